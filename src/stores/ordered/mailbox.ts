@@ -1,0 +1,107 @@
+import { APPEND_MEMORY_MS } from "../../transport/store.js";
+import type { Append, Fence, Mail, NameStatus, Refusal } from "../../transport/store.js";
+import { refusalFor } from "../fencing.js";
+import { headOf } from "./head.js";
+import type { Head } from "./head.js";
+import { getRows, writeRows } from "./tables.js";
+import { HEADS, MAIL, MAIL_QUEUE, PAGE, sortable, trimmed } from "./transaction.js";
+import type { Entry, Steps, Transaction } from "./transaction.js";
+
+/** The queue holds no bytes, so looking at it is cheap however large the mail is. */
+interface Queued {
+  id: string;
+  appendedAt: number;
+}
+
+interface StoredMail {
+  position: number;
+  messages: number;
+  bytes: Uint8Array;
+}
+
+/** Each writer's last sequence. No caller's table has the empty name, and its rows outlive a deleted mailbox. */
+const WRITERS = "";
+
+export function* append(tx: Transaction, slot: string, name: string, request: Append): Steps<"appended" | "full"> {
+  const key = `${slot.length}:${slot}${request.writer}`;
+  const [last] = yield* getRows(tx, WRITERS, [key]);
+  if (last && request.sequence <= Number(String.fromCharCode(...last))) return "appended";
+
+  const head = yield* headOf(tx, slot, name);
+  if (head.mailMessages >= request.maxMessages || head.mailBytes >= request.maxBytes) return "full";
+  const value = Uint8Array.from(String(request.sequence), (digit) => digit.charCodeAt(0));
+  yield* writeRows(tx, WRITERS, [{ key, value, ttlMs: APPEND_MEMORY_MS }]);
+  addMail(tx, slot, head, request.mail);
+  return "appended";
+}
+
+export function addMail(tx: Transaction, slot: string, head: Head, mail: readonly Mail[]): void {
+  const appendedAt = Date.now();
+  for (const { id, messages, bytes } of mail) {
+    const position = ++head.lastAppended;
+    tx.put(MAIL_QUEUE, slot, sortable(position), { id, appendedAt });
+    tx.put(MAIL, slot, id, { position, messages, bytes: trimmed(bytes) });
+    head.mailCount++;
+    head.mailMessages += messages;
+    head.mailBytes += bytes.length;
+  }
+  head.activeAt ||= appendedAt;
+  tx.put(HEADS, "", slot, head);
+  tx.hint(head.name);
+}
+
+/** Deletes the mail if it lies above that position. The caller puts the changed head. */
+export function* removeMail(tx: Transaction, slot: string, head: Head, id: string, above = 0): Steps<boolean> {
+  const stored = (yield tx.get(MAIL, slot, id)) as StoredMail | undefined;
+  if (!stored || stored.position <= above) return false;
+  tx.put(MAIL_QUEUE, slot, sortable(stored.position));
+  tx.put(MAIL, slot, id);
+  head.mailCount--;
+  head.mailMessages -= stored.messages;
+  head.mailBytes -= stored.bytes.length;
+  return true;
+}
+
+export function* withdraw(tx: Transaction, slot: string, id: string): Steps<boolean> {
+  const head = yield* headOf(tx, slot);
+  const removed = yield* removeMail(tx, slot, head, id, head.lastRead);
+  if (removed) tx.put(HEADS, "", slot, head);
+  return removed;
+}
+
+/** The oldest mail, and the position of the last piece. */
+export function* oldestMail(tx: Transaction, slot: string, maxBytes = Infinity): Steps<[Mail[], number]> {
+  const mail: Mail[] = [];
+  let last = 0;
+  while (maxBytes > 0) {
+    const page = (yield tx.scan(MAIL_QUEUE, slot, sortable(last + 1), PAGE)) as Entry<Queued>[];
+    if (!page.length) break;
+    for (const [, { id }] of page) {
+      const { position, messages, bytes } = (yield tx.get(MAIL, slot, id)) as StoredMail;
+      mail.push({ id, messages, bytes });
+      last = position;
+      maxBytes -= bytes.length;
+      if (maxBytes <= 0) break;
+    }
+  }
+  return [mail, last];
+}
+
+export function* readMail(tx: Transaction, slot: string, fence: Fence, maxBytes: number): Steps<Mail[] | Refusal> {
+  const head = yield* headOf(tx, slot);
+  const refusal = refusalFor(head, fence);
+  if (refusal) return refusal;
+  const [mail, last] = yield* oldestMail(tx, slot, maxBytes);
+  if (last > head.lastRead) {
+    head.lastRead = last;
+    tx.put(HEADS, "", slot, head);
+  }
+  return mail;
+}
+
+export function* statusOf(tx: Transaction, slot: string, head: Head): Steps<NameStatus> {
+  const { name, owner, activeAt, outbox } = head;
+  const [oldest] = (yield tx.scan(MAIL_QUEUE, slot, "", 1)) as Entry<Queued>[];
+  const mailbox = { messages: head.mailMessages, bytes: head.mailBytes, oldestAt: oldest?.[1].appendedAt ?? 0 };
+  return { name, ...(owner !== null && { owner }), activeAt, outbox, mailbox };
+}
