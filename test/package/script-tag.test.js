@@ -1,0 +1,125 @@
+// The built browser/socketgd.js in Chromium, under a strict Content-Security-Policy.
+import fc from "fast-check";
+import { Server } from "socket.io";
+import * as api from "socketgd";
+import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest";
+import { INSECURE_HOST, launchChromium, servePages } from "../support/chromium.js";
+import { hasChromium } from "../support/needs.js";
+import { startProxy } from "../support/proxy.js";
+
+const POLICY = "default-src 'none'; script-src 'self'; connect-src 'self'; require-trusted-types-for 'script'";
+
+const FILES = {
+  "/": `<!doctype html><script src="/socket.io.js"></script><script src="/before.js"></script>
+    <script src="/socketgd.js"></script><script src="/after.js"></script>`,
+  "/before.js": `const violations = [];
+    addEventListener("securitypolicyviolation", (event) => violations.push(event.blockedURI));
+    const globalsBefore = Object.keys(window);`,
+  "/after.js": `window.probe = { violations, added: Object.keys(window).filter((key) => !globalsBefore.includes(key)) };`,
+};
+
+describe.skipIf(!hasChromium)("the script-tag file", () => {
+  let browser;
+  beforeAll(async () => void (browser = await launchChromium()));
+  afterAll(() => browser?.close());
+
+  /** A page whose `gd` is connected, through a proxy, to the returned `server`. */
+  async function openPage(host, { transports, durable } = {}) {
+    const site = await servePages(FILES, { headers: { "content-security-policy": POLICY } });
+    const sockets = new Server(site.server);
+    const server = new api.SocketGD();
+    sockets.on("connection", (socket) => server.setSocket(socket));
+    const proxy = await startProxy(site.port);
+    const page = await browser.newPage();
+    const errors = [];
+    page.on("pageerror", (error) => errors.push(error.message));
+    onTestFinished(async () => {
+      await page.close();
+      await server.close();
+      await proxy.close();
+      await sockets.close();
+    });
+    await page.goto(`http://${host}:${proxy.port}/`);
+    await page.evaluate(
+      ([transports, durable]) => {
+        const socket = io({ reconnectionDelay: 10, reconnectionDelayMax: 50, ...(transports && { transports }) });
+        window.gd = new SocketGD(socket, durable ? { store: new SocketGD.IndexedDBStore() } : {});
+        window.gd.handle("echo", (data) => data);
+      },
+      [transports, durable],
+    );
+    const complaints = async () => [...errors, ...(await page.evaluate(() => window.probe.violations))];
+    return { page, server, proxy, complaints };
+  }
+
+  it("defines one global: the class, carrying the other exports", async () => {
+    const { page } = await openPage("127.0.0.1");
+    const found = await page.evaluate(() => ({
+      added: window.probe.added,
+      exports: Object.keys(SocketGD),
+      self: SocketGD.SocketGD === SocketGD,
+    }));
+    expect(found).toEqual({
+      added: ["SocketGD"],
+      exports: expect.arrayContaining([...Object.keys(api), "IndexedDBStore"]),
+      self: true,
+    });
+  });
+
+  it.each([
+    { host: "127.0.0.1", transports: ["websocket"], durable: false },
+    { host: INSECURE_HOST, transports: ["polling"], durable: false },
+    { host: INSECURE_HOST, transports: undefined, durable: true },
+  ])("delivers both ways through cuts on $host, over $transports, durable: $durable", async ({ host, ...options }) => {
+    const { page, server, proxy, complaints } = await openPage(host, options);
+    const secure = host !== INSECURE_HOST;
+    expect(await page.evaluate(() => [isSecureContext, "randomUUID" in crypto])).toEqual([secure, secure]);
+
+    const numbers = Array.from({ length: 200 }, (_, n) => n);
+    const heard = [];
+    server.handle("order", async (n) => {
+      heard.push(n);
+      if (n % 50 === 0) proxy.cut();
+      return server.emitWithAck("echo", -n - 1);
+    });
+    const replies = await page.evaluate(async (numbers) => {
+      const replies = [];
+      while (numbers.length > 0) {
+        replies.push(...(await Promise.all(numbers.splice(0, 25).map((n) => window.gd.emitWithAck("order", n)))));
+      }
+      return replies;
+    }, numbers);
+
+    expect(heard).toEqual(numbers);
+    expect(replies).toEqual(numbers.map((n) => -n - 1));
+    expect(proxy.cuts).toBe(4);
+    expect(await complaints()).toEqual([]);
+  });
+
+  // The file holds a trimmed msgpackr, which must read and write what the whole one does.
+  it("carries the same payloads as the Node build", async () => {
+    const { server, complaints } = await openPage(INSECURE_HOST, { transports: ["websocket"] });
+    const text = fc.string({ unit: "grapheme", maxLength: 300, size: "max" });
+    const number = fc.oneof(fc.integer(), fc.nat(300), fc.double({ noNaN: true, noDefaultInfinity: true }));
+    const { value } = fc.letrec((tie) => ({
+      value: fc.oneof(
+        { maxDepth: 3 },
+        fc.oneof(text, fc.boolean(), fc.constant(null), fc.bigInt(), fc.date({ noInvalidDate: true })),
+        number.filter((n) => !Object.is(n, -0)),
+        fc.uint8Array({ maxLength: 300, size: "max" }).map((bytes) => Buffer.from(bytes)),
+        fc.array(tie("value")),
+        fc.dictionary(fc.stringMatching(/^[a-z]{0,5}$/), tie("value"), { noNullPrototype: true }),
+      ),
+    }));
+    const large = ["é".repeat(100_000), Object.fromEntries(Array.from({ length: 70_000 }, (_, n) => [`k${n}`, n]))];
+    const echoes = async (payload) => expect(await server.emitWithAck("echo", [payload])).toEqual([payload]);
+    await fc.assert(fc.asyncProperty(value, echoes), { numRuns: 200, examples: large.map((payload) => [payload]) });
+    expect(await complaints()).toEqual([]);
+  });
+
+  it("is tested under a policy that does notice evaluated text", async () => {
+    const { page, complaints } = await openPage("127.0.0.1");
+    await page.evaluate(() => void setTimeout(() => Reflect.construct(Function, ["return 1"])));
+    await expect.poll(complaints, { timeout: 30_000 }).not.toEqual([]);
+  });
+});
