@@ -1,8 +1,9 @@
 import { mkdir, readFile, writeFile } from "node:fs/promises";
-import { basename, join } from "node:path";
+import { join } from "node:path";
 import * as esbuild from "esbuild";
 import { minify } from "terser";
-import { assertFeaturesUnused, privateNames, withoutUnusedFeatures } from "./shrink.js";
+import { privateNames } from "./private-names.js";
+import { assertFeaturesUnused, trimMsgpackr } from "./trim-msgpackr.js";
 
 export const BROWSER_SOURCE = "browser/entry.ts";
 
@@ -14,15 +15,6 @@ const options = {
   bundle: true,
   write: false,
   target: "es2022",
-};
-
-const trimMsgpackr = {
-  name: "trim-msgpackr",
-  setup(build) {
-    build.onLoad({ filter: /[\\/]msgpackr[\\/]\w+\.js$/ }, async ({ path }) => ({
-      contents: withoutUnusedFeatures(basename(path), await readFile(path, "utf8")),
-    }));
-  },
 };
 
 async function bundledSources() {

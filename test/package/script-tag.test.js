@@ -6,6 +6,7 @@ import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vites
 import { INSECURE_HOST, launchChromium, servePages } from "../support/chromium.js";
 import { hasChromium } from "../support/needs.js";
 import { startProxy } from "../support/proxy.js";
+import { LARGE_PAYLOADS, payload } from "./payloads.js";
 
 const POLICY = "default-src 'none'; script-src 'self'; connect-src 'self'; require-trusted-types-for 'script'";
 
@@ -99,21 +100,11 @@ describe.skipIf(!hasChromium)("the script-tag file", () => {
   // The file holds a trimmed msgpackr, which must read and write what the whole one does.
   it("carries the same payloads as the Node build", async () => {
     const { server, complaints } = await openPage(INSECURE_HOST, { transports: ["websocket"] });
-    const text = fc.string({ unit: "grapheme", maxLength: 300, size: "max" });
-    const number = fc.oneof(fc.integer(), fc.nat(300), fc.double({ noNaN: true, noDefaultInfinity: true }));
-    const { value } = fc.letrec((tie) => ({
-      value: fc.oneof(
-        { maxDepth: 3 },
-        fc.oneof(text, fc.boolean(), fc.constant(null), fc.bigInt(), fc.date({ noInvalidDate: true })),
-        number.filter((n) => !Object.is(n, -0)),
-        fc.uint8Array({ maxLength: 300, size: "max" }).map((bytes) => Buffer.from(bytes)),
-        fc.array(tie("value")),
-        fc.dictionary(fc.stringMatching(/^[a-z]{0,5}$/), tie("value"), { noNullPrototype: true }),
-      ),
-    }));
-    const large = ["é".repeat(100_000), Object.fromEntries(Array.from({ length: 70_000 }, (_, n) => [`k${n}`, n]))];
-    const echoes = async (payload) => expect(await server.emitWithAck("echo", [payload])).toEqual([payload]);
-    await fc.assert(fc.asyncProperty(value, echoes), { numRuns: 200, examples: large.map((payload) => [payload]) });
+    const echoes = async (value) => expect(await server.emitWithAck("echo", [value])).toEqual([value]);
+    await fc.assert(fc.asyncProperty(payload, echoes), {
+      numRuns: 200,
+      examples: LARGE_PAYLOADS.map((value) => [value]),
+    });
     expect(await complaints()).toEqual([]);
   });
 

@@ -3,7 +3,6 @@ import { join } from "node:path";
 import { ESLint } from "eslint";
 import { describe, expect, it } from "vitest";
 import { root } from "../../scripts/entries.js";
-import { assertFeaturesUnused, privateNames } from "../../scripts/shrink.js";
 import { runProgram } from "../support/child.js";
 import { tempDir } from "../support/cleanup.js";
 
@@ -26,26 +25,6 @@ describe("the layer rule", () => {
     const code = `import "${specifier}";\nexport * from "${specifier}";\nawait import("${specifier}");\n`;
     const [{ messages }] = await eslint.lintText(code, { filePath });
     expect(messages.map(({ ruleId }) => ruleId)).toEqual(allowed ? [] : Array(3).fill("socketgd/layers"));
-  });
-});
-
-describe("shrinking the script-tag file", () => {
-  it("renames only what nothing outside its class can name", () => {
-    const own = `class A {
-      private hidden = 1; private key = 2; private quoted = 3; private foreign = 4; private shared = 5; private lib = 6;
-      constructor(private readonly given: number) {}
-      private method(socket: any) { const { hidden } = this; return [hidden, { key: 1 }, "quoted", socket.foreign]; }
-    }
-    class B { shared = 1; }`;
-    const sources = new Map(Object.entries({ "own.ts": own, "library.js": "function f() { return this.lib; }" }));
-    expect(privateNames(sources).sort()).toEqual(["given", "hidden", "method"]);
-  });
-
-  it("refuses to drop a msgpackr feature that the source uses", () => {
-    const check = (options) => () => assertFeaturesUnused("a.ts", `import "msgpackr"; new Packr({ ${options} });`);
-    expect(check("useRecords: false, structuredClone: false")).not.toThrow();
-    expect(check("useRecords: false, bundleStrings: true")).toThrow("bundleStrings");
-    expect(check("")).toThrow("useRecords");
   });
 });
 
