@@ -3,7 +3,7 @@ const MAX_CHUNK_KEYS = 512;
 /** The first index for which `isBelow` is false. */
 function bisect<Item>(items: Item[], isBelow: (item: Item) => boolean): number {
   let low = 0;
-  for (let high = items.length; low < high; ) {
+  for (let high = items.length; low < high;) {
     const middle = (low + high) >> 1;
     if (isBelow(items[middle])) low = middle + 1;
     else high = middle;

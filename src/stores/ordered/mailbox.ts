@@ -23,7 +23,7 @@ interface StoredMail {
 const WRITERS = "";
 
 export function* append(tx: Transaction, slot: string, name: string, request: Append): Steps<"appended" | "full"> {
-  const key = `${slot.length}:${slot}${request.writer}`;
+  const key = `${name.length}:${name}${request.writer}`;
   const [last] = yield* getRows(tx, WRITERS, [key]);
   if (last && request.sequence <= Number(String.fromCharCode(...last))) return "appended";
 
