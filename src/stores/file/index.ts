@@ -1,0 +1,149 @@
+import { resolve } from "node:path";
+import { invalidArgument, messageOf, SocketGDError } from "../../protocol/errors.js";
+import { withDeadline } from "../deadline.js";
+import { loadOptional } from "../optional.js";
+import { OrderedStore } from "../ordered/store.js";
+import type { Work } from "../ordered/store.js";
+import { runSynchronously } from "../ordered/transaction.js";
+import { Database } from "./database.js";
+import { createStore, damaged, findStore, openChecked, storeIn } from "./folder.js";
+import type { Lmdb } from "./folder.js";
+import { hintCount, hintsBetween } from "./hint-log.js";
+
+export interface FileStoreOptions {
+  /** False makes the constructor throw unless the directory already holds a store. Default true. */
+  create?: boolean;
+}
+
+const POLL_MS = 50;
+const REOPEN_MS = 1000;
+
+/** A durable store in a local directory, which several processes may share. Needs the package `lmdb`. */
+export class FileStore extends OrderedStore {
+  /** As an absolute path. */
+  readonly directory: string;
+  private readonly create: boolean;
+  private readonly lmdb: Lmdb;
+  private opening?: Promise<Database>;
+  private database?: Database;
+  private closing?: Promise<void>;
+  private pollTimer?: NodeJS.Timeout;
+  /** At first every watcher may have missed a hint. */
+  private hintsSeen = -Infinity;
+  private hintsDue = false;
+
+  constructor(directory: string, { create = true }: FileStoreOptions = {}) {
+    super();
+    if (typeof directory !== "string" || !directory) {
+      throw invalidArgument('FileStore needs the path of a directory, as in new FileStore("./data").');
+    }
+    this.lmdb = loadOptional("lmdb", "FileStore");
+    this.directory = resolve(directory);
+    this.create = create;
+    try {
+      if (!create) this.existingStore();
+    } catch (error) {
+      throw this.explain(error);
+    }
+  }
+
+  override watch(name: string, listener: () => void): () => void {
+    const stop = super.watch(name, listener);
+    if (!this.pollTimer) this.pollIn(0);
+    return stop;
+  }
+
+  /** Waits for the writes under way. Later calls fail. */
+  close(): Promise<void> {
+    clearTimeout(this.pollTimer);
+    this.database = undefined;
+    return (this.closing ??= Promise.resolve(this.opening).then(
+      (database) => database?.close(),
+      () => {},
+    ));
+  }
+
+  protected async run<Result>(work: Work<Result>, writes: boolean, name = ""): Promise<Result> {
+    try {
+      const database = await this.open();
+      if (!writes) return runSynchronously(work(database.snapshot(), name));
+      const result = await withDeadline(database.write((tx) => work(tx, name)));
+      this.takeHintsSoon();
+      return result;
+    } catch (error) {
+      throw this.explain(error);
+    }
+  }
+
+  private existingStore(): string {
+    const path = findStore(this.directory);
+    if (!path) throw invalidArgument(`There is no socketgd store in ${this.directory}. Check the path.`);
+    return path;
+  }
+
+  private open(): Promise<Database> {
+    if (this.closing) {
+      throw new SocketGDError("STORE_UNAVAILABLE", "This FileStore is closed. Make a new one.", { delivered: "no" });
+    }
+    return (this.opening ??= this.acquire().catch((error: unknown) => {
+      if (this.explain(error).code !== "STORE_FORMAT") this.opening = undefined;
+      throw error;
+    }));
+  }
+
+  private async acquire(): Promise<Database> {
+    const found = this.create ? findStore(this.directory) : this.existingStore();
+    const database = new Database(openChecked(this.lmdb, found ?? (await createStore(this.lmdb, this.directory))));
+    if (!this.closing) this.database = database;
+    return database;
+  }
+
+  private pollIn(delayMs: number): void {
+    this.pollTimer = this.watchers.size && !this.closing ? setTimeout(() => this.poll(), delayMs).unref() : undefined;
+  }
+
+  private async poll(): Promise<void> {
+    try {
+      await this.open();
+      this.takeHints();
+      this.pollIn(POLL_MS);
+    } catch {
+      // The next call that needs the store reports why it cannot be read.
+      this.pollIn(REOPEN_MS);
+    }
+  }
+
+  /** Once for all the writes of a transaction, so that this process's own watchers need not wait for the timer. */
+  private takeHintsSoon(): void {
+    if (this.hintsDue || !this.watchers.size) return;
+    this.hintsDue = true;
+    queueMicrotask(() => {
+      this.hintsDue = false;
+      this.takeHints();
+    });
+  }
+
+  private takeHints(): void {
+    if (!this.database) return;
+    let names: Iterable<string> | undefined;
+    try {
+      const tx = this.database.snapshot();
+      const count = hintCount(tx);
+      names = hintsBetween(tx, this.hintsSeen, count);
+      this.hintsSeen = count;
+    } catch {
+      // Unreadable hints count as missed ones, and the watchers' own reads will report the fault.
+    }
+    for (const name of names ?? this.watchers.keys()) this.wake(name);
+  }
+
+  private explain(cause: unknown): SocketGDError {
+    if (cause instanceof SocketGDError) return cause;
+    const reason = messageOf(cause);
+    if (/MDB_(CORRUPTED|INVALID|PAGE_NOTFOUND|VERSION_MISMATCH)/.test(reason))
+      return damaged(storeIn(this.directory), cause);
+    const message = `Cannot use the store in ${this.directory} (${reason}).`;
+    const remedy = "Check that the disk has room and that this user may write there.";
+    return new SocketGDError("STORE_UNAVAILABLE", `${message} ${remedy}`, { cause, delivered: "no" });
+  }
+}
