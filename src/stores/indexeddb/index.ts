@@ -1,0 +1,141 @@
+import { invalidArgument } from "../../protocol/errors.js";
+import type { ClaimRequest } from "../../transport/store.js";
+import { withDeadline } from "../deadline.js";
+import { OrderedStore } from "../ordered/store.js";
+import type { Work } from "../ordered/store.js";
+import type { Steps, Transaction } from "../ordered/transaction.js";
+import { explain, openDatabase, transact } from "./database.js";
+import { bePresent, isGone, sleep, thisPage } from "./presence.js";
+import { adopt, inOwnSlot, otherPages, takeOver } from "./slots.js";
+
+/** How long a gone page's slot is left for that tab's reload, before an open tab adopts it. */
+const GRACE_MS = 5000;
+/** A page that is not gone within this time counts as alive. */
+const PROBE_MS = 1000;
+
+// Shared by all the page's store objects, so that their claims reach the database in the order they were made.
+const connections = new Map<string, Promise<IDBDatabase>>();
+const slotChoices = new Map<string, Promise<void>>();
+
+/** Starts the work once, and again only after it has failed. */
+function once<Result>(cache: Map<string, Promise<Result>>, key: string, start: () => Promise<Result>) {
+  let result = cache.get(key);
+  if (!result) {
+    cache.set(key, (result = start()));
+    result.catch(() => cache.delete(key));
+  }
+  return result;
+}
+
+/** A durable store for pages. Tabs work side by side, and what a closed tab left is sent by another. */
+export class IndexedDBStore extends OrderedStore {
+  private channel?: BroadcastChannel;
+  /** For each name claimed here, the other pages whose end is awaited. */
+  private readonly awaited = new Map<string, Set<string>>();
+
+  constructor(readonly database = "socketgd") {
+    super();
+    if (typeof database !== "string") throw invalidArgument("IndexedDBStore takes a database name, or nothing.");
+  }
+
+  override async claim(name: string, request: ClaimRequest) {
+    if (!this.awaited.has(name)) this.awaited.set(name, new Set());
+    const claim = await super.claim(name, request);
+    void this.awaitOrphans(name);
+    return claim;
+  }
+
+  override watch(name: string, listener: () => void): () => void {
+    this.listen();
+    return super.watch(name, listener);
+  }
+
+  /** The connection is the page's, and lasts as long as the page or until a newer version needs it closed. */
+  close(): void {
+    this.awaited.clear();
+    this.channel?.close();
+    this.channel = undefined;
+  }
+
+  protected run<Result>(work: Work<Result>, writes: boolean, name?: string): Promise<Result> {
+    const attempt = async () => {
+      if (writes && name) {
+        await bePresent();
+        const key = JSON.stringify([this.database, name]);
+        await once(slotChoices, key, () => this.chooseSlot(name, "socketgd" + key));
+      }
+      return this.transact(writes, (tx) => (name ? inOwnSlot(tx, name, work) : work(tx, "")));
+    };
+    return withDeadline(attempt().catch((cause: unknown) => Promise.reject(explain(cause, this.database))));
+  }
+
+  private async transact<Result>(writes: boolean, work: (tx: Transaction) => Steps<Result>): Promise<Result> {
+    const { database } = this;
+    const connection = await once(connections, database, () =>
+      openDatabase(database, () => connections.delete(database)),
+    );
+    return transact(connection, writes, work, (name) => {
+      this.wake(name);
+      this.listen().postMessage(name);
+    });
+  }
+
+  private listen(): BroadcastChannel {
+    if (!this.channel) {
+      this.channel = new BroadcastChannel("socketgd:" + this.database);
+      this.channel.onmessage = ({ data: name }: MessageEvent<string>) => {
+        this.wake(name);
+        void this.awaitOrphans(name);
+      };
+      // In a server-side render, Node's channel would keep the process alive.
+      (this.channel as { unref?(): void }).unref?.();
+    }
+    return this.channel;
+  }
+
+  /** Takes over the slot of a page that is gone, if there is one; best of all, this tab's before its reload. */
+  private async chooseSlot(name: string, sessionKey: string): Promise<void> {
+    let previous: string | null | undefined;
+    try {
+      previous = sessionStorage.getItem(sessionKey);
+    } catch {
+      // A worker has no sessionStorage.
+    }
+    const pages = await this.transact(false, (tx) => otherPages(tx, name));
+    pages.sort((a, b) => Number(b === previous) - Number(a === previous));
+    // The previous page may still be unloading. Or this tab is its duplicate, and it stays.
+    const probes = pages.map((page) => Promise.race([isGone(page, page === previous), sleep(PROBE_MS)]));
+    for (const [index, page] of pages.entries()) {
+      if ((await probes[index]) && (await this.transact(true, (tx) => takeOver(tx, name, page)))) break;
+    }
+    try {
+      sessionStorage.setItem(sessionKey, thisPage());
+    } catch {
+      // Without it a reload takes any gone page's slot.
+    }
+  }
+
+  private async awaitOrphans(name: string): Promise<void> {
+    const awaited = this.awaited.get(name);
+    if (!awaited) return;
+    // If the pages cannot be read now, the next claim or hint looks again.
+    for (const page of await this.transact(false, (tx) => otherPages(tx, name)).catch(() => [])) {
+      if (!awaited.has(page)) void this.adoptWhenGone(name, page, awaited.add(page));
+    }
+  }
+
+  private async adoptWhenGone(name: string, page: string, awaited: Set<string>): Promise<void> {
+    while (awaited.has(page)) {
+      const gone = await isGone(page, true).catch(() => false);
+      await sleep(GRACE_MS);
+      if (this.awaited.get(name) !== awaited) return;
+      if (!gone) continue;
+      try {
+        await this.transact(true, (tx) => adopt(tx, name, page));
+        awaited.delete(page);
+      } catch {
+        // The slot stays as it is, and there may be room next time.
+      }
+    }
+  }
+}
