@@ -27,7 +27,6 @@ export class Connection {
   private readonly scriptLoadedAt = new WeakMap<Socket, number>();
   /** Sockets that owe an overdue reply. Nothing more is piled on them. */
   private readonly stalled = new Set<Socket>();
-  private commandClass?: typeof Command;
   private written = 0;
   private lastError?: string;
   private isClosed = false;
@@ -160,8 +159,7 @@ export class Connection {
   private async write(name: string, args: CommandArguments, options: SendOptions & { route: Route }): Promise<unknown> {
     const { client } = this;
     const { node, route } = options;
-    this.commandClass ??= ((isCluster(client) ? client.nodes()[0] : client).constructor as typeof Redis).Command;
-    const command = new this.commandClass(name, args);
+    const command = buildCommand(client, name, args);
     const serialize = command.toWritable.bind(command);
     command.toWritable = (socket: Socket) => {
       route.socket = socket;
@@ -177,4 +175,10 @@ export class Connection {
     };
     return (node ?? client).sendCommand(command);
   }
+}
+
+/** The class must be that of the client's own copy of ioredis, and only its methods can reach it. */
+function buildCommand(client: Client, name: string, args: CommandArguments): Command {
+  const unsent = { options: {}, sendCommand: (command: Command) => command };
+  return Reflect.apply(client.callBuffer, unsent, [name, args]) as Command;
 }
