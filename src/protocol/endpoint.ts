@@ -1,0 +1,250 @@
+import type { Unsendable, WriterHost } from "./frame-writer.js";
+import { encodeHello, PROTOCOL_VERSION, type DataFrame, type Hello, type Resume } from "./frames.js";
+import { Answers, Inbox, type InboundStream } from "./inbox.js";
+import type { Limits } from "./limits.js";
+import { Outbox, type Outgoing } from "./outbox.js";
+import type { Partials } from "./partials.js";
+import { Probe } from "./probe.js";
+import type { SendQueue } from "./send-queue.js";
+import { Session } from "./session.js";
+
+export type ResetReason = "peer-restarted" | "peer-lost-state" | "store-lost-state";
+
+/** Called in the middle of a step, so none of these may call back into the endpoint or run application code. */
+export interface EndpointHost<Message extends Outgoing> {
+  /** A random 32-bit number other than 0. */
+  nonce(): number;
+  reset(reason: ResetReason): void;
+  /** These messages have new ids. */
+  renumbered(messages: readonly Message[]): void;
+  /** Must close the message. */
+  unsendable(message: Message, reason: Unsendable): void;
+  transmitted(message: Message, again: boolean): void;
+}
+
+/** One tick's changes. Nothing in it reaches the peer until it is stored and passed to `release`. */
+export interface Batch<Message> {
+  readonly added: readonly Message[];
+  readonly closed: readonly Message[];
+  readonly nextId: number;
+  readonly exposedEnd: number;
+  readonly offeredEnd: number;
+  readonly stream: InboundStream | undefined;
+  readonly cursor: number;
+  readonly session: number;
+  readonly answers: Answers | undefined;
+}
+
+/** Data frames that overtook the hello that opens their session. */
+const MAX_FRAMES_BEFORE_HELLO = 8;
+
+/** One side of the protocol. Bytes and time go in; frames, deliveries and settled messages come out. */
+export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
+  readonly outbox: Outbox<Message>;
+  readonly inbox: Inbox;
+  readonly probe: Probe;
+  session: Session<Message> | undefined;
+  /** The walk through the outbox of whichever wire is sending. */
+  queue: SendQueue<Message> | undefined;
+  /** Messages that the peer settled, for the driver to take. */
+  settled: Message[] = [];
+  /** The stream of the last peer that shook hands. */
+  peerStream: string | undefined;
+  messageParts: Partials | undefined;
+  replyParts: Partials | undefined;
+  private peerOrigin: string | undefined;
+  private link: { nonce: number; maxFrameBytes: number; clientId?: string } | undefined;
+  private hellos: Uint8Array[] = [];
+  private beforeHello: DataFrame[] = [];
+
+  constructor(
+    private readonly host: EndpointHost<Message>,
+    readonly limits: Limits,
+    stream: string,
+    readonly origin: string,
+  ) {
+    this.outbox = new Outbox(stream);
+    this.inbox = new Inbox(limits);
+    this.probe = new Probe(limits);
+  }
+
+  accept(message: Message): void {
+    this.outbox.add(message);
+    this.queue?.push(message);
+  }
+
+  /** Numbers messages afresh. The outbox must hold no open message, and a new handshake must follow. */
+  startStream(stream: string, firstId: number): void {
+    this.outbox.restart(stream, firstId);
+    this.replyParts = undefined;
+  }
+
+  /** Starts a handshake, and ends any session. */
+  connect(maxFrameBytes: number, clientId?: string): void {
+    this.disconnect();
+    this.link = { nonce: this.host.nonce(), maxFrameBytes, clientId };
+    this.greet();
+  }
+
+  disconnect(): void {
+    this.link = this.session = this.queue = undefined;
+    this.hellos = [];
+    this.beforeHello = [];
+    this.inbox.close();
+  }
+
+  /** Queues a hello: an answer to `peer`, or else a knock. */
+  greet(peer?: Hello): void {
+    if (!this.link) return;
+    const { windowMessages, windowBytes, maxMessageBytes } = this.limits;
+    const hello: Hello = {
+      ...this.link,
+      version: PROTOCOL_VERSION,
+      echo: peer?.nonce ?? 0,
+      final: peer?.echo === this.link.nonce,
+      stream: this.outbox.stream,
+      origin: this.origin,
+      windowMessages: Math.min(windowMessages, Number.MAX_SAFE_INTEGER),
+      windowBytes: Math.min(windowBytes, Number.MAX_SAFE_INTEGER),
+      maxMessageBytes,
+      resume: peer && this.resumeFor(peer),
+    };
+    this.hellos.push(encodeHello(hello));
+  }
+
+  /** Only a hello that echoes our nonce opens a session, so one replayed from an earlier connection cannot. */
+  receiveHello(peer: Hello, now: number): void {
+    const { link } = this;
+    if (!link) return;
+    if (!peer.final) this.greet(peer);
+    if (peer.echo !== link.nonce || peer.nonce === this.session?.peer.nonce) return;
+    this.open(peer as Hello & { resume: Resume }, Math.min(link.maxFrameBytes, peer.maxFrameBytes));
+    for (const frame of this.beforeHello.splice(0)) this.receiveData(frame, now);
+  }
+
+  receiveData(frame: DataFrame, now: number): void {
+    const { link, session } = this;
+    if (!link) return;
+    if (!session) {
+      if (this.beforeHello.push(frame) > MAX_FRAMES_BEFORE_HELLO) this.beforeHello.shift();
+    } else if (!session.receive(frame, now)) this.connect(link.maxFrameBytes, link.clientId);
+  }
+
+  nextFrame(now: number): Uint8Array | undefined {
+    return this.hellos.length > 0 ? this.hellos.shift() : this.session?.writer.next(now);
+  }
+
+  /** Whether `seal` has anything to give. */
+  get hasChanges(): boolean {
+    const { outbox, inbox } = this;
+    const { answers, current } = inbox;
+    return (
+      outbox.added.length + outbox.closing.length > 0 ||
+      (this.session !== undefined && outbox.offeredEnd !== outbox.nextId) ||
+      (this.queue !== undefined && outbox.exposedEnd !== outbox.nextId) ||
+      (answers !== undefined && answers.acks.length + answers.replies.length + answers.freedMessages > 0) ||
+      (current !== undefined && current.storedCursor !== current.settled.cursor)
+    );
+  }
+
+  seal(): Batch<Message> {
+    const { outbox, inbox } = this;
+    const { added, closing, nextId } = outbox;
+    const { answers, current } = inbox;
+    outbox.added = [];
+    outbox.closing = [];
+    inbox.answers &&= new Answers();
+    return {
+      added,
+      closed: closing,
+      nextId,
+      exposedEnd: this.queue ? nextId : outbox.exposedEnd,
+      // Only a handshake shows that the store has not rolled back and handed out ids that the peer has seen.
+      offeredEnd: this.session ? nextId : outbox.offeredEnd,
+      stream: current,
+      cursor: current?.settled.cursor ?? -1,
+      session: inbox.session,
+      answers,
+    };
+  }
+
+  release(batch: Batch<Message>): void {
+    const { outbox, session } = this;
+    const { stream } = batch;
+    outbox.exposedEnd = batch.exposedEnd;
+    outbox.offeredEnd = batch.offeredEnd;
+    outbox.forget(batch.closed, session?.writer.queue.walkedEnd ?? 0, session?.writer.queue.done ?? []);
+    if (this.replyParts) for (const { id } of batch.closed) this.replyParts.forget(id);
+    if (stream) stream.storedCursor = Math.min(batch.cursor, stream.settled.cursor);
+    // Answers from an earlier session are made again when its messages are resent.
+    if (batch.answers && batch.session === this.inbox.session) session?.writer.answer(batch.answers);
+  }
+
+  unsendable(message: Message, reason: Unsendable): void {
+    this.host.unsendable(message, reason);
+  }
+
+  transmitted(message: Message, again: boolean): void {
+    this.host.transmitted(message, again);
+  }
+
+  private resumeFor(peer: Hello): Resume {
+    const stream = this.inbox.streams.get(peer.stream);
+    let cursor = stream?.storedCursor ?? -1;
+    for (const id of stream?.replies.keys() ?? []) if (id <= cursor) cursor = id - 1;
+    const samePeer = peer.stream === this.peerStream;
+    const sameLife = samePeer && peer.origin === this.peerOrigin;
+    return {
+      cursor,
+      highestSeen: stream?.highestSeen ?? -1,
+      highestAcked: samePeer ? this.outbox.highestAcked : -1,
+      messageParts: (sameLife && this.messageParts?.progress) || [],
+      replyParts: (sameLife && this.replyParts?.progress) || [],
+    };
+  }
+
+  private open(peer: Hello & { resume: Resume }, maxFrameBytes: number): void {
+    const { outbox, inbox } = this;
+    inbox.close();
+    const reason = this.findReset(peer);
+    if (reason) {
+      outbox.highestAcked = -1;
+      this.host.reset(reason);
+    }
+    if (peer.resume.highestSeen >= outbox.offeredEnd) this.skipIdsThrough(peer.resume.highestSeen);
+    if (peer.stream !== this.peerStream || peer.origin !== this.peerOrigin) {
+      this.messageParts = this.replyParts = undefined;
+    }
+    this.peerStream = peer.stream;
+    this.peerOrigin = peer.origin;
+
+    const stream = inbox.open(peer.stream);
+    // Sent unasked: the sender may have them already, and only its confirmation frees them.
+    for (const id of stream.replies.keys()) inbox.answer(stream, id);
+    const acked = Math.min(peer.resume.cursor, outbox.offeredEnd - 1);
+    if (acked >= 0) outbox.ack([0, acked], this.settled);
+    this.session = new Session(this, peer, stream, maxFrameBytes);
+    this.queue = this.session.writer.queue;
+    this.probe.heard = true;
+  }
+
+  private findReset({ stream, resume }: Hello & { resume: Resume }): ResetReason | undefined {
+    const { outbox, inbox } = this;
+    if (resume.highestSeen >= outbox.offeredEnd) return "store-lost-state";
+    if (this.peerStream !== undefined && this.peerStream !== stream) return "peer-restarted";
+    if (resume.highestAcked > (inbox.streams.get(stream)?.highestSeen ?? -1)) return "store-lost-state";
+    return resume.highestSeen < outbox.highestAcked ? "peer-lost-state" : undefined;
+  }
+
+  /** The store rolled back and gave out ids again that the peer has seen; they would pass for duplicates. */
+  private skipIdsThrough(highestSeen: number): void {
+    const { outbox } = this;
+    const moved = outbox.withdrawFrom(outbox.offeredEnd);
+    outbox.nextId = Math.max(outbox.nextId, highestSeen + 1);
+    for (const message of moved) {
+      if (message.origin !== this.origin) message.redelivered = true;
+      outbox.add(message);
+    }
+    this.host.renumbered(moved);
+  }
+}

@@ -1,0 +1,220 @@
+import { allocate } from "./bytes.js";
+import {
+  bundle,
+  openBody,
+  REJECTED,
+  REPLIED,
+  scanBundle,
+  SWEPT,
+  unpackScanned,
+  writeHead,
+  type BundleLayout,
+  type MessageBody,
+  type Outcome,
+} from "./codec.js";
+import { expectOfPeer } from "./errors.js";
+import type { Ranges } from "./ranges.js";
+
+export const PROTOCOL_VERSION = 2;
+/** No frame is larger, whatever the connection allows. */
+export const MAX_FRAME_BYTES = 2 * 1024 * 1024;
+export const MIN_FRAME_BYTES = 400;
+/** Ids stay below 2^48, so that arithmetic on them is exact. */
+export const MAX_ID = 2 ** 48;
+
+export const HELLO = 0;
+export const DATA = 1;
+export const NOTICE = 2;
+
+const BIN_32 = 0xc6;
+/** Binary in a frame of few, large bodies is handed over in place. */
+const ALIAS_BYTES_PER_BODY = 16_384;
+
+/** What a side holds of its peer's stream. It rides on a hello that answers one. */
+export interface Resume {
+  /** Every id up to this was acked with no reply left to fetch. */
+  readonly cursor: number;
+  /** The highest id that the stream's sender has ever mentioned. */
+  readonly highestSeen: number;
+  /** The highest id of our own stream that this peer has acked. */
+  readonly highestAcked: number;
+  /** Half-received bodies, flat: id, bytes held, ... */
+  readonly messageParts: number[];
+  readonly replyParts: number[];
+}
+
+export interface Hello {
+  readonly version: number;
+  /** New for each connection, and for each restart of the conversation on one. */
+  readonly nonce: number;
+  /** The nonce of the hello that this one answers, or 0. */
+  readonly echo: number;
+  /** The sender has its session, and needs no answer. */
+  readonly final: boolean;
+  readonly stream: string;
+  /** New whenever the side starts with an empty memory. */
+  readonly origin: string;
+  readonly clientId?: string;
+  readonly windowMessages: number;
+  readonly windowBytes: number;
+  readonly maxMessageBytes: number;
+  readonly maxFrameBytes: number;
+  readonly resume?: Resume;
+}
+
+/** Messages with consecutive ids. Their keys are `origin:serial`, counting up; a null origin is the hello's. */
+export type Run = [firstId: number, count: number, origin: string | null, firstSerial: number, redelivered: boolean];
+
+/** A piece of a message (with its run of one) or of a reply (with its id). */
+export type Fragment = [of: Run | number, offset: number, totalBytes: number];
+
+export interface DataHeader {
+  /** Both nonces, XORed: a frame from any other session is ignored. */
+  tag: number;
+  sequence: number;
+  /** The last sequence received from the peer. */
+  receipt: number;
+  /** Asks for a frame back at once. */
+  ping: boolean;
+  freedMessages: number;
+  freedBytes: number;
+  /** Own ids that will never be sent again, and whose replies can go. */
+  done: Ranges;
+  acks: Ranges;
+  replyIds: number[];
+  runs: Run[];
+  fragment: Fragment | null;
+}
+
+export interface DataFrame extends DataHeader, BundleLayout {
+  readonly type: typeof DATA;
+  /** The raw header, then replies, messages, and a fragment's bytes. */
+  readonly values: unknown[];
+}
+
+/** From a hub, outside any session: "wait" while it identifies the client, or why it ends the connection. */
+export type NoticeKind = "wait" | "refused" | "superseded";
+
+export type Frame =
+  | DataFrame
+  | { readonly type: typeof HELLO; readonly hello: Hello }
+  | { readonly type: typeof NOTICE; readonly kind: string; readonly text: string };
+
+export function encodeHello(hello: Hello): Uint8Array {
+  return bundle([HELLO, hello], []);
+}
+
+export function encodeNotice(kind: NoticeKind, text = ""): Uint8Array {
+  return bundle([NOTICE, kind, text], []);
+}
+
+export function encodeData(header: DataHeader, bodies: Uint8Array[], fragmentBytes?: Uint8Array): Uint8Array {
+  const { tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment } = header;
+  const fields = [DATA, tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment];
+  if (!fragmentBytes) return bundle(fields, bodies);
+  const head = writeHead(allocate(5), BIN_32, fragmentBytes.length);
+  return bundle(fields, [...bodies, head, fragmentBytes], bodies.length + 1);
+}
+
+/** Throws BAD_FRAME, and nothing else, for bytes that are not a frame. */
+export function decodeFrame(bytes: Uint8Array): Frame {
+  expectOfPeer(bytes.length <= MAX_FRAME_BYTES, "it is larger than any frame may be");
+  const layout = scanBundle(bytes);
+  const bodyCount = layout.levels.length - 1;
+  const values = unpackScanned(bytes, bytes.length >= bodyCount * ALIAS_BYTES_PER_BODY) as unknown[];
+  const fields = values[0];
+  expectOfPeer(Array.isArray(fields), "its header is not an array");
+  if (fields[0] === DATA) return readData(fields, values, layout);
+  if (fields[0] === HELLO) return { type: HELLO, hello: readHello(fields[1] as Hello) };
+  const [type, kind, text] = fields as unknown[];
+  expectOfPeer(type === NOTICE && typeof kind === "string" && typeof text === "string", "its type is unknown");
+  return { type: NOTICE, kind, text };
+}
+
+export function isId(value: unknown): value is number {
+  return Number.isInteger(value) && (value as number) >= 0 && (value as number) < MAX_ID;
+}
+
+function isCount(value: unknown): value is number {
+  return Number.isSafeInteger(value) && (value as number) >= 0;
+}
+
+function isToken(value: unknown): value is string {
+  return typeof value === "string" && /^[\w-]{1,32}$/.test(value);
+}
+
+function isIdList(value: unknown): value is number[] {
+  return Array.isArray(value) && value.every(isId);
+}
+
+function isRanges(value: unknown): value is Ranges {
+  return isIdList(value) && value.length % 2 === 0 && value.every((id, at) => at % 2 === 0 || id >= value[at - 1]);
+}
+
+function isRun(run: unknown): run is Run {
+  if (!Array.isArray(run)) return false;
+  const [firstId, count, origin, firstSerial, redelivered] = run as unknown[];
+  const numbered = isId(firstId) && isId(count) && isId(firstId + count) && isId(firstSerial);
+  return numbered && (origin === null || isToken(origin)) && typeof redelivered === "boolean";
+}
+
+function isFragment(fragment: unknown): fragment is Fragment {
+  return Array.isArray(fragment) && (isId(fragment[0]) || isRun(fragment[0])) && isId(fragment[1]) && isId(fragment[2]);
+}
+
+function isResume({ cursor, highestSeen, highestAcked, messageParts, replyParts }: Resume): boolean {
+  const marks = [cursor, highestSeen, highestAcked];
+  return marks.every((id) => id === -1 || isId(id)) && isIdList(messageParts) && isIdList(replyParts);
+}
+
+function readHello(hello: Hello | undefined): Hello {
+  expectOfPeer(hello?.version === PROTOCOL_VERSION, `its hello is not of protocol version ${PROTOCOL_VERSION}`);
+  const { nonce, echo, stream, origin, clientId, resume } = hello;
+  expectOfPeer(isId(nonce) && nonce > 0 && isId(echo), "its hello has a bad nonce");
+  expectOfPeer(isToken(stream) && isToken(origin) && isToken(clientId ?? "-"), "its hello has a bad id");
+  const limits = [hello.windowMessages, hello.windowBytes, hello.maxMessageBytes, hello.maxFrameBytes];
+  const usable = limits.every((limit) => isCount(limit) && limit > 0) && hello.maxFrameBytes >= MIN_FRAME_BYTES;
+  expectOfPeer(usable, "its hello has a bad limit");
+  expectOfPeer(echo === 0 || (resume && isResume(resume)), "its hello has a bad position");
+  return hello;
+}
+
+function readData(fields: unknown[], values: unknown[], { offsets, levels }: BundleLayout): DataFrame {
+  const [, tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment] = fields;
+  expectOfPeer(isId(tag) && isId(sequence) && isId(receipt) && typeof ping === "boolean", "its sequence is bad");
+  expectOfPeer(isCount(freedMessages) && isCount(freedBytes), "its credit is bad");
+  expectOfPeer(isRanges(done) && isRanges(acks) && isIdList(replyIds), "its acks are bad");
+  expectOfPeer(Array.isArray(runs) && runs.every(isRun), "its message ids are bad");
+  expectOfPeer(
+    fragment === null || (isFragment(fragment) && values.at(-1) instanceof Uint8Array),
+    "its fragment is bad",
+  );
+  let bodies = replyIds.length + (fragment ? 1 : 0);
+  for (const run of runs) bodies += run[1];
+  expectOfPeer(bodies === values.length - 1, "its header does not match its bodies");
+  // prettier-ignore
+  return {
+    type: DATA, tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment,
+    values, offsets, levels,
+  };
+}
+
+export function isHeaders(value: unknown): boolean {
+  const plain = typeof value === "object" && value !== null && Object.getPrototypeOf(value) === Object.prototype;
+  return plain && Object.values(value).every((text) => typeof text === "string");
+}
+
+export function readMessage(value: unknown): MessageBody {
+  const body = openBody(value);
+  expectOfPeer(typeof body[0] === "string", "a message has no event name");
+  expectOfPeer(body.length < 3 || isHeaders(body[2]), "a message's headers are not text");
+  return body as MessageBody;
+}
+
+export function readOutcome(value: unknown): Outcome {
+  const outcome = openBody(value);
+  const kind = outcome[0];
+  const rejection = kind === REJECTED && typeof (outcome[1] as Error | null)?.message === "string";
+  expectOfPeer(kind === REPLIED || kind === SWEPT || rejection, "a reply is of no known kind");
+  return outcome as Outcome;
+}

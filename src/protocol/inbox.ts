@@ -1,0 +1,332 @@
+import type { Headers } from "./codec.js";
+import { expectOfPeer } from "./errors.js";
+import { Fifo } from "./fifo.js";
+import type { Limits } from "./limits.js";
+import { forEachWithin, RangeSet, type Ranges } from "./ranges.js";
+
+/** The stream of a 1.x sender, which names none. No version 2 stream id can hold a dot. */
+export const LEGACY_STREAM = "1.x";
+
+/** Received, and not handed to the application yet. */
+export const QUEUED = 0;
+/** An `on` listener has had it. */
+export const SEEN = 1;
+/** A `handle` handler is at work on it. */
+export const RUNNING = 2;
+export const GONE = 3;
+
+export class Incoming {
+  state = QUEUED;
+  /** The application has had it before. */
+  seen = false;
+  /** The session that brought it last, and whether it still counts against that session's window. */
+  session = 0;
+  charged = false;
+  /** Its bytes count against `maxHeldBytes`. */
+  held = false;
+  /** It has been warned about. */
+  stalled = false;
+
+  constructor(
+    readonly stream: InboundStream,
+    readonly id: number,
+    readonly key: string,
+    readonly event: string,
+    public data: unknown,
+    readonly headers: Headers | undefined,
+    readonly size: number,
+    public redelivered: boolean,
+    public arrivedAt: number,
+  ) {}
+}
+
+export class StoredReply {
+  /** The session in which it was last queued for sending. */
+  session = 0;
+  /** For the log to find it by. */
+  chunk: unknown = undefined;
+
+  constructor(
+    readonly stream: InboundStream,
+    readonly id: number,
+    readonly body: Uint8Array,
+  ) {}
+}
+
+/** What this side remembers of one sender. */
+export class InboundStream {
+  settled = new RangeSet();
+  /** The cursor as the store has it. */
+  storedCursor = -1;
+  highestSeen = -1;
+  readonly unsettled = new Map<number, Incoming>();
+  readonly replies = new Map<number, StoredReply>();
+  replyBytes = 0;
+
+  constructor(readonly id: string) {}
+
+  keepReply(reply: StoredReply): void {
+    this.replies.set(reply.id, reply);
+    this.replyBytes += reply.body.length;
+  }
+}
+
+/** Hears of each change that a store has to keep. */
+export interface InboxLog {
+  settled(stream: InboundStream, firstId: number): void;
+  replyKept(reply: StoredReply): void;
+  replyDropped(reply: StoredReply): void;
+  /** A stream was opened, dropped or rewound. */
+  streamsChanged(dropped?: InboundStream): void;
+}
+
+/** What the receiver owes the sender, once the store has it. */
+export class Answers {
+  readonly acks: number[] = [];
+  readonly replies: StoredReply[] = [];
+  freedMessages = 0;
+  freedBytes = 0;
+}
+
+export class Inbox {
+  /** Least recently used first. */
+  readonly streams = new Map<string, InboundStream>();
+  current: InboundStream | undefined;
+  /** Counts sessions; `answers` is set while one is open. */
+  session = 0;
+  answers: Answers | undefined;
+  /** What to deliver next, in order. It may hold messages that are no longer QUEUED. */
+  ready = new Fifo<Incoming>();
+  duplicates = 0;
+  private log: InboxLog | undefined;
+  /** An explicit `lastAcked` that waits for a stream. */
+  private givenCursor: number | undefined;
+  private chargedMessages = 0;
+  private chargedBytes = 0;
+  private heldBytes = 0;
+
+  constructor(private readonly limits: Limits) {}
+
+  get cursor(): number {
+    return this.givenCursor ?? this.current?.settled.cursor ?? -1;
+  }
+
+  /** Whether so many replies wait for the sender that no more should be made. */
+  get isCongested(): boolean {
+    const { current, limits } = this;
+    if (!current) return false;
+    return current.replies.size >= limits.maxStoredReplies || current.replyBytes >= limits.maxStoredReplyBytes;
+  }
+
+  restore(streams: Iterable<InboundStream>, log: InboxLog | undefined): void {
+    this.log = log;
+    for (const stream of streams) this.streams.set(stream.id, (this.current = stream));
+    if (this.givenCursor !== undefined) this.setCursor(this.givenCursor);
+  }
+
+  open(streamId: string): InboundStream {
+    const stream = this.streams.get(streamId) ?? new InboundStream(streamId);
+    if (stream !== this.current) {
+      this.streams.delete(streamId);
+      this.streams.set(streamId, stream);
+      this.current = stream;
+      this.log?.streamsChanged();
+    }
+    for (const old of this.streams.values()) {
+      if (this.streams.size <= this.limits.maxStreams) break;
+      this.streams.delete(old.id);
+      for (const message of old.unsettled.values()) this.remove(message);
+      this.dropReplies(old, [0, Infinity]);
+      this.log?.streamsChanged(old);
+    }
+    this.session++;
+    this.answers = new Answers();
+    if (this.givenCursor !== undefined) this.setCursor(this.givenCursor);
+    return stream;
+  }
+
+  /** Ends the session. What was not delivered waits for the resend, except from 1.x, which may never resend it. */
+  close(): void {
+    if (!this.answers || !this.current) return;
+    this.answers = undefined;
+    this.chargedMessages = this.chargedBytes = 0;
+    for (const message of this.current.unsettled.values()) {
+      message.charged = false;
+      if (message.state !== QUEUED || this.current.id === LEGACY_STREAM) continue;
+      if (message.seen) this.markDelivered(message, SEEN);
+      else this.remove(message);
+    }
+  }
+
+  setCursor(lastAcked: number): void {
+    const stream = this.current;
+    this.givenCursor = stream ? undefined : lastAcked;
+    if (!stream) return;
+    const { cursor } = stream.settled;
+    if (lastAcked < cursor || (stream.id === LEGACY_STREAM && stream.settled.ranges.at(-1)! > lastAcked)) {
+      stream.settled = new RangeSet();
+      stream.storedCursor = Math.min(stream.storedCursor, lastAcked);
+      this.dropReplies(stream, [lastAcked + 1, Infinity]);
+      this.log?.streamsChanged(stream);
+    }
+    if (lastAcked < 0) return;
+    stream.settled.add(0, lastAcked);
+    this.log?.settled(stream, 0);
+    forEachWithin(stream.unsettled, [0, lastAcked], (message) => {
+      this.remove(message);
+      this.answer(stream, message.id);
+    });
+  }
+
+  /** Takes a message of the current stream. Returns false for a duplicate, which is not delivered. */
+  receive(message: Incoming): boolean {
+    const { stream, id } = message;
+    const { limits } = this;
+    const windowed = stream.id !== LEGACY_STREAM;
+    if (windowed) {
+      const room = this.chargedMessages < limits.windowMessages && this.chargedBytes < limits.windowBytes;
+      expectOfPeer(room, "it overruns the window");
+    }
+    if (id > stream.highestSeen) stream.highestSeen = id;
+    else if (!this.isFresh(message, windowed)) return false;
+    if (stream.settled.has(id)) return this.answerDuplicate(message, windowed);
+    expectOfPeer(stream.unsettled.size < limits.windowMessages * 2 + limits.maxHeldMessages, "too much is unacked");
+    stream.unsettled.set(id, message);
+    message.session = this.session;
+    if (windowed) this.charge(message);
+    else this.holdLegacy(message);
+    this.ready.push(message);
+    return true;
+  }
+
+  /** Sorts out a message whose id has come by before. */
+  private isFresh(message: Incoming, windowed: boolean): boolean {
+    const earlier = message.stream.unsettled.get(message.id);
+    if (!earlier) return true;
+    if (earlier.state === SEEN && earlier.session !== this.session) {
+      earlier.state = GONE;
+      message.seen = message.redelivered = true;
+      return true;
+    }
+    earlier.session = this.session;
+    if (windowed) this.charge(earlier);
+    this.duplicates++;
+    return false;
+  }
+
+  private answerDuplicate(message: Incoming, windowed: boolean): false {
+    if (windowed) {
+      this.charge(message);
+      this.free(message);
+    }
+    this.answer(message.stream, message.id);
+    this.duplicates++;
+    return false;
+  }
+
+  // 1.x has no window, so only the limits on holding stand between it and our memory.
+  private holdLegacy(message: Incoming): void {
+    const { windowBytes, maxHeldBytes } = this.limits;
+    message.held = true;
+    this.heldBytes += message.size;
+    if (this.heldBytes - message.size < windowBytes + maxHeldBytes) return;
+    this.remove(message);
+    expectOfPeer(false, "too much is waiting for a listener");
+  }
+
+  /** The first settlement of an id counts. `reply` is an encoded outcome; a plain ack has none. */
+  settle(stream: InboundStream, id: number, reply?: Uint8Array): boolean {
+    const message = stream.unsettled.get(id);
+    if (!message) return false;
+    this.remove(message);
+    stream.settled.add(id, id);
+    this.log?.settled(stream, id);
+    if (reply) {
+      const stored = new StoredReply(stream, id, reply);
+      stream.keepReply(stored);
+      this.log?.replyKept(stored);
+    }
+    this.answer(stream, id);
+    return true;
+  }
+
+  answer(stream: InboundStream, id: number): void {
+    if (!this.answers || stream !== this.current) return;
+    const reply = stream.replies.size > 0 && stream.id !== LEGACY_STREAM ? stream.replies.get(id) : undefined;
+    if (!reply) this.answers.acks.push(id);
+    else if (reply.session !== this.session) {
+      reply.session = this.session;
+      this.answers.replies.push(reply);
+    }
+  }
+
+  /** The sender is finished with these ids: it has their answers, or has given them up. */
+  finish(stream: InboundStream, done: Ranges): void {
+    for (let at = 0; at < done.length; at += 2) {
+      const [first, last] = [done[at], done[at + 1]];
+      if (last > stream.highestSeen) stream.highestSeen = last;
+      if (last <= stream.settled.cursor) continue;
+      stream.settled.add(first, last);
+      this.log?.settled(stream, first);
+    }
+    const maxGaps = (this.limits.windowMessages + this.limits.maxHeldMessages) * 2;
+    expectOfPeer(stream.settled.ranges.length / 2 <= maxGaps, "it leaves too many gaps between its ids");
+    this.dropReplies(stream, done);
+    forEachWithin(stream.unsettled, done, (message) => this.remove(message));
+  }
+
+  dropReplies(stream: InboundStream, ids: Ranges): void {
+    forEachWithin(stream.replies, ids, (reply) => {
+      stream.replies.delete(reply.id);
+      stream.replyBytes -= reply.body.length;
+      this.log?.replyDropped(reply);
+    });
+  }
+
+  markDelivered(message: Incoming, state: typeof SEEN | typeof RUNNING): void {
+    message.state = state;
+    message.seen = true;
+    message.data = undefined;
+    this.unhold(message);
+  }
+
+  /** Stops counting an unsettled message against the window, so that it blocks nothing, if the limits allow. */
+  setAside(message: Incoming): void {
+    const { maxHeldMessages, maxHeldBytes } = this.limits;
+    if (!message.charged || message.stream.unsettled.size - this.chargedMessages >= maxHeldMessages) return;
+    if (message.state === QUEUED) {
+      if (this.heldBytes + message.size > maxHeldBytes) return;
+      message.held = true;
+      this.heldBytes += message.size;
+    }
+    this.free(message);
+  }
+
+  private remove(message: Incoming): void {
+    message.stream.unsettled.delete(message.id);
+    message.state = GONE;
+    message.data = undefined;
+    this.unhold(message);
+    this.free(message);
+  }
+
+  private unhold(message: Incoming): void {
+    if (message.held) this.heldBytes -= message.size;
+    message.held = false;
+  }
+
+  private charge(message: Incoming): void {
+    message.charged = true;
+    this.chargedMessages++;
+    this.chargedBytes += message.size;
+  }
+
+  private free(message: Incoming): void {
+    if (!message.charged || !this.answers) return;
+    message.charged = false;
+    this.chargedMessages--;
+    this.chargedBytes -= message.size;
+    this.answers.freedMessages++;
+    this.answers.freedBytes += message.size;
+  }
+}

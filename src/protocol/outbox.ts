@@ -1,0 +1,132 @@
+import type { Outcome } from "./codec.js";
+import { appendRange, forEachWithin, type Ranges } from "./ranges.js";
+
+export const OPEN = 0;
+/** Settled, but the store may not know yet, so the receiver must not be told to forget it. */
+export const CLOSING = 1;
+export const CLOSED = 2;
+
+export class Outgoing {
+  /** -1 until the outbox takes it. */
+  id = -1;
+  state = OPEN;
+  /** It may have left this process. */
+  exposed = false;
+  redelivered = false;
+  /** The last receiver it went to, and how many different ones have had it. */
+  sentTo: string | undefined = undefined;
+  attempts = 0;
+  /** Nothing else was in flight with it, so it alone can be blamed for a crash. */
+  sentAlone = false;
+  /** Epoch milliseconds; 0 for never. */
+  expiresAt = 0;
+  /** The receiver has to hear that it is finished: it holds a reply, or waits for this id. */
+  needsDone = false;
+  outcome: Outcome | undefined = undefined;
+
+  constructor(
+    readonly origin: string,
+    readonly serial: number,
+    readonly body: Uint8Array,
+  ) {}
+
+  get key(): string {
+    return `${this.origin}:${this.serial}`;
+  }
+}
+
+/** The messages that this side has accepted and the other has not settled. */
+export class Outbox<Message extends Outgoing> {
+  nextId = 0;
+  /** The store knows that ids below this may have been sent, on either wire. No other id ever is. */
+  exposedEnd = 0;
+  /** The same for version 2 sessions alone. */
+  offeredEnd = 0;
+  highestAcked = -1;
+  /** Open and closing messages, in id order. */
+  readonly messages = new Map<number, Message>();
+  openCount = 0;
+  openBytes = 0;
+  /** Changes since the last batch was sealed. */
+  added: Message[] = [];
+  closing: Message[] = [];
+  private lowestId = 0;
+
+  constructor(public stream: string) {}
+
+  restart(stream: string, firstId: number): void {
+    this.forget(this.closing.splice(0), 0, []);
+    this.stream = stream;
+    this.nextId = firstId;
+    this.exposedEnd = this.offeredEnd = this.lowestId = 0;
+    this.highestAcked = -1;
+  }
+
+  add(message: Message): void {
+    message.id = this.nextId++;
+    this.restore(message);
+    this.added.push(message);
+  }
+
+  /** Takes back a message that the store already has. */
+  restore(message: Message): void {
+    this.messages.set(message.id, message);
+    this.openCount++;
+    this.openBytes += message.body.length;
+  }
+
+  close(message: Message): void {
+    message.state = CLOSING;
+    this.openCount--;
+    this.openBytes -= message.body.length;
+    this.closing.push(message);
+  }
+
+  /** Closes the open messages among `ranges`, and adds them to `settled`. */
+  ack(ranges: Ranges, settled: Message[]): void {
+    forEachWithin(this.messages, ranges, (message) => {
+      if (message.state !== OPEN) return;
+      if (message.id > this.highestAcked) this.highestAcked = message.id;
+      this.close(message);
+      settled.push(message);
+    });
+  }
+
+  /** Forgets messages whose closing is stored. Ids below `toldEnd` that the receiver must hear of go in `done`. */
+  forget(closed: readonly Message[], toldEnd: number, done: Ranges): void {
+    for (const message of closed) {
+      message.state = CLOSED;
+      this.messages.delete(message.id);
+      if (message.needsDone && message.id < toldEnd) appendRange(done, message.id, message.id);
+    }
+  }
+
+  openMessages(): Message[] {
+    return [...this.messages.values()].filter((message) => message.state === OPEN);
+  }
+
+  oldest(): Message | undefined {
+    // Starting an iterator walks over every deleted slot, so try the next few ids first.
+    for (let tries = 0; tries < 4096 && this.lowestId < this.nextId && this.messages.size > 0; tries++) {
+      const message = this.messages.get(this.lowestId);
+      if (message) return message;
+      this.lowestId++;
+    }
+    const message = this.messages.values().next().value;
+    this.lowestId = message?.id ?? this.nextId;
+    return message;
+  }
+
+  /** Takes the open messages from `firstId` up out of the outbox, so that they can be added under new ids. */
+  withdrawFrom(firstId: number): Message[] {
+    const withdrawn = this.openMessages().filter((message) => message.id >= firstId);
+    for (const message of withdrawn) {
+      this.messages.delete(message.id);
+      this.openCount--;
+      this.openBytes -= message.body.length;
+    }
+    this.added = this.added.filter((message) => message.id < firstId);
+    this.lowestId = 0;
+    return withdrawn;
+  }
+}

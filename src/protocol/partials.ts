@@ -1,0 +1,58 @@
+import { concat } from "./bytes.js";
+import { expectOfPeer } from "./errors.js";
+import { forEachWithin, type Ranges } from "./ranges.js";
+
+/** More than one, so that the resend of an earlier large message does not wipe out the progress of a later one. */
+const MAX_PARTIALS = 4;
+
+interface Partial {
+  readonly id: number;
+  readonly pieces: Uint8Array[];
+  size: number;
+}
+
+/** Bodies that have arrived in part. They outlive a cut, so that a large one continues where it stopped. */
+export class Partials {
+  private readonly bodies = new Map<number, Partial>();
+
+  /** Flat: id, bytes held, ... */
+  get progress(): number[] {
+    return [...this.bodies.values()].flatMap(({ id, size }) => [id, size]);
+  }
+
+  /** The whole body, if this piece completes it. "mismatch" if the sender goes by progress that is out of date. */
+  add(id: number, offset: number, totalBytes: number, piece: Uint8Array): Uint8Array | "mismatch" | undefined {
+    expectOfPeer(piece.length > 0 && offset + piece.length <= totalBytes, "its fragment does not fit its body");
+    const partial = offset === 0 ? { id, pieces: [], size: 0 } : this.bodies.get(id);
+    this.bodies.delete(id);
+    if (partial?.size !== offset) return "mismatch";
+    partial.size += piece.length;
+    // Views of many tiny frames would cost far more memory than their bytes.
+    const last = partial.pieces.at(-1);
+    if (last && last.length < 4096)
+      partial.pieces[partial.pieces.length - 1] = concat([last, piece], last.length + piece.length);
+    else partial.pieces.push(piece);
+    if (partial.size === totalBytes) return concat(partial.pieces, totalBytes);
+    if (this.bodies.size >= MAX_PARTIALS) this.bodies.delete(Math.max(...this.bodies.keys()));
+    this.bodies.set(id, partial);
+    return undefined;
+  }
+
+  forget(id: number): void {
+    if (this.bodies.size > 0) this.bodies.delete(id);
+  }
+
+  forgetAll(ids: Ranges): void {
+    forEachWithin(this.bodies, ids, ({ id }) => this.forget(id));
+  }
+}
+
+/** Where to continue a body, by the progress that the peer reported. Each entry serves once. */
+export function takeProgress(progress: number[], id: number, totalBytes: number): number {
+  for (let at = 0; at < progress.length; at += 2) {
+    if (progress[at] !== id) continue;
+    const [, offset] = progress.splice(at, 2);
+    return offset < totalBytes ? offset : 0;
+  }
+  return 0;
+}

@@ -1,0 +1,96 @@
+import { expectOfPeer } from "./errors.js";
+import { Fifo } from "./fifo.js";
+import type { Hello } from "./frames.js";
+import { CLOSED, OPEN, type Outbox, type Outgoing } from "./outbox.js";
+import { appendRange, type Ranges } from "./ranges.js";
+
+/** One connection's walk through the outbox, in id order. */
+export class SendQueue<Message extends Outgoing> {
+  /** Every id below this was sent, or is in `done`, or will be once its closing is stored. */
+  walkedEnd = 0;
+  readonly done: Ranges = [];
+  private queue: Fifo<Message>;
+
+  constructor(private readonly outbox: Outbox<Message>) {
+    this.queue = new Fifo([...outbox.messages.values()]);
+  }
+
+  get length(): number {
+    return this.queue.length;
+  }
+
+  push(message: Message): void {
+    this.queue.push(message);
+    // Behind a shut window, expired messages would pile up here.
+    if (this.queue.length > this.outbox.messages.size * 2 + 1024) {
+      this.queue = new Fifo(this.queue.takeAll().filter((queued) => queued.state !== CLOSED));
+    }
+  }
+
+  /** The next open message below `end`. Ids passed on the way are noted as done, so they leave no gap. */
+  peek(end: number): Message | undefined {
+    for (;;) {
+      const message = this.queue.peek();
+      const nextId = Math.min(message?.id ?? end, end);
+      if (nextId > this.walkedEnd) {
+        appendRange(this.done, this.walkedEnd, nextId - 1);
+        this.walkedEnd = nextId;
+      }
+      if (!message || message.id >= end) return undefined;
+      if (message.state === OPEN) return message;
+      if (message.state === CLOSED) appendRange(this.done, message.id, message.id);
+      else message.needsDone = true;
+      this.shift();
+    }
+  }
+
+  shift(): void {
+    this.walkedEnd = (this.queue.shift() as Message).id + 1;
+  }
+}
+
+/** The sender's account of the window that the receiver granted, and of the attempt limit. */
+export class SendWindow {
+  private messages = 0;
+  private bytes = 0;
+  private last: Outgoing | undefined;
+  private isolating = false;
+
+  constructor(
+    private readonly peer: Hello,
+    private readonly maxAttempts: number,
+  ) {}
+
+  /** Whether the message was alone with each of its last chances, and the receiver died all the same. */
+  hasExhausted(message: Outgoing): boolean {
+    return message.attempts >= this.maxAttempts && message.sentAlone && message.sentTo !== this.peer.origin;
+  }
+
+  admits(message: Outgoing): boolean {
+    if (this.messages === 0) return true;
+    if (this.isolating || this.isLastChance(message)) return false;
+    return this.messages < this.peer.windowMessages && this.bytes < this.peer.windowBytes;
+  }
+
+  charge(message: Outgoing): void {
+    this.isolating = this.isLastChance(message);
+    message.sentAlone = this.messages === 0;
+    if (this.last && this.messages > 0) this.last.sentAlone = false;
+    if (this.maxAttempts !== Infinity) this.last = message;
+    if (message.sentTo !== this.peer.origin) message.attempts++;
+    message.sentTo = this.peer.origin;
+    this.messages++;
+    this.bytes += message.body.length;
+  }
+
+  free(messages: number, bytes: number): void {
+    expectOfPeer(messages <= this.messages && bytes <= this.bytes, "it frees more of the window than was used");
+    this.messages -= messages;
+    this.bytes -= bytes;
+  }
+
+  // A last chance is taken alone, or the messages that merely travelled with a fatal one would fail with it.
+  private isLastChance({ attempts, sentTo }: Outgoing): boolean {
+    return attempts > 0 && attempts + (sentTo === this.peer.origin ? 0 : 1) >= Math.max(2, this.maxAttempts);
+  }
+}

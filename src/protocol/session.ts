@@ -1,0 +1,136 @@
+import { decode, pack, REJECTED, type Outcome } from "./codec.js";
+import type { Endpoint } from "./endpoint.js";
+import { expectOfPeer } from "./errors.js";
+import { FrameWriter } from "./frame-writer.js";
+import {
+  readMessage,
+  readOutcome,
+  type DataFrame,
+  type Fragment,
+  type Hello,
+  type Resume,
+  type Run,
+} from "./frames.js";
+import { Incoming, type InboundStream } from "./inbox.js";
+import { OPEN, type Outgoing } from "./outbox.js";
+import { Partials } from "./partials.js";
+import { appendRange } from "./ranges.js";
+
+/** Frames that asynchronous socket.io middleware let overtake an earlier one. */
+const MAX_EARLY_FRAMES = 64;
+
+/** One conversation, from a handshake to the next cut. It applies the peer's frames, once each and in order. */
+export class Session<Message extends Outgoing> {
+  readonly tag: number;
+  readonly writer: FrameWriter<Message>;
+  private early: DataFrame[] = [];
+  private lastMessageId = -1;
+
+  constructor(
+    private readonly endpoint: Endpoint<Message>,
+    readonly peer: Hello & { resume: Resume },
+    private readonly stream: InboundStream,
+    maxFrameBytes: number,
+  ) {
+    this.tag = (peer.nonce ^ peer.echo) >>> 0;
+    this.writer = new FrameWriter(endpoint, peer, this.tag, maxFrameBytes, endpoint.limits.maxAttempts);
+  }
+
+  get hasGap(): boolean {
+    return this.early.length > 0;
+  }
+
+  /** Returns false if the session cannot go on, and a new handshake has to set it right. */
+  receive(frame: DataFrame, now: number): boolean {
+    const { writer } = this;
+    if (frame.tag !== this.tag || frame.sequence <= writer.receipt) return true;
+    if (frame.sequence > writer.receipt + 1) return this.early.push(frame) <= MAX_EARLY_FRAMES;
+    if (!this.apply(frame, now)) return false;
+    if (this.early.length === 0) return true;
+    const waiting = this.early.sort((a, b) => a.sequence - b.sequence);
+    this.early = [];
+    return waiting.every((next) => this.receive(next, now));
+  }
+
+  private apply(frame: DataFrame, now: number): boolean {
+    const { endpoint, writer } = this;
+    const { outbox } = endpoint;
+    const { values, offsets, levels, acks, done } = frame;
+    expectOfPeer(frame.receipt <= writer.sequence, "it confirms a frame that was never sent");
+    endpoint.probe.heard = true;
+    writer.receipt = frame.sequence;
+    if (frame.ping) writer.owesReceipt = true;
+    writer.pacer.received(frame.receipt, now);
+    writer.window.free(frame.freedMessages, frame.freedBytes);
+
+    if (acks.length > 0) {
+      for (const id of acks) expectOfPeer(id < outbox.offeredEnd, "it acks a message that was never sent");
+      outbox.ack(acks, endpoint.settled);
+    }
+    let index = 1;
+    for (const id of frame.replyIds) {
+      this.takeReply(id, readOutcome(values[index]));
+      index++;
+    }
+    if (acks.length > 0 && index > 1) endpoint.settled.sort((a, b) => a.id - b.id);
+    if (done.length > 0) {
+      endpoint.inbox.finish(this.stream, done);
+      endpoint.messageParts?.forgetAll(done);
+    }
+    for (const run of frame.runs) {
+      for (let nth = 0; nth < run[1]; nth++, index++) {
+        this.takeMessage(run, nth, values[index], offsets[index + 1] - offsets[index], levels[index], now);
+      }
+    }
+    return !frame.fragment || this.takeFragment(frame.fragment, values[index] as Uint8Array, now);
+  }
+
+  private takeReply(id: number, outcome: Outcome | undefined): void {
+    const { outbox, settled } = this.endpoint;
+    const message = outbox.messages.get(id);
+    // The confirmation was lost with an earlier connection.
+    if (!message) return appendRange(this.writer.queue.done, id, id);
+    expectOfPeer(id < outbox.offeredEnd, "it answers a message that was never sent");
+    message.needsDone = true;
+    if (message.state !== OPEN) return;
+    message.outcome = outcome;
+    if (id > outbox.highestAcked) outbox.highestAcked = id;
+    outbox.close(message);
+    settled.push(message);
+  }
+
+  private takeMessage(run: Run, nth: number, value: unknown, size: number, levels: number, now: number): void {
+    const { inbox, limits } = this.endpoint;
+    const id = run[0] + nth;
+    expectOfPeer(id > this.lastMessageId, "its message ids do not rise");
+    expectOfPeer(size <= limits.maxMessageBytes, "a message is over maxMessageBytes");
+    this.lastMessageId = id;
+    this.endpoint.messageParts?.forget(id);
+    const body = readMessage(value);
+    const key = `${run[2] ?? this.peer.origin}:${run[3] + nth}`;
+    const fresh = inbox.receive(new Incoming(this.stream, id, key, body[0], body[1], body[2], size, run[4], now));
+    const envelopeLevels = body === value ? 1 : 2;
+    if (fresh && levels - envelopeLevels > limits.maxNestingLevels) {
+      const message = "The payload nests deeper than the receiver's maxNestingLevels";
+      inbox.settle(this.stream, id, pack([REJECTED, { code: "UNENCODABLE", message }]));
+    }
+  }
+
+  private takeFragment([of, offset, totalBytes]: Fragment, piece: Uint8Array, now: number): boolean {
+    const { endpoint } = this;
+    expectOfPeer(totalBytes <= Math.max(endpoint.limits.maxMessageBytes, 256), "a body is over maxMessageBytes");
+    const isReply = typeof of === "number";
+    if (isReply && endpoint.outbox.messages.get(of)?.state !== OPEN) {
+      if (offset === 0) this.takeReply(of, undefined);
+      return true;
+    }
+    const partials = isReply ? (endpoint.replyParts ??= new Partials()) : (endpoint.messageParts ??= new Partials());
+    const whole = partials.add(isReply ? of : of[0], offset, totalBytes, piece);
+    if (whole === "mismatch") return false;
+    if (!whole) return true;
+    const { value, levels } = decode(whole, true);
+    if (isReply) this.takeReply(of, readOutcome(value));
+    else this.takeMessage(of, 0, value, totalBytes, levels, now);
+    return true;
+  }
+}
