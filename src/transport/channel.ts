@@ -1,0 +1,358 @@
+import { REJECTED } from "../protocol/codec.js";
+import { Endpoint, type Batch, type EndpointHost, type ResetReason } from "../protocol/endpoint.js";
+import { invalidArgument, SocketGDError } from "../protocol/errors.js";
+import type { Unsendable } from "../protocol/frame-writer.js";
+import type { Hello } from "../protocol/frames.js";
+import { LEGACY_STREAM } from "../protocol/inbox.js";
+import { legacyCursor } from "../protocol/legacy-acks.js";
+import type { Clock } from "./clock.js";
+import { Connection } from "./connection.js";
+import { deadLetterRow, writeDeadLetters } from "./dead-letters.js";
+import { Dispatcher } from "./dispatcher.js";
+import { Emitter, guarded } from "./emitter.js";
+import { resetError, storeError } from "./failures.js";
+import { Keeper, type StoreTask } from "./keeper.js";
+import { Observers } from "./observers.js";
+import type { Settings } from "./options.js";
+import type { Pending } from "./pending.js";
+import { randomId, randomNonce } from "./random.js";
+import { inIdOrder, type StoredState } from "./records.js";
+import { Sender } from "./sender.js";
+import type { SocketLink } from "./socket-link.js";
+import { TRANSPORT_EVENTS, type SendOptions, type TransportEvents } from "./types.js";
+
+export type EndCode = "CLOSED" | "SUPERSEDED" | "STORE_FORMAT" | "PEER_EXPIRED";
+export type Notice = Exclude<keyof TransportEvents, "undeliverable">;
+
+/** Joins the protocol to a socket, a clock, a store and the application. Each tick ends in one `flush`. */
+export class Channel implements EndpointHost<Pending> {
+  readonly clock: Clock;
+  readonly endpoint: Endpoint<Pending>;
+  readonly observers: Observers;
+  readonly sender: Sender;
+  readonly dispatcher: Dispatcher;
+  readonly connection: Connection;
+  readonly keeper: Keeper | undefined;
+  readonly events = new Emitter<TransportEvents>(TRANSPORT_EVENTS);
+  clientId = randomId(16);
+  /** Why nothing more can be sent. Without a store, a new socket clears it, as in 1.x. */
+  ended: EndCode | undefined;
+  endCause: SocketGDError | undefined;
+  sent = 0;
+  resent = 0;
+  protected stopped = false;
+  private scheduled = false;
+  private flushing = false;
+  /** Application code that a protocol step called for; it runs once the step is over. */
+  private deferred: (() => void)[] | undefined;
+  private waiters: { isMet: () => boolean; resolve: () => void }[] | undefined;
+  private readonly runFlush = (): void => this.flush();
+
+  constructor(
+    readonly settings: Settings,
+    readonly name: string,
+    inherited?: Observers,
+  ) {
+    this.clock = settings.clock;
+    this.endpoint = new Endpoint<Pending>(this, settings, randomId(), randomId());
+    this.observers = new Observers((error) => this.raise("error", error), inherited);
+    this.sender = new Sender(this);
+    this.dispatcher = new Dispatcher(this);
+    this.connection = new Connection(this);
+    this.keeper = settings.store && new Keeper(this, settings.store);
+  }
+
+  get isReady(): boolean {
+    return !this.stopped && (this.keeper?.loaded ?? true);
+  }
+
+  /** Mail stays in the mailbox, where its sender can still withdraw it, until it can be sent. */
+  get takesMail(): boolean {
+    const unsent = this.endpoint.queue?.length ?? Infinity;
+    return !this.ended && unsent < this.settings.windowMessages && this.sender.hasRoomFor(1);
+  }
+
+  get lastAcked(): number {
+    const { inbox } = this.endpoint;
+    return inbox.current?.id === LEGACY_STREAM ? legacyCursor(inbox.current) : inbox.cursor;
+  }
+
+  emit(event: string, data: unknown, onAck: Pending["resolve"]): void {
+    this.sender.emit(event, data, onAck);
+  }
+
+  call(event: string, data: unknown, options: SendOptions | undefined, untilStored: boolean): Promise<unknown> {
+    return this.sender.call(event, data, options, untilStored);
+  }
+
+  drained(): Promise<void> {
+    const drained = this.sender.drained();
+    if (this.ended && (this.stopped || !this.keeper)) this.failDrains(this.ended);
+    return drained;
+  }
+
+  useSocket(link: SocketLink): void {
+    if (this.ended && this.keeper) {
+      link.detach();
+      throw new SocketGDError(this.ended, "This SocketGD has given up its name in the store. Make a new one.");
+    }
+    this.ended = undefined;
+    this.flushOutput();
+    this.dispatcher.routes.generation++;
+    this.connection.attach(link);
+  }
+
+  /** A live version 2 session has sent everything already; restarting it would only deliver some of it twice. */
+  resendPending(): void {
+    if (this.connection.legacy) this.connection.restart();
+    this.schedule();
+  }
+
+  schedule(): void {
+    if (this.scheduled) return;
+    this.scheduled = true;
+    this.clock.defer(this.runFlush);
+  }
+
+  /** After the peer's input: callbacks and deliveries run at once, and what they cause leaves with this tick. */
+  received(duplicates: number): void {
+    if (duplicates > 0) this.observers.tell((observer) => observer.duplicatesDropped?.(duplicates, this.name));
+    this.runApplication();
+    this.schedule();
+  }
+
+  /** After a store call. The flush waits for the callers that it woke, so their next messages share a commit. */
+  resume(): void {
+    this.connection.transmit();
+    this.schedule();
+  }
+
+  /** Stores and sends what is ready, and delivers nothing. */
+  flushOutput(): void {
+    if (this.flushing || this.stopped) return;
+    this.flushing = true;
+    try {
+      this.sender.admitWaiting();
+      if (this.keeper) this.keeper.step();
+      else if (this.endpoint.hasChanges) this.release(this.endpoint.seal());
+      this.connection.transmit();
+    } finally {
+      this.flushing = false;
+    }
+  }
+
+  /** Resolves at the first flush after which `isMet` holds, or when the channel has stopped. */
+  until(isMet: () => boolean): Promise<void> {
+    return new Promise((resolve) => {
+      (this.waiters ??= []).push({ isMet, resolve });
+      this.schedule();
+    });
+  }
+
+  release(batch: Batch<Pending>): void {
+    this.endpoint.release(batch);
+    this.sender.stored(batch);
+    if (batch.answers && batch.session === this.endpoint.inbox.session)
+      this.connection.legacy?.sendAcks(batch.answers.acks);
+  }
+
+  /** Takes the stored state. What was accepted meanwhile goes behind it. */
+  restore(state: StoredState): void {
+    const { endpoint, sender } = this;
+    const { outbox, inbox } = endpoint;
+    const accepted = outbox.withdrawFrom(0);
+    const firstId = accepted[0]?.id ?? outbox.nextId;
+    outbox.forget(outbox.closing.splice(0), 0, []);
+    [outbox.nextId, outbox.exposedEnd, outbox.offeredEnd] = state.outbox;
+    outbox.nextId = Math.max(outbox.nextId, firstId);
+    if (state.identity) {
+      [outbox.stream, this.clientId] = state.identity;
+      endpoint.peerStream = state.identity[2] ?? undefined;
+    }
+    for (const messages of inIdOrder(state)) {
+      for (const message of messages) {
+        outbox.restore(message);
+        sender.watch(message, undefined);
+      }
+    }
+    for (const message of accepted) outbox.add(message);
+    inbox.restore(state.streams.values(), this.keeper?.journal);
+  }
+
+  loaded(): void {
+    this.connection.start();
+    this.schedule();
+  }
+
+  /** Adds what must be in the store before these messages leave it. */
+  recordOutcomes(closed: readonly Pending[], tasks: StoreTask[]): void {
+    const { sender, settings } = this;
+    const dead = closed.filter((message) => this.isDeadLetter(message));
+    if (dead.length === 0 || !settings.store) return;
+    const { store } = settings;
+    const now = this.clock.now();
+    const rows = dead.map((message) =>
+      deadLetterRow(message, sender.viewOf(message), sender.errorOf(message, false) as SocketGDError, settings, now),
+    );
+    tasks.push(() => writeDeadLetters(store, rows, settings));
+  }
+
+  /** `turnedDown`: nothing unconfirmed was written, and the store will not take more for now. */
+  storeFailed(error: SocketGDError, isFirst: boolean, turnedDown: boolean): void {
+    const { sender } = this;
+    if (turnedDown) {
+      const unstored = this.unstoredMessages();
+      const waiting = (message: Pending): boolean => !!message.reject && (message.id < 0 || unstored.has(message));
+      for (const message of unstored) if (waiting(message)) message.acceptedAt = 0;
+      sender.failAll("STORE_UNAVAILABLE", waiting, error);
+    }
+    if (isFirst) this.later(() => this.raise("error", error));
+    this.schedule();
+  }
+
+  setNextId(id: number): void {
+    const { endpoint, keeper } = this;
+    const { outbox } = endpoint;
+    if (id < outbox.nextId) {
+      if (this.sender.pending > 0 || keeper) {
+        throw invalidArgument("Ids can go back only with nothing pending and no store. Call clearPending() first.");
+      }
+      // The same ids in the same stream would be taken for duplicates.
+      this.flushOutput();
+      endpoint.startStream(randomId(), id);
+      this.connection.restart();
+    }
+    outbox.nextId = id;
+    this.schedule();
+  }
+
+  /** With a store, `hangUp` waits for the last commit, so that the acks in it still reach the peer. */
+  async close(hangUp: () => void): Promise<void> {
+    const { keeper } = this;
+    if (this.ended) return this.until(() => !keeper).then(hangUp);
+    this.ended = "CLOSED";
+    if (keeper) {
+      this.dispatcher.pauses++;
+      await this.until(() => keeper.isIdle || keeper.isFailing);
+    }
+    this.flushOutput();
+    hangUp();
+    this.end("CLOSED");
+    await keeper?.release(false);
+  }
+
+  end(code: EndCode, cause?: SocketGDError): void {
+    const { keeper, sender } = this;
+    if (this.stopped) return;
+    this.ended = code;
+    this.endCause = cause;
+    this.stopped = keeper !== undefined;
+    keeper?.stop();
+    this.connection.detach();
+    const inDoubt = new Set(keeper?.mayHaveStored ? keeper.draft?.batches.flatMap((batch) => batch.added) : []);
+    if (code === "SUPERSEDED") {
+      const text = `Another owner has claimed "${this.name}". This object has stopped; use the new one.`;
+      this.raise("superseded", new SocketGDError(code, text));
+    }
+    if (cause) this.raise("error", cause);
+    this.failDrains(code);
+    sender.abandon(code, cause, this.unstoredMessages(), inDoubt);
+    if (!keeper) this.flushOutput();
+    else if (code === "SUPERSEDED") this.keepLastDeadLetters();
+    this.schedule();
+  }
+
+  raise<Name extends Notice>(name: Name, ...args: TransportEvents[Name]): void {
+    const heard = this.events.emit(name, ...args);
+    if (!heard && (name === "error" || name === "warning")) this.events.log(args[0]);
+  }
+
+  /** A message has ended, and its caller has been told. */
+  concluded(message: Pending, error: SocketGDError | undefined): void {
+    const heard = !error || this.events.emit("undeliverable", error, this.sender.viewOf(message));
+    if (!heard && !message.reject) this.events.log(error);
+  }
+
+  /** A hub turns a hello down if it comes from another client than it identified. */
+  acceptsHello(_hello: Hello): boolean {
+    return true;
+  }
+
+  nonce(): number {
+    return randomNonce();
+  }
+
+  reset(reason: ResetReason): void {
+    if (this.keeper && reason === "store-lost-state") this.keeper.distrustsMail = true;
+    this.later(() => this.raise("reset", resetError(reason)));
+  }
+
+  renumbered(messages: readonly Pending[]): void {
+    this.keeper?.journal.renumbered(messages);
+  }
+
+  unsendable(message: Pending, reason: Unsendable): void {
+    this.sender.fail(message, reason);
+  }
+
+  transmitted(message: Pending, again: boolean): void {
+    const { observers } = this;
+    if (again) this.resent++;
+    else this.sent++;
+    if (observers.any)
+      this.later(() => observers.tell((each) => each.transmitted?.(this.sender.viewOf(message), again)));
+  }
+
+  /** Nobody is there to be told, and the application did not drop it itself. */
+  protected isDeadLetter({ failure, outcome, reject }: Pending): boolean {
+    if (reject) return false;
+    return failure ? failure.code !== "ABORTED" && failure.code !== "CLEARED" : outcome?.[0] === REJECTED;
+  }
+
+  /** For the messages that never got into the store. They have been reported, so one try is enough. */
+  private keepLastDeadLetters(): void {
+    const tasks: StoreTask[] = [];
+    const unstored = this.endpoint.outbox.closing.filter((message) => message.failure?.code === "SUPERSEDED");
+    this.recordOutcomes(unstored, tasks);
+    for (const task of tasks) guarded(task, (cause) => this.raise("error", storeError(cause)));
+  }
+
+  private failDrains(code: EndCode): void {
+    this.sender.settleDrains(() => new SocketGDError(code, "Messages were still pending when this SocketGD stopped."));
+  }
+
+  private unstoredMessages(): Set<Pending> {
+    const drafted = this.keeper?.draft?.batches.flatMap((batch) => batch.added) ?? [];
+    const { outbox, origin } = this.endpoint;
+    // Mail that was read but not taken is still in the mailbox.
+    return new Set(drafted.concat(outbox.added).filter((message) => message.origin === origin));
+  }
+
+  private later(task: () => void): void {
+    (this.deferred ??= []).push(task);
+    this.schedule();
+  }
+
+  private runApplication(): void {
+    const { deferred } = this;
+    this.deferred = undefined;
+    if (deferred) for (const task of deferred) task();
+    this.sender.report(this.keeper?.isFailing);
+    if (!this.stopped) this.dispatcher.pump();
+  }
+
+  private flush(): void {
+    this.runApplication();
+    this.scheduled = false;
+    this.flushOutput();
+    const { keeper, sender, waiters } = this;
+    // A store that answers at once may have more to do.
+    if (this.deferred || (!this.stopped && keeper?.hasStep)) this.schedule();
+    sender.report(keeper?.isFailing);
+    if (this.isReady) sender.settleDrains();
+    if (!waiters) return;
+    const met = waiters.filter((waiter) => this.stopped || waiter.isMet());
+    this.waiters = met.length < waiters.length ? waiters.filter((waiter) => !met.includes(waiter)) : undefined;
+    for (const waiter of met) waiter.resolve();
+  }
+}

@@ -1,0 +1,62 @@
+import type { Rejection } from "../protocol/codec.js";
+import type { ResetReason } from "../protocol/endpoint.js";
+import { messageOf, SocketGDError, type Delivered, type ErrorDetails } from "../protocol/errors.js";
+import type { TransportEvents } from "./types.js";
+
+const MAX_REJECTION_LENGTH = 4096;
+
+const EXPLANATIONS = {
+  ABORTED: "was aborted by its signal",
+  CLEARED: "was dropped by clearPending()",
+  CLOSED: "was not settled before close(). Await drained() first",
+  EXPIRED: "was not settled within its ttlMs. Check the other side, or allow more time",
+  MESSAGE_TOO_LARGE: "is over the other side's limit. Split it, or raise maxMessageBytes (for 1.x, maxHttpBufferSize)",
+  OUTBOX_FULL: "found no room. Await enqueue(), or raise maxPendingMessages, maxPendingBytes or maxWaitingCalls",
+  PEER_EXPIRED: "outlived its peer, which stayed away past retentionMs",
+  STATE_LOST: "is no longer in the store. Check the store's eviction and persistence settings",
+  STORE_FORMAT: "cannot be stored in a format of a newer socketgd. Upgrade, or use another store",
+  STORE_UNAVAILABLE: "could not be stored. Repair the store, then send it again",
+  SUPERSEDED: "was not settled before another owner took this name. Send through the new owner",
+  TOO_MANY_ATTEMPTS: "reached maxAttempts. See why the receiver dies on it",
+  UNENCODABLE: "cannot be written as JSON for a 1.x peer. Leave BigInt out",
+} as const;
+
+export type FailureCode = keyof typeof EXPLANATIONS;
+
+export function failure(
+  code: FailureCode,
+  about: ErrorDetails & { event: string; delivered: Delivered },
+): SocketGDError {
+  const because = about.cause instanceof SocketGDError ? ` (${about.cause.message})` : "";
+  return new SocketGDError(code, `The message "${about.event}" ${EXPLANATIONS[code]}.${because}`, about);
+}
+
+/** What crosses the wire of a handler's error: its message and code, never its stack. */
+export function rejectionOf(error: unknown): Rejection {
+  const message = messageOf(error ?? "no reason given").slice(0, MAX_REJECTION_LENGTH);
+  const code = (error as { code?: unknown } | null)?.code;
+  if (typeof code === "string") return { message, code: code.slice(0, MAX_REJECTION_LENGTH) };
+  return typeof code === "number" ? { message, code } : { message };
+}
+
+export function rejected({ message, code }: Rejection, about: { event: string; key: string }): SocketGDError {
+  const cause = Object.assign(new Error(message), { code });
+  const text = `The receiver rejected "${about.event}": ${message}`;
+  return new SocketGDError("REJECTED", text, { ...about, cause, delivered: "yes" });
+}
+
+const RESETS: Record<ResetReason, string> = {
+  "peer-restarted": "The other side started afresh",
+  "peer-lost-state": "The other side lost some of its state",
+  "store-lost-state": "The store lost some of this side's state",
+};
+
+export function resetError(reason: ResetReason): TransportEvents["reset"][0] {
+  const error = new SocketGDError("STATE_LOST", `${RESETS[reason]}. Sync again whatever depended on it.`);
+  return Object.assign(error, { reason });
+}
+
+export function storeError(cause: unknown): SocketGDError {
+  if (cause instanceof SocketGDError) return cause;
+  return new SocketGDError("STORE_UNAVAILABLE", `The store failed (${messageOf(cause)}). Check it.`, { cause });
+}

@@ -1,0 +1,132 @@
+import { decodeBody, REJECTED, REPLIED, SWEPT, type MessageBody, type Outcome } from "../protocol/codec.js";
+import { expectOfPeer, SocketGDError } from "../protocol/errors.js";
+import { isId } from "../protocol/frames.js";
+import { Incoming, LEGACY_STREAM, QUEUED } from "../protocol/inbox.js";
+import { LegacyAcks } from "../protocol/legacy-acks.js";
+import { SendQueue } from "../protocol/send-queue.js";
+import type { Channel } from "./channel.js";
+import { FALLBACK_MARK, formatLegacy, sizeOfParsed, type LegacyMessage } from "./legacy-format.js";
+import { LEGACY_ACK_EVENT } from "./options.js";
+import type { Pending } from "./pending.js";
+import type { SocketLink } from "./socket-link.js";
+
+/** One connection's traffic on the 1.x wire, in both roles. */
+export class LegacyWire {
+  /** Until the peer shows that it is 1.x, it may be a late version 2, so it gets a window's worth per `allow`. */
+  confirmed = false;
+  private allowance = 0;
+  private allowanceBytes = 0;
+  private readonly queue: SendQueue<Pending>;
+  private acks: LegacyAcks | undefined;
+
+  constructor(
+    private readonly channel: Channel,
+    private readonly link: SocketLink,
+  ) {
+    this.queue = channel.endpoint.queue = new SendQueue(channel.endpoint.outbox);
+    this.allow();
+  }
+
+  allow(): void {
+    this.allowance = this.channel.settings.windowMessages;
+    this.allowanceBytes = this.link.maxFrameBytes;
+  }
+
+  /** Unless the peer turned out to be version 2, and so ignored them, it may have handled what it was sent. */
+  end(ignored: boolean): void {
+    const { endpoint } = this.channel;
+    if (endpoint.queue === this.queue) endpoint.queue = undefined;
+    if (ignored) return;
+    for (const message of endpoint.outbox.messages.values()) message.redelivered ||= message.exposed;
+  }
+
+  receive({ event, id, data }: LegacyMessage, now: number): void {
+    const { inbox, outbox } = this.channel.endpoint;
+    const size = sizeOfParsed(data);
+    this.acks ??= new LegacyAcks(inbox, inbox.open(LEGACY_STREAM));
+    const key = `${outbox.stream}-1x:${id}`;
+    const message = new Incoming(this.acks.stream, id, key, event, data, undefined, size, false, now);
+    if (inbox.receive(message) && message.state === QUEUED) this.acks.arrived(message);
+  }
+
+  /** It clears every id up to its own, and only that one has a reply. */
+  receiveAck(ack: unknown): void {
+    const { id, data } = (ack ?? {}) as { id?: unknown; data?: unknown };
+    expectOfPeer(isId(id), "a 1.x ack has no id");
+    const { outbox, settled } = this.channel.endpoint;
+    const firstId = outbox.oldest()?.id ?? Infinity;
+    const lastId = Math.min(id, this.queue.walkedEnd - 1);
+    if (firstId > lastId) return;
+    const from = settled.length;
+    outbox.ack([firstId, lastId], settled);
+    // Version 2's checks for lost state do not apply to what 1.x has acked.
+    outbox.highestAcked = -1;
+    for (const message of settled.slice(from)) message.outcome = message.id === id ? [REPLIED, data] : [SWEPT, null];
+  }
+
+  sendAcks(storedIds: readonly number[]): void {
+    for (const id of this.acks?.take(storedIds) ?? []) {
+      const body = this.acks?.replyFor(id);
+      const outcome = body && decodeBody<Outcome>(body);
+      if (outcome?.[0] === SWEPT) continue;
+      // 1.x has no negative ack.
+      const data = outcome?.[0] === REJECTED ? { error: outcome[1] } : outcome?.[1];
+      if (this.trySend(LEGACY_ACK_EVENT, { id, data })) continue;
+      const error = new SocketGDError(
+        "UNENCODABLE",
+        "A reply cannot be written as JSON for a 1.x peer. Leave BigInt out.",
+      );
+      this.link.send(LEGACY_ACK_EVENT, { id, data: { error: { code: error.code, message: error.message } } });
+      this.channel.raise("error", error);
+    }
+  }
+
+  transmit(now: number): void {
+    const { queue, channel } = this;
+    const { sender, endpoint } = channel;
+    const mark = channel.settings.protocol === 1 ? [] : [FALLBACK_MARK];
+    while (this.confirmed || (this.allowance > 0 && this.allowanceBytes > 0)) {
+      const message = queue.peek(endpoint.outbox.exposedEnd);
+      queue.done.length = 0;
+      if (!message) return;
+      const [event, data] = decodeBody<MessageBody>(message.body);
+      const payload = formatLegacy({ event, id: message.id, data });
+      if (message.expiresAt !== 0 && message.expiresAt <= now) sender.fail(message, "EXPIRED");
+      else if (!this.isTooLarge(message, payload) && this.trySend(event, payload, ...mark)) this.markSent(message);
+      // Version 2 could carry it, so it waits until the peer is known.
+      else if (!this.confirmed) return;
+      else sender.fail(message, this.isTooLarge(message, payload) ? "MESSAGE_TOO_LARGE" : "UNENCODABLE");
+    }
+  }
+
+  private markSent(message: Pending): void {
+    this.channel.transmitted(message, message.exposed);
+    message.exposed = true;
+    this.allowance--;
+    this.allowanceBytes -= message.body.length;
+    this.queue.shift();
+  }
+
+  /** Over `maxHttpBufferSize`, a message cuts the connection, and would do so on every resend. */
+  private isTooLarge({ body }: Pending, payload: unknown): boolean {
+    const limit = this.link.isServerSide ? undefined : this.link.httpBufferBytes;
+    if (!limit || body.length * 8 < limit) return false;
+    let binaryBytes = 0;
+    const text = JSON.stringify(payload, function (this: Record<string, unknown>, key, value: unknown) {
+      const original = this[key];
+      if (!(original instanceof Uint8Array)) return typeof value === "bigint" ? 0 : value;
+      binaryBytes = Math.max(binaryBytes, original.length);
+      return null;
+    });
+    return Math.max(new TextEncoder().encode(text).length, (binaryBytes * 4) / 3) + 200 > limit;
+  }
+
+  private trySend(event: string, ...args: unknown[]): boolean {
+    try {
+      this.link.send(event, ...args);
+      return true;
+    } catch {
+      return false;
+    }
+  }
+}

@@ -1,0 +1,120 @@
+import { isWellFormed } from "../protocol/carriable.js";
+import { invalidArgument, SocketGDError } from "../protocol/errors.js";
+import { isHeaders, isId } from "../protocol/frames.js";
+import { DEFAULT_LIMITS, LIMIT_CEILINGS, type Limits } from "../protocol/limits.js";
+import { systemClock, type Clock } from "./clock.js";
+import type { Store } from "./store.js";
+import type { SendOptions } from "./types.js";
+
+const ACK_MODES = ["manual", "auto", "cumulative"] as const;
+const PROTOCOLS = ["auto", 1, 2] as const;
+const MAX_NAME_LENGTH = 256;
+const MAX_EVENT_LENGTH = 1024;
+
+export const FRAME_EVENT = "socketgd";
+export const LEGACY_ACK_EVENT = "socketgd_ack";
+const RESERVED_EVENTS = new Set([
+  ...["connect", "connect_error", "disconnect", "disconnecting", "newListener", "removeListener"],
+  ...[FRAME_EVENT, LEGACY_ACK_EVENT],
+]);
+
+export interface TransportOptions extends Partial<Limits> {
+  /** Without one, state lives in this object's memory. */
+  readonly store?: Store;
+  readonly ackMode?: (typeof ACK_MODES)[number];
+  readonly protocol?: (typeof PROTOCOLS)[number];
+  readonly clock?: Clock;
+}
+
+export interface SocketGDOptions extends TransportOptions {
+  /** The key in the store; "default" unless given. */
+  readonly name?: string;
+  readonly lastAcked?: number;
+}
+
+/** Checked options. A hub's peers share one. */
+export type Settings = Required<Omit<TransportOptions, "store">> & Pick<TransportOptions, "store">;
+
+export function requireOptions(options: unknown, known: readonly string[]): void {
+  if (typeof options !== "object" || !options || Array.isArray(options)) {
+    throw invalidArgument("Pass the options as an object.");
+  }
+  for (const key in options) {
+    if (!known.includes(key)) throw invalidArgument(`Unknown option "${key}". Use: ${known.join(", ")}.`);
+  }
+}
+
+export function requireLimit(name: string, value: unknown, ceiling = Infinity): number {
+  const whole = Number.isInteger(value) || value === Infinity;
+  if (whole && (value as number) >= 1 && (value as number) <= ceiling) return value as number;
+  throw invalidArgument(`Set ${name} to a whole number from 1 to ${ceiling}.`);
+}
+
+function requireChoice<Choice>(name: string, value: Choice, choices: readonly Choice[]): Choice {
+  if (choices.includes(value)) return value;
+  throw invalidArgument(`Set ${name} to one of ${JSON.stringify(choices)}.`);
+}
+
+export function settingsFrom(options: TransportOptions, otherKeys: readonly string[]): Settings {
+  const limitNames = Object.keys(DEFAULT_LIMITS) as (keyof Limits)[];
+  requireOptions(options, [...otherKeys, "store", "ackMode", "protocol", "clock", ...limitNames]);
+  const { store, clock = systemClock, ackMode = "manual", protocol = "auto" } = options;
+  if (store !== undefined && typeof store?.commit !== "function") {
+    throw invalidArgument("Set store to a store object, such as new MemoryStore().");
+  }
+  if (typeof clock?.defer !== "function") throw invalidArgument("Give clock the methods now, after and defer.");
+  const settings = {
+    ...DEFAULT_LIMITS,
+    store,
+    clock,
+    ackMode: requireChoice("ackMode", ackMode, ACK_MODES),
+    protocol: requireChoice("protocol", protocol, PROTOCOLS),
+  };
+  for (const name of limitNames) {
+    if (options[name] !== undefined) settings[name] = requireLimit(name, options[name], LIMIT_CEILINGS[name]);
+  }
+  return settings;
+}
+
+export function requireName(name: unknown, what = "name"): string {
+  if (typeof name === "string" && name && name.length <= MAX_NAME_LENGTH && isWellFormed(name)) return name;
+  throw invalidArgument(`Make the ${what} a well-formed string of 1 to ${MAX_NAME_LENGTH} characters.`);
+}
+
+export function isReserved(event: string): boolean {
+  return RESERVED_EVENTS.has(event);
+}
+
+/** socket.io, and so 1.x, also takes a number for an event. */
+export function requireEvent(event: unknown): string {
+  if (typeof event === "string" && event.length <= MAX_EVENT_LENGTH) return event;
+  if (Number.isFinite(event)) return String(event);
+  throw invalidArgument(`Make the event name a string of at most ${MAX_EVENT_LENGTH} characters.`);
+}
+
+export function requireOwnEvent(event: unknown): string {
+  const name = requireEvent(event);
+  if (!isReserved(name)) return name;
+  throw new SocketGDError("RESERVED_EVENT", `"${name}" is a reserved event name. Choose another.`, { delivered: "no" });
+}
+
+/** 1.x programs pass what they read from their own storage: a number, its text, or nothing. */
+export function requireId(value: unknown, what: string, lowest: -1 | 0): number {
+  if (value === undefined || value === null || Number.isNaN(value)) return lowest;
+  const id = typeof value === "string" && /^-?\d+$/.test(value) ? Number(value) : value;
+  if (id === lowest || isId(id)) return id as number;
+  throw invalidArgument(`Make ${what} a whole number from ${lowest} to 2^48.`);
+}
+
+export function requireSendOptions(options: SendOptions): void {
+  requireOptions(options, ["ttlMs", "signal", "headers", "secret"]);
+  const { ttlMs, signal, headers, secret } = options;
+  if (ttlMs !== undefined && !(typeof ttlMs === "number" && ttlMs > 0)) {
+    throw invalidArgument("Set ttlMs to a number of milliseconds above 0.");
+  }
+  if (signal !== undefined && typeof signal?.addEventListener !== "function") {
+    throw invalidArgument("Set signal to an AbortSignal.");
+  }
+  if (headers !== undefined && !isHeaders(headers)) throw invalidArgument("Set headers to a plain object of strings.");
+  if (secret !== undefined) requireChoice("secret", secret, [true, false]);
+}

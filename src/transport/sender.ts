@@ -1,0 +1,288 @@
+import { REJECTED, REPLIED, SWEPT } from "../protocol/codec.js";
+import type { Batch } from "../protocol/endpoint.js";
+import type { Delivered, SocketGDError } from "../protocol/errors.js";
+import { Fifo } from "../protocol/fifo.js";
+import { CLOSED, OPEN, type Outbox } from "../protocol/outbox.js";
+import type { Channel } from "./channel.js";
+import { watchDeadline } from "./deadline.js";
+import { isThenable, listenerFailure } from "./emitter.js";
+import { failure, rejected, type FailureCode } from "./failures.js";
+import { isSecret, observedBody } from "./observers.js";
+import { requireSendOptions } from "./options.js";
+import { Pending } from "./pending.js";
+import type { ObservedMessage, SendOptions } from "./types.js";
+
+/** The application's side of the outbox: takes messages in, and tells each caller how its message ended. */
+export class Sender {
+  acked = 0;
+  undeliverable = 0;
+  private serial = 0;
+  /** Encoded, and waiting for room. Given-up ones stay until they reach the front. */
+  private waiting: Fifo<Pending> | undefined;
+  private waitingCount = 0;
+  /** Given up, and not reported until the store agrees: only then is "no" true for ever. */
+  private failing: Pending[] = [];
+  private drains: { resolve(): void; reject(error: Error): void }[] | undefined;
+  private readonly outbox: Outbox<Pending>;
+
+  constructor(private readonly channel: Channel) {
+    this.outbox = channel.endpoint.outbox;
+  }
+
+  get pending(): number {
+    return this.outbox.openCount + this.waitingCount;
+  }
+
+  /** Whether the application waits on a callback or a promise that only this object can settle. */
+  get hasCallers(): boolean {
+    if (this.waitingCount > 0 || this.drains) return true;
+    for (const message of this.outbox.messages.values()) if (message.resolve) return true;
+    return false;
+  }
+
+  hasRoomFor(bytes: number): boolean {
+    const { openCount, openBytes } = this.outbox;
+    const { maxPendingMessages, maxPendingBytes } = this.channel.settings;
+    return openCount < maxPendingMessages && openBytes + bytes <= maxPendingBytes;
+  }
+
+  emit(event: string, data: unknown, onAck: Pending["resolve"]): void {
+    const { channel } = this;
+    if (channel.ended && channel.keeper) throw failure(channel.ended, { event, delivered: "no" });
+    const message = this.encode(event, data, undefined);
+    if (this.waitingCount > 0 || !this.hasRoomFor(message.body.length)) {
+      throw failure("OUTBOX_FULL", { event, delivered: "no" });
+    }
+    message.resolve = onAck;
+    message.classic = true;
+    this.admit(message);
+    this.announce(message);
+    if (channel.ended) this.reportFailure(message, this.errorFor(message, "CLOSED", "unknown"));
+  }
+
+  call(event: string, data: unknown, options: SendOptions | undefined, untilStored: boolean): Promise<unknown> {
+    const { channel } = this;
+    if (options !== undefined) requireSendOptions(options);
+    if (channel.ended) throw failure(channel.ended, { event, delivered: "no", cause: channel.endCause });
+    if (options?.signal?.aborted) throw failure("ABORTED", { event, delivered: "no", cause: options.signal.reason });
+    const message = this.encode(event, data, options);
+    const room = this.waitingCount === 0 && this.hasRoomFor(message.body.length);
+    if (!room && this.waitingCount >= channel.settings.maxWaitingCalls) {
+      throw failure("OUTBOX_FULL", { event, delivered: "no" });
+    }
+    const promise = new Promise((resolve, reject) => {
+      message.resolve = resolve;
+      message.reject = reject;
+    });
+    message.untilStored = untilStored;
+    if (options) {
+      if (options.ttlMs && options.ttlMs < Infinity) message.expiresAt = Math.ceil(channel.clock.now() + options.ttlMs);
+      this.watch(message, options.signal);
+    }
+    if (room) this.admit(message);
+    else this.wait(message);
+    this.announce(message);
+    return promise;
+  }
+
+  /** Takes in messages from the mailbox. */
+  adopt(messages: readonly Pending[], repeated: boolean): void {
+    for (const message of messages) {
+      if (repeated) message.exposed = message.redelivered = true;
+      this.channel.endpoint.accept(message);
+      this.watch(message, undefined);
+    }
+  }
+
+  abortKeys(keys: readonly string[]): void {
+    if (keys.length === 0) return;
+    const aborted = new Set(keys);
+    this.failAll("ABORTED", (message) => aborted.has(message.key));
+  }
+
+  watch(message: Pending, signal: AbortSignal | undefined): void {
+    if (!message.expiresAt && !signal) return;
+    message.stopDeadline = watchDeadline(this.channel.clock, message.expiresAt, signal, (code, cause) =>
+      this.fail(message, code, cause),
+    );
+  }
+
+  admitWaiting(): void {
+    const { waiting } = this;
+    if (!waiting) return;
+    for (let message = waiting.peek(); message; message = waiting.peek()) {
+      if (message.state === OPEN) {
+        if (!this.hasRoomFor(message.body.length)) return;
+        this.waitingCount--;
+        this.admit(message);
+      }
+      waiting.shift();
+    }
+    this.waiting = undefined;
+  }
+
+  /** Gives a message up. It runs no application code; the next flush reports it. */
+  fail(message: Pending, code: FailureCode, cause?: unknown): void {
+    if (message.state !== OPEN) return;
+    message.stopDeadline?.();
+    message.failure = { code, cause };
+    if (message.id < 0) {
+      message.state = CLOSED;
+      this.waitingCount--;
+    } else {
+      message.needsDone = true;
+      this.outbox.close(message);
+    }
+    this.failing.push(message);
+    this.channel.schedule();
+  }
+
+  failAll(code: FailureCode, which: (message: Pending) => boolean = () => true, cause?: unknown): void {
+    for (const message of this.openMessages()) if (which(message)) this.fail(message, code, cause);
+  }
+
+  /** Runs the callbacks of what has settled. With `storeIsDown`, failures do not wait for it. */
+  report(storeIsDown = false): void {
+    const { endpoint, keeper } = this.channel;
+    if (endpoint.settled.length > 0) {
+      const { settled } = endpoint;
+      endpoint.settled = [];
+      for (const message of settled) this.reportAnswer(message);
+    }
+    if (this.failing.length === 0) return;
+    for (const message of this.failing.splice(0)) {
+      const final = !keeper || message.state === CLOSED || message.acceptedAt === 0;
+      if (!final && !storeIsDown) this.failing.push(message);
+      else this.reportFailure(message, this.errorOf(message, final) as SocketGDError);
+    }
+  }
+
+  stored({ added }: Batch<Pending>): void {
+    if (this.channel.keeper) for (const message of added) if (message.untilStored) this.resolveStored(message);
+  }
+
+  drained(): Promise<void> {
+    return new Promise((resolve, reject) => {
+      (this.drains ??= []).push({ resolve, reject });
+      this.channel.schedule();
+    });
+  }
+
+  /** Settles `drained` promises if nothing is pending, or else with `error` if there is one. */
+  settleDrains(error?: () => Error): void {
+    const { drains } = this;
+    if (!drains) return;
+    const empty = error ? this.pending === 0 : this.outbox.messages.size + this.waitingCount === 0;
+    if (!empty && !error) return;
+    this.drains = undefined;
+    for (const drain of drains) {
+      if (empty || !error) drain.resolve();
+      else drain.reject(error());
+    }
+  }
+
+  /**
+   * Nothing more will be sent from this object. What is in the store stays there for the next owner, and only a
+   * caller who waits for it is told. Of the `unstored`, those `inDoubt` might have got there after all.
+   */
+  abandon(code: FailureCode, cause: unknown, unstored: Set<Pending>, inDoubt: Set<Pending>): void {
+    const { keeper } = this.channel;
+    for (const message of this.openMessages()) {
+      message.stopDeadline?.();
+      if (!keeper && message.classic) this.reportFailure(message, this.errorFor(message, code, "unknown"));
+      else if (!keeper || message.id < 0) this.fail(message, code, cause);
+      else if (!unstored.has(message)) message.reject?.(this.errorFor(message, code, "unknown", cause));
+      else {
+        message.exposed ||= inDoubt.has(message);
+        message.acceptedAt = 0;
+        this.fail(message, code, cause);
+      }
+    }
+    this.report(true);
+  }
+
+  viewOf(message: Pending): ObservedMessage {
+    return (message.view ??= observedBody(message.body, message.key, this.channel.name));
+  }
+
+  /** The error of a message that was rejected or given up. `final`: no store could bring it back. */
+  errorOf(message: Pending, final: boolean): SocketGDError | undefined {
+    const { outcome, failure: reason, key } = message;
+    if (outcome?.[0] === REJECTED) return rejected(outcome[1], { event: this.viewOf(message).event, key });
+    return reason && this.errorFor(message, reason.code, final && !message.exposed ? "no" : "unknown", reason.cause);
+  }
+
+  private errorFor(message: Pending, code: FailureCode, delivered: Delivered, cause?: unknown): SocketGDError {
+    return failure(code, { event: this.viewOf(message).event, key: message.key, delivered, cause });
+  }
+
+  private openMessages(): Pending[] {
+    const waiting = this.waiting?.takeAll().filter((message) => message.state === OPEN) ?? [];
+    this.waiting &&= new Fifo([...waiting]);
+    return this.outbox.openMessages().concat(waiting);
+  }
+
+  private encode(event: string, data: unknown, options: SendOptions | undefined): Pending {
+    const { observers, name, settings, endpoint } = this.channel;
+    const body = observers.encode(event, data, options, name, settings);
+    if (body.length > settings.maxPendingBytes) throw failure("OUTBOX_FULL", { event, delivered: "no" });
+    return new Pending(endpoint.origin, this.serial++, body);
+  }
+
+  private wait(message: Pending): void {
+    const waiting = (this.waiting ??= new Fifo());
+    waiting.push(message);
+    if (waiting.length > ++this.waitingCount * 2 + 1024) this.openMessages();
+  }
+
+  private admit(message: Pending): void {
+    this.channel.endpoint.accept(message);
+    if (message.untilStored && !this.channel.keeper) this.resolveStored(message);
+    this.channel.schedule();
+  }
+
+  private announce(message: Pending): void {
+    const { observers } = this.channel;
+    if (observers.any) observers.tell((observer) => observer.accepted?.(this.viewOf(message)));
+  }
+
+  private resolveStored(message: Pending): void {
+    if (message.failure) return;
+    message.resolve?.(message.key);
+    message.resolve = message.reject = undefined;
+  }
+
+  private reportAnswer(message: Pending): void {
+    const { outcome, resolve } = message;
+    const { observers } = this.channel;
+    message.stopDeadline?.();
+    if (outcome?.[0] === REJECTED) return this.reportFailure(message, this.errorOf(message, true) as SocketGDError);
+    this.acked++;
+    const reply = outcome?.[0] === REPLIED ? outcome[1] : undefined;
+    if (observers.any) {
+      const view = this.viewOf(message);
+      observers.tell((observer) => observer.settled?.(view, { reply: isSecret(view.headers) ? undefined : reply }));
+    }
+    this.channel.concluded(message, undefined);
+    if (!resolve || (outcome?.[0] === SWEPT && message.classic)) return;
+    try {
+      const result = resolve(reply);
+      if (isThenable(result)) result.then(undefined, (cause) => this.callbackFailed(cause));
+    } catch (cause) {
+      this.callbackFailed(cause);
+    }
+  }
+
+  private callbackFailed(cause: unknown): void {
+    this.channel.raise("error", listenerFailure("An ack callback", cause));
+  }
+
+  private reportFailure(message: Pending, error: SocketGDError): void {
+    const { channel } = this;
+    const view = this.viewOf(message);
+    this.undeliverable++;
+    message.reject?.(error);
+    channel.observers.tell((observer) => observer.settled?.(view, { error }));
+    channel.concluded(message, error);
+  }
+}

@@ -1,0 +1,306 @@
+import { SocketGDError } from "../protocol/errors.js";
+import { Channel } from "./channel.js";
+import { requireFunction, type Events } from "./emitter.js";
+import {
+  requireEvent,
+  requireId,
+  requireLimit,
+  requireName,
+  requireOptions,
+  requireOwnEvent,
+  settingsFrom,
+  type SocketGDOptions,
+} from "./options.js";
+import { SocketLink } from "./socket-link.js";
+import type { Store } from "./store.js";
+import type {
+  AnyListener,
+  Check,
+  DefaultEventsMap,
+  EventName,
+  EventsMap,
+  HandleOptions,
+  Handler,
+  Listener,
+  Observer,
+  PayloadOf,
+  ReplyOf,
+  SendArgs,
+  SendOptions,
+  SocketEvent,
+  SocketLike,
+  Stats,
+  TransportEvents,
+} from "./types.js";
+
+type ListenerFor<Events extends EventsMap, Name> = Name extends SocketEvent
+  ? AnyListener
+  : Name extends keyof Events
+    ? Listener<PayloadOf<Events[Name]>, ReplyOf<Events[Name]>>
+    : Listener<string, unknown>;
+
+type ListenName<Events> = EventName<Events> | SocketEvent | "message";
+
+function ownerLabel(): string {
+  const { process } = globalThis as { process?: { pid?: number } };
+  return process?.pid ? `process ${process.pid}` : "page";
+}
+
+/** Wraps a socket.io socket so that each message is acked by the other side, or reported as undeliverable. */
+export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents extends EventsMap = ListenEvents> {
+  readonly #channel: Channel;
+  #enabled = true;
+
+  constructor(socket?: SocketLike | null, options?: number | SocketGDOptions | null) {
+    // A hub passes the channel that it has set up.
+    if (options instanceof Channel) {
+      this.#channel = options;
+      return;
+    }
+    const given = typeof options === "object" && options ? options : { lastAcked: options ?? undefined };
+    const settings = settingsFrom(given, ["name", "lastAcked"]);
+    const channel = (this.#channel = new Channel(settings, requireName(given.name ?? "default")));
+    if (given.lastAcked !== undefined) this.setLastAcked(given.lastAcked);
+    this.setSocket(socket);
+    channel.keeper?.claim({ owner: ownerLabel() });
+    void settings.store?.warnings?.().then((warnings) => warnings.forEach((each) => channel.raise("warning", each)));
+  }
+
+  /** The key in the store. */
+  get name(): string {
+    return this.#channel.name;
+  }
+
+  /** The store that was passed in, if any. */
+  get store(): Store | undefined {
+    return this.#channel.settings.store;
+  }
+
+  /** What happens to the transport itself, apart from the application's events. */
+  get events(): Events<TransportEvents> {
+    return this.#channel.events;
+  }
+
+  /** Sends a `message` event. */
+  send(text: string, onAck?: AnyListener): this {
+    const payload: unknown = text;
+    const primitive = typeof payload === "number" || typeof payload === "boolean";
+    return this.#emit("message", primitive ? String(payload) : payload, onAck);
+  }
+
+  /** Throws OUTBOX_FULL when there is no room. A failure is reported as an `undeliverable` event. */
+  emit<Name extends EventName<EmitEvents>>(
+    event: Name,
+    ...args: SendArgs<EmitEvents[Name], (reply: ReplyOf<EmitEvents[Name]>) => unknown>
+  ): this;
+  emit(event: string, data?: unknown, onAck?: AnyListener): this {
+    const callbackOnly = typeof data === "function" && onAck === undefined;
+    return callbackOnly ? this.#emit(event, undefined, data as AnyListener) : this.#emit(event, data, onAck);
+  }
+
+  /** Waits for room, and resolves with the reply. */
+  emitWithAck<Name extends EventName<EmitEvents>>(
+    event: Name,
+    ...args: SendArgs<EmitEvents[Name], SendOptions>
+  ): Promise<ReplyOf<EmitEvents[Name]>>;
+  emitWithAck(event: string, data?: unknown, options?: SendOptions): Promise<unknown> {
+    return this.#call(event, data, options, false);
+  }
+
+  /** Waits for room, and resolves with the message's key once it is in the store. */
+  enqueue<Name extends EventName<EmitEvents>>(
+    event: Name,
+    ...args: SendArgs<EmitEvents[Name], SendOptions>
+  ): Promise<string>;
+  enqueue(event: string, data?: unknown, options?: SendOptions): Promise<unknown> {
+    return this.#call(event, data, options, true);
+  }
+
+  on<Name extends ListenName<ListenEvents>>(event: Name, listener: ListenerFor<ListenEvents, Name>): this {
+    return this.#listen(event, listener, false);
+  }
+
+  once<Name extends ListenName<ListenEvents>>(event: Name, listener: ListenerFor<ListenEvents, Name>): this {
+    return this.#listen(event, listener, true);
+  }
+
+  /** Sets the event's one handler. Returning acks, with the reply; throwing rejects. */
+  handle<Name extends EventName<ListenEvents>>(
+    event: Name,
+    handler: Handler<PayloadOf<ListenEvents[Name]>, ReplyOf<ListenEvents[Name]>>,
+    options: HandleOptions = {},
+  ): this {
+    const name = requireOwnEvent(event);
+    requireFunction(handler, "handler");
+    requireOptions(options, ["concurrency"]);
+    const concurrency = requireLimit("concurrency", options.concurrency ?? Infinity);
+    this.#channel.dispatcher.routes.setHandler(name, handler, concurrency);
+    return this.#serve(name);
+  }
+
+  /** Removes a listener or a handler; without one, all of the event's. */
+  off(event: ListenName<ListenEvents>, listener?: AnyListener): this {
+    const { dispatcher } = this.#channel;
+    dispatcher.routes.remove(requireEvent(event), listener);
+    dispatcher.changeRoutes();
+    return this;
+  }
+
+  removeListener(event: ListenName<ListenEvents>, listener?: AnyListener): this {
+    return this.off(event, listener);
+  }
+
+  /** Adds a check that sees each incoming message before any listener does. */
+  use(check: Check): this {
+    const { dispatcher } = this.#channel;
+    requireFunction(check, "check");
+    dispatcher.routes.addCheck(check);
+    dispatcher.changeRoutes();
+    return this;
+  }
+
+  /** Returns the function that removes the observer. */
+  observe(observer: Observer): () => void {
+    return this.#channel.observers.add(observer);
+  }
+
+  /** Moves to another socket, or to none, and resends what is unacked. */
+  setSocket(socket?: SocketLike | null): this {
+    const channel = this.#channel;
+    if (socket) channel.useSocket(new SocketLink(socket, channel.connection));
+    else this.#hangUp(() => undefined);
+    return this;
+  }
+
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- the caller knows which side's socket it passed
+  socket<Socket = any>(): Socket | null {
+    return (this.#channel.connection.link?.socket as Socket | undefined) ?? null;
+  }
+
+  /** Ids up to this one count as handled, in the current stream or else the next. */
+  setLastAcked(id: number): this {
+    this.#channel.endpoint.inbox.setCursor(requireId(id, "lastAcked", -1));
+    this.#channel.schedule();
+    return this;
+  }
+
+  /** The highest received id with nothing unsettled below it, or -1. */
+  lastAcked(): number {
+    return this.#channel.lastAcked;
+  }
+
+  setId(id: number): this {
+    this.#channel.setNextId(requireId(id, "the id", 0));
+    return this;
+  }
+
+  /** The id that the next message gets. */
+  id(): number {
+    return this.#channel.endpoint.outbox.nextId;
+  }
+
+  /** Resends what is unacked. Reconnects do this by themselves. */
+  sendPending(): this {
+    this.#channel.resendPending();
+    return this;
+  }
+
+  /** Gives up every pending message; each is reported as CLEARED. */
+  clearPending(): this {
+    this.#channel.sender.failAll("CLEARED");
+    return this;
+  }
+
+  /** While off, `emit` and `send` are plain socket.io, with no guarantee. */
+  enable(flag: boolean): this {
+    this.#enabled = Boolean(flag);
+    return this;
+  }
+
+  /** Resolves when no own message is pending. */
+  drained(): Promise<void> {
+    return this.#channel.drained();
+  }
+
+  stats(): Stats {
+    const { sender, endpoint, connection, dispatcher, sent, resent } = this.#channel;
+    return {
+      pending: sender.pending,
+      pendingBytes: endpoint.outbox.openBytes,
+      unanswered: endpoint.inbox.current?.unsettled.size ?? 0,
+      connected: connection.link?.socket.connected ?? false,
+      protocol: connection.protocol,
+      sent,
+      resent,
+      acked: sender.acked,
+      undeliverable: sender.undeliverable,
+      delivered: dispatcher.deliverer.delivered,
+      duplicates: endpoint.inbox.duplicates,
+    };
+  }
+
+  /** Disconnects the socket and lets go of it. Pending messages wait for the next one. */
+  disconnect(close?: boolean): this {
+    this.#hangUp((socket) => socket.disconnect(close));
+    return this;
+  }
+
+  disconnectSync(): this {
+    return this.disconnect();
+  }
+
+  /** Disconnects, stops every timer, and gives the name up. It never rejects, and leaves the store open. */
+  close(): Promise<void> {
+    return this.#channel.close(() => this.disconnect(true));
+  }
+
+  #emit(event: string, data: unknown, onAck: AnyListener | undefined): this {
+    const channel = this.#channel;
+    const name = requireOwnEvent(event);
+    if (onAck) requireFunction(onAck, "ack callback");
+    if (this.#enabled) {
+      channel.emit(name, data, onAck || undefined);
+      return this;
+    }
+    channel.flushOutput();
+    const socket = channel.connection.link?.socket;
+    if (socket) socket.emit(name, ...(onAck ? [data, onAck] : [data]));
+    else {
+      const text = `"${name}" was dropped: there is no socket, and enable(false) keeps nothing. Call setSocket first.`;
+      channel.raise("warning", new SocketGDError("NO_SOCKET", text, { event: name, delivered: "no" }));
+    }
+    return this;
+  }
+
+  #call(event: string, data: unknown, options: SendOptions | undefined, untilStored: boolean): Promise<unknown> {
+    try {
+      return this.#channel.call(requireOwnEvent(event), data, options, untilStored);
+    } catch (error) {
+      return Promise.reject(error as Error);
+    }
+  }
+
+  #listen(event: string, listener: AnyListener, once: boolean): this {
+    const name = requireEvent(event);
+    if (name.startsWith("socketgd")) requireOwnEvent(name);
+    requireFunction(listener, "listener");
+    this.#channel.dispatcher.routes.addListener(name, listener, once);
+    return this.#serve(name);
+  }
+
+  #serve(event: string): this {
+    this.#channel.connection.link?.listen(event);
+    this.#channel.dispatcher.changeRoutes();
+    return this;
+  }
+
+  /** Acks made so far go out first, and the application's `disconnect` listeners still run. */
+  #hangUp(disconnect: (socket: SocketLike) => unknown): void {
+    const { connection } = this.#channel;
+    const { link } = connection;
+    if (!link) return;
+    this.#channel.flushOutput();
+    disconnect(link.socket);
+    if (connection.link === link) connection.detach();
+  }
+}

@@ -1,0 +1,169 @@
+import type { Headers } from "../protocol/codec.js";
+import type { ResetReason } from "../protocol/endpoint.js";
+import type { SocketGDError } from "../protocol/errors.js";
+
+/* eslint-disable @typescript-eslint/no-explicit-any -- untyped events take anything, as socket.io's do */
+
+/** Event names to signatures, as socket.io has them: `{ order: (data: Order, ack: (reply: Receipt) => void) => void }`. */
+export type EventsMap = Record<string, any>;
+export type DefaultEventsMap = Record<string, (...args: any[]) => void>;
+
+export type EventName<Events> = keyof Events & string;
+
+export type PayloadOf<Signature> = Signature extends (...args: infer Args) => unknown
+  ? any[] extends Args
+    ? any
+    : Args[0] extends (...args: any[]) => unknown
+      ? undefined
+      : Args[0]
+  : never;
+
+/** The argument of the signature's callback, or else what the signature returns. */
+export type ReplyOf<Signature> = Signature extends (...args: infer Args) => infer Result
+  ? any[] extends Args
+    ? any
+    : Required<Args> extends [...unknown[], (...reply: infer Reply) => unknown]
+      ? Reply extends []
+        ? void
+        : Reply[0]
+      : Awaited<Result>
+  : never;
+
+/** The payload, which may be left out if it may be undefined, and one optional argument after it. */
+export type SendArgs<Signature, Last> =
+  undefined extends PayloadOf<Signature>
+    ? [data?: PayloadOf<Signature>, last?: Last]
+    : [data: PayloadOf<Signature>, last?: Last];
+
+/** The part of a socket.io socket, client or server, version 2.5 to 4, that socketgd relies on. */
+export interface SocketLike {
+  readonly connected: boolean;
+  on(event: any, listener: any): unknown;
+  removeListener(event: any, listener: any): unknown;
+  emit(event: any, ...args: any): unknown;
+  disconnect(close?: boolean): unknown;
+}
+
+export type AnyListener = (...args: any[]) => unknown;
+
+/** What a check sees. It may replace `data`. A plain socket.io message has no `info`. */
+export type Packet = [event: string, data: any, info: MessageInfo | undefined];
+
+/* eslint-enable @typescript-eslint/no-explicit-any */
+
+export type SocketEvent =
+  | "connect"
+  | "connect_error"
+  | "disconnect"
+  | "disconnecting"
+  | "error"
+  | "reconnect"
+  | "reconnect_attempt"
+  | "reconnect_error"
+  | "reconnect_failed";
+
+export interface MessageInfo {
+  readonly id: number;
+  /** Unique across senders, and the same on every resend and after every restart. */
+  readonly key: string;
+  /** The application may have had this message before. */
+  readonly redelivered: boolean;
+  readonly headers?: Readonly<Headers>;
+}
+
+export interface Ack<Reply = unknown> {
+  /** Returns the message's id. Only the first answer counts. */
+  (reply?: Reply): number;
+  reject(error?: unknown): number;
+}
+
+export type Listener<Data, Reply> = (data: Data, ack: Ack<Reply>, id: number, info: MessageInfo) => unknown;
+export type Handler<Data, Reply> = (data: Data, info: MessageInfo) => Reply | PromiseLike<Reply>;
+
+/** Call `next()` to let the message through, and `next(error)` or throw to reject it. */
+export type Check = (packet: Packet, next: (error?: unknown) => void) => unknown;
+
+export interface HandleOptions {
+  /** How many of this event's messages may be in work at once. The default is the window. */
+  readonly concurrency?: number;
+}
+
+export interface SendOptions {
+  /** Give up, with EXPIRED, if the message is not settled in this time. */
+  readonly ttlMs?: number;
+  /** Give up, with ABORTED, when this aborts. */
+  readonly signal?: AbortSignal;
+  /** Text that travels beside the payload, as `info.headers`. */
+  readonly headers?: Readonly<Headers>;
+  /** Keeps the payload out of dead letters, `undeliverable` events and observers, on both sides. */
+  readonly secret?: boolean;
+}
+
+/** A message as observers and `undeliverable` listeners see it. */
+export interface ObservedMessage {
+  readonly event: string;
+  /** Undefined for a secret message. */
+  readonly data: unknown;
+  readonly key: string;
+  readonly headers: Readonly<Headers>;
+  /** The `name` of the SocketGD: on a hub, the peer's. */
+  readonly name: string;
+}
+
+export interface ReceivedMessage extends ObservedMessage {
+  readonly id: number;
+  readonly redelivered: boolean;
+}
+
+export interface Settlement {
+  /** Undefined for a secret message. */
+  readonly reply?: unknown;
+  readonly error?: SocketGDError;
+}
+
+/** Hooks for logs, receipts and metrics. They run inline, so they must be quick; what they throw is only reported. */
+export interface Observer {
+  /** In the sending call, before encoding. Returned headers are added, unless the call set them. */
+  sending?(message: Omit<ObservedMessage, "key">): Headers | undefined | void;
+  /** Encoded and given its key, still in the sending call. */
+  accepted?(message: ObservedMessage): void;
+  transmitted?(message: ObservedMessage, again: boolean): void;
+  /** Acked, rejected or given up. It can come in another process than `accepted` did. */
+  settled?(message: ObservedMessage, settlement: Settlement): void;
+  /** Here and not a duplicate, before any check. */
+  received?(message: ReceivedMessage): void;
+  /** Wraps the listeners or the handler, to give them a context. Call `deliver` before returning. */
+  delivering?(message: ReceivedMessage, deliver: () => void): void;
+  /** This side acked or rejected it. */
+  answered?(message: ReceivedMessage, settlement: Settlement): void;
+  duplicatesDropped?(count: number, name: string): void;
+  committed?(durationMs: number, name: string): void;
+}
+
+export interface TransportEvents {
+  undeliverable: [error: SocketGDError, message: ObservedMessage];
+  reset: [error: SocketGDError & { readonly reason: ResetReason }];
+  superseded: [error: SocketGDError];
+  warning: [warning: SocketGDError];
+  error: [error: SocketGDError];
+}
+
+export const TRANSPORT_EVENTS = ["undeliverable", "reset", "superseded", "warning", "error"] as const;
+
+export interface Stats {
+  /** Own messages that are not settled yet, those that wait for room included. */
+  readonly pending: number;
+  readonly pendingBytes: number;
+  /** Received messages that this side has not answered. */
+  readonly unanswered: number;
+  readonly connected: boolean;
+  /** The wire in use; undefined until one is agreed. */
+  readonly protocol: 1 | 2 | undefined;
+  /** Counts since this object was made. */
+  readonly sent: number;
+  readonly resent: number;
+  readonly acked: number;
+  readonly undeliverable: number;
+  readonly delivered: number;
+  readonly duplicates: number;
+}
