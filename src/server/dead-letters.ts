@@ -1,0 +1,101 @@
+import { decodeBody, unbundle, type Headers, type MessageBody } from "../protocol/codec.js";
+import { invalidArgument, type Delivered, type ErrorCode } from "../protocol/errors.js";
+import { DEAD_LETTERS, type DeadLetterHeader } from "../transport/dead-letters.js";
+import { isSecret } from "../transport/observers.js";
+import { requireLimit, requireOptions } from "../transport/options.js";
+import type { Row, Store } from "../transport/store.js";
+import { Letter } from "./letter.js";
+import type { Mailer } from "./mailer.js";
+import { hubClosed, type HubNode } from "./node.js";
+import { removal } from "./replies.js";
+
+const DEFAULT_PAGE = 100;
+const MAX_PAGE = 10_000;
+const MAX_ID_LENGTH = 512;
+
+export interface DeadLetter {
+  readonly id: string;
+  /** The peer that it was for. */
+  readonly name: string;
+  readonly key: string;
+  readonly event: string;
+  /** Undefined for a secret message, whose payload is not kept. */
+  readonly data: unknown;
+  readonly headers: Readonly<Headers>;
+  readonly code: ErrorCode;
+  readonly reason: string;
+  readonly delivered: Delivered;
+  readonly failedAt: Date;
+}
+
+/** Messages that failed while no caller was waiting. The oldest make way at `maxDeadLetters`. */
+export interface DeadLetters {
+  /** Oldest first. For the next page, pass the last `id` as `after`. */
+  list(page?: { after?: string; limit?: number }): Promise<DeadLetter[]>;
+  count(): Promise<number>;
+  /** Mails it again with its first key, flagged `redelivered`, and removes it. False if there is no such letter. */
+  resend(id: string): Promise<boolean>;
+  remove(id: string): Promise<boolean>;
+  /** Removes all of them, and returns how many. */
+  purge(): Promise<number>;
+}
+
+function open({ key: id, value }: Row): { letter: DeadLetter; body: Uint8Array } {
+  const { header, bodies } = unbundle<DeadLetterHeader>(value);
+  const [name, key, code, reason, delivered, at] = header;
+  const [event, data, headers = {}] = decodeBody<MessageBody>(bodies[0]);
+  const letter = { id, name, key, event, data, headers, code, reason, delivered, failedAt: new Date(at) };
+  return { letter, body: bodies[0] };
+}
+
+async function find(store: Store, id: string): Promise<Row | undefined> {
+  if (typeof id !== "string" || !id || id.length > MAX_ID_LENGTH) throw invalidArgument("Pass a dead letter's id.");
+  const [value] = await store.getRows(DEAD_LETTERS, [id]);
+  return value && { key: id, value };
+}
+
+export function deadLettersOf(node: HubNode, mailer: Mailer): DeadLetters {
+  const { store } = node.settings;
+  return {
+    async list(page = {}) {
+      requireOptions(page, ["after", "limit"]);
+      const limit = requireLimit("limit", page.limit ?? DEFAULT_PAGE, MAX_PAGE);
+      const rows = await store.scanRows(DEAD_LETTERS, { after: page.after, limit });
+      return rows.map((row) => open(row).letter);
+    },
+
+    count: async () => store.countRows(DEAD_LETTERS),
+
+    async resend(id) {
+      const row = await find(store, id);
+      if (!row) return false;
+      const { letter, body } = open(row);
+      if (isSecret(letter.headers)) throw invalidArgument("A secret message's payload was not kept. Send it afresh.");
+      if (node.refusesSends) throw hubClosed();
+      const [origin, serial] = letter.key.split(":");
+      const again = new Letter(letter.name, origin, Number(serial), body);
+      again.redelivered = true;
+      await mailer.post(again);
+      // If it has failed again already, under the same id, that failure stays.
+      await store.writeRows(DEAD_LETTERS, [{ ...removal(id), expect: row.value }]);
+      return true;
+    },
+
+    async remove(id) {
+      return (await find(store, id)) !== undefined && store.writeRows(DEAD_LETTERS, [removal(id)]);
+    },
+
+    async purge() {
+      for (let removed = 0; ;) {
+        const rows = await store.scanRows(DEAD_LETTERS, { limit: DEFAULT_PAGE });
+        if (rows.length > 0)
+          await store.writeRows(
+            DEAD_LETTERS,
+            rows.map(({ key }) => removal(key)),
+          );
+        removed += rows.length;
+        if (rows.length < DEFAULT_PAGE) return removed;
+      }
+    },
+  };
+}

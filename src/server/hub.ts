@@ -1,0 +1,172 @@
+import { invalidArgument } from "../protocol/errors.js";
+import type { Events } from "../transport/emitter.js";
+import type { Store } from "../transport/store.js";
+import type { DefaultEventsMap, EventsMap, Observer, SocketLike } from "../transport/types.js";
+import { Addresses, type PeerAddress, type RoomAddress } from "./addresses.js";
+import { deadLettersOf, type DeadLetters } from "./dead-letters.js";
+import { Mailer } from "./mailer.js";
+import { HubNode, type HubEvents } from "./node.js";
+import { hubSettingsFrom, type HubOptions } from "./options.js";
+import type { Peer } from "./peer.js";
+import { Peers } from "./peers.js";
+import { Retention } from "./retention.js";
+import { Rooms } from "./rooms.js";
+
+/** A socket.io server or namespace. */
+export interface ServerLike {
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- socket.io's overloads differ by version
+  on(event: any, listener: any): unknown;
+}
+
+interface Namespace extends ServerLike {
+  removeListener(event: string, listener: unknown): unknown;
+  readonly sockets?: Map<string, SocketLike> | Record<string, SocketLike>;
+}
+
+export interface HubStats {
+  /** In this node's memory. */
+  readonly peers: number;
+  readonly connected: number;
+  /** Unsettled messages of those peers; mail that waits in the store is not counted. */
+  readonly pending: number;
+  readonly waitingSockets: number;
+}
+
+function namespaceOf(io: ServerLike): Namespace {
+  const { of } = io as { of?: (name: string) => Namespace };
+  const namespace = typeof of === "function" ? of.call(io, "/") : (io as Namespace);
+  if (typeof namespace.removeListener === "function") return namespace;
+  throw invalidArgument("Pass a socket.io server or namespace, or null for a hub that only sends.");
+}
+
+/** Serves many clients, on one node or on several that share a store. */
+export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents extends EventsMap = ListenEvents> {
+  readonly deadLetters: DeadLetters;
+  readonly #node: HubNode;
+  readonly #peers: Peers;
+  readonly #retention: Retention;
+  #stopListening: (() => void) | undefined;
+  #closed: Promise<void> | undefined;
+
+  constructor(io: ServerLike | null | undefined, options: HubOptions = {}) {
+    const node = (this.#node = new HubNode(hubSettingsFrom(options)));
+    const mailer = new Mailer(node);
+    const rooms = new Rooms(node);
+    this.#peers = new Peers(node, mailer, new Addresses(node, mailer, rooms), rooms);
+    this.#retention = new Retention(this.#peers);
+    this.deadLetters = deadLettersOf(node, mailer);
+    if (io) this.#listen(namespaceOf(io));
+    else if (node.settings.ownsStore) throw invalidArgument("A hub with no server needs the store that the nodes use.");
+    void this.store.warnings?.().then((warnings) => warnings.forEach((warning) => node.raise("warning", warning)));
+  }
+
+  get store(): Store {
+    return this.#node.settings.store;
+  }
+
+  /** The same events as `on`, under the name that a SocketGD has for them. */
+  get events(): Events<HubEvents<Peer<ListenEvents, EmitEvents>>> {
+    return this.#node.events as Events<HubEvents<unknown>> as Events<HubEvents<Peer<ListenEvents, EmitEvents>>>;
+  }
+
+  on<Name extends keyof HubEvents<unknown>>(
+    name: Name,
+    listener: (...args: HubEvents<Peer<ListenEvents, EmitEvents>>[Name]) => unknown,
+  ): this {
+    this.events.on(name, listener);
+    return this;
+  }
+
+  once<Name extends keyof HubEvents<unknown>>(
+    name: Name,
+    listener: (...args: HubEvents<Peer<ListenEvents, EmitEvents>>[Name]) => unknown,
+  ): this {
+    this.events.once(name, listener);
+    return this;
+  }
+
+  off<Name extends keyof HubEvents<unknown>>(
+    name: Name,
+    listener: (...args: HubEvents<Peer<ListenEvents, EmitEvents>>[Name]) => unknown,
+  ): this {
+    this.events.off(name, listener);
+    return this;
+  }
+
+  to(name: string): PeerAddress<EmitEvents> {
+    return this.#peers.addresses.peer(name) as PeerAddress<EmitEvents>;
+  }
+
+  in(room: string): RoomAddress<EmitEvents> {
+    return this.#peers.addresses.room(room) as RoomAddress<EmitEvents>;
+  }
+
+  /** The peers in this node's memory. */
+  peers(): Peer<ListenEvents, EmitEvents>[] {
+    const { loaded, objects } = this.#peers;
+    return [...loaded.values()].flatMap((channel) => (objects.get(channel) as Peer<ListenEvents, EmitEvents>) ?? []);
+  }
+
+  /** Observes every peer and every send of this hub. Returns the function that removes the observer. */
+  observe(observer: Observer): () => void {
+    return this.#node.observers.add(observer);
+  }
+
+  stats(): HubStats {
+    const { loaded, waitingSockets } = this.#peers;
+    let connected = 0;
+    let pending = 0;
+    for (const channel of loaded.values()) {
+      if (channel.visit) connected++;
+      pending += channel.sender.pending;
+    }
+    return { peers: loaded.size, connected, pending, waitingSockets };
+  }
+
+  /**
+   * Lets running handlers finish, stores and sends their acks, and closes the connections so that the clients go
+   * to another node. It closes neither the socket.io server nor a store that was passed in.
+   */
+  close(): Promise<void> {
+    return (this.#closed ??= this.#close());
+  }
+
+  #listen(namespace: Namespace): void {
+    const peers = this.#peers;
+    const open = (socket: SocketLike): void => void peers.open(socket);
+    namespace.on("connection", open);
+    this.#stopListening = () => namespace.removeListener("connection", open);
+    const { sockets = {} } = namespace;
+    for (const socket of sockets instanceof Map ? sockets.values() : Object.values(sockets)) open(socket);
+    peers.start();
+    this.#retention.start();
+  }
+
+  async #close(): Promise<void> {
+    const node = this.#node;
+    const peers = this.#peers;
+    const { mailer, addresses, rooms } = peers;
+    node.closing = true;
+    for (const doorway of peers.doorways) doorway.turnAway();
+    this.#retention.stop();
+    await peers.finishHandlers();
+    node.refusesSends = true;
+    await addresses.settled();
+    await Promise.all([mailer.flush(), rooms.settled()]);
+    await peers.unloadAll();
+    if (node.settings.ownsStore) await this.#retention.abandonAll();
+    await mailer.close();
+    this.#stopListening?.();
+    node.stop();
+  }
+}
+
+/** With `null` for `io`, the hub only sends: that is how a worker with just the store reaches peers. */
+export function createHub<
+  ListenEvents extends EventsMap = DefaultEventsMap,
+  EmitEvents extends EventsMap = ListenEvents,
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- annotate identify's parameter to narrow it
+  Socket = any,
+>(io: ServerLike | null | undefined, options?: HubOptions<Socket>): Hub<ListenEvents, EmitEvents> {
+  return new Hub(io, options as HubOptions | undefined);
+}

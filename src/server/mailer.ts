@@ -1,0 +1,209 @@
+import { REJECTED, REPLIED, type Outcome } from "../protocol/codec.js";
+import type { Delivered, SocketGDError } from "../protocol/errors.js";
+import { deadLetterRow, writeDeadLetters } from "../transport/dead-letters.js";
+import { watchDeadline } from "../transport/deadline.js";
+import { failure, rejected, type FailureCode } from "../transport/failures.js";
+import { observedBody } from "../transport/observers.js";
+import { requireOwnEvent, requireSendOptions } from "../transport/options.js";
+import type { ObservedMessage, SendOptions } from "../transport/types.js";
+import { Lanes, type LaneHost } from "./lanes.js";
+import { APPENDING, ENDED, Letter, MAILED, QUEUED } from "./letter.js";
+import { hubClosed, type HubNode } from "./node.js";
+import { Replies, type ReplyHost } from "./replies.js";
+
+/** A checked and encoded message, before it is addressed. */
+export interface Draft {
+  readonly event: string;
+  readonly body: Uint8Array;
+  readonly expiresAt: number;
+  readonly signal: AbortSignal | undefined;
+  /** Whether the caller waits for the reply, or only until the message is stored. */
+  readonly wantsReply: boolean;
+}
+
+/** Sends to any peer, wherever it is, through its mailbox. */
+export class Mailer implements LaneHost, ReplyHost {
+  private readonly lanes: Lanes;
+  private readonly replies: Replies;
+  private serial = 0;
+  private queued = 0;
+  /** Stored letters that nobody waits for, kept to be withdrawn at their deadline. By serial. */
+  private readonly watched = new Map<number, Letter>();
+  private readonly chores = new Set<Promise<unknown>>();
+
+  constructor(private readonly node: HubNode) {
+    this.lanes = new Lanes(node, this);
+    this.replies = new Replies(node, this);
+  }
+
+  draft(name: string, event: string, data: unknown, options: SendOptions | undefined, wantsReply: boolean): Draft {
+    const { settings, observers, refusesSends } = this.node;
+    event = requireOwnEvent(event);
+    if (options !== undefined) requireSendOptions(options);
+    if (refusesSends) throw hubClosed();
+    const { ttlMs = Infinity, signal } = options ?? {};
+    if (signal?.aborted) throw failure("ABORTED", { event, delivered: "no", cause: signal.reason });
+    const body = observers.encode(event, data, options, name, settings);
+    return {
+      event,
+      body,
+      signal,
+      wantsReply,
+      expiresAt: ttlMs < Infinity ? Math.ceil(settings.clock.now() + ttlMs) : 0,
+    };
+  }
+
+  /** Resolves with the reply, or with the key once the message is stored. */
+  send(name: string, { event, body, expiresAt, signal, wantsReply }: Draft, impatient = false): Promise<unknown> {
+    const { node } = this;
+    if (this.queued + this.replies.calls.size >= node.settings.maxWaitingCalls) {
+      return Promise.reject(failure("OUTBOX_FULL", { event, delivered: "no" }));
+    }
+    const letter = new Letter(name, node.id, this.serial++, body);
+    letter.expiresAt = expiresAt;
+    letter.routed = wantsReply;
+    letter.impatient = impatient;
+    const promise = this.post(letter);
+    if (wantsReply) this.replies.expect(letter);
+    if (node.observers.any) node.observers.tell((observer) => observer.accepted?.(viewOf(letter)));
+    if (signal?.aborted) this.giveUp(letter, "ABORTED", signal.reason);
+    else if (expiresAt || signal) {
+      letter.stopDeadline = watchDeadline(node.settings.clock, expiresAt, signal, (code, cause) =>
+        this.giveUp(letter, code, cause),
+      );
+    }
+    return promise;
+  }
+
+  post(letter: Letter): Promise<unknown> {
+    this.queued++;
+    this.lanes.push(letter);
+    return new Promise((resolve, reject) => {
+      letter.resolve = resolve;
+      letter.reject = reject;
+    });
+  }
+
+  mailed(letter: Letter): void {
+    // It was given up while the store had it in hand.
+    if (letter.failure) return this.chore(this.withdraw(letter, letter.failure.code));
+    if (letter.stage === ENDED) return;
+    this.queued--;
+    letter.stage = MAILED;
+    if (letter.routed) return;
+    letter.resolve?.(letter.key);
+    letter.resolve = letter.reject = undefined;
+    if (!letter.stopDeadline) return;
+    // Past this many, the peer's owner alone enforces the deadline, when it next reads the mail.
+    if (this.watched.size < this.node.settings.maxPendingMessages) this.watched.set(letter.serial, letter);
+    else letter.stopDeadline();
+  }
+
+  turnedDown(letter: Letter, error?: SocketGDError): void {
+    const code = error ? (error.code === "STORE_FORMAT" ? error.code : "STORE_UNAVAILABLE") : undefined;
+    // A room's outcomes are easily ignored, so what its members miss is kept.
+    if (!error && letter.impatient && !letter.routed) this.keepDeadLetter(letter, "OUTBOX_FULL");
+    this.fail(letter, (code ?? (this.node.closing ? "CLOSED" : "OUTBOX_FULL")) as FailureCode, "no", error);
+  }
+
+  unconfirmed(letter: Letter): void {
+    this.fail(letter, "CLOSED", "unknown");
+  }
+
+  answered(letter: Letter, outcome: Outcome | undefined, code: FailureCode | undefined): void {
+    const about = (): { event: string; key: string } => ({ event: viewOf(letter).event, key: letter.key });
+    if (code) this.conclude(letter, failure(code, { ...about(), delivered: "unknown" }));
+    else if (outcome?.[0] === REJECTED) this.conclude(letter, rejected(outcome[1], about()));
+    else this.conclude(letter, undefined, outcome?.[0] === REPLIED ? outcome[1] : undefined);
+  }
+
+  /** A message of this hub's ended at a peer on this node, so its reply needs no trip through the store. */
+  concludedHere(serial: number, outcome: Outcome | undefined, error: SocketGDError | undefined): void {
+    const letter = this.replies.calls.get(serial) ?? this.watched.get(serial);
+    if (letter) this.conclude(letter, error, outcome?.[0] === REPLIED ? outcome[1] : undefined);
+  }
+
+  /** Waits until the store has every letter, or has failed once more. */
+  flush(): Promise<void> {
+    return this.lanes.idle();
+  }
+
+  async close(): Promise<void> {
+    await this.replies.stop();
+    for (const letter of this.watched.values()) this.conclude(letter, undefined);
+    for (const letter of this.replies.calls.values()) this.answered(letter, undefined, "CLOSED");
+    await Promise.all(this.chores);
+    await this.lanes.idle();
+  }
+
+  private giveUp(letter: Letter, code: FailureCode, cause: unknown): void {
+    letter.stopDeadline?.();
+    if (letter.stage === QUEUED) return this.fail(letter, code, "no", cause);
+    if (letter.stage === APPENDING) {
+      letter.failure = { code };
+      return this.fail(letter, code, "unknown", cause);
+    }
+    const settle = (withdrawn: boolean): void => {
+      if (withdrawn && code === "EXPIRED" && !letter.routed) this.keepDeadLetter(letter, code);
+      if (withdrawn) this.fail(letter, code, "no", cause);
+      // The peer's owner has it, and reports how it ends.
+      else this.answeredLate(letter, code, cause);
+    };
+    if (letter.stage === MAILED) this.chore(this.withdraw(letter, code).then(settle));
+  }
+
+  private answeredLate(letter: Letter, code: FailureCode, cause: unknown): void {
+    this.conclude(letter, failure(code, { event: viewOf(letter).event, key: letter.key, delivered: "unknown", cause }));
+  }
+
+  private async withdraw(letter: Letter, code: FailureCode): Promise<boolean> {
+    try {
+      if (letter.mailId && (await this.node.settings.store.withdraw(letter.name, letter.mailId))) return true;
+    } catch (cause) {
+      this.node.storeFailed(cause);
+    }
+    if (code === "ABORTED") this.lanes.abort(letter.name, letter.key);
+    return false;
+  }
+
+  /** For a letter that no owner will report. */
+  private fail(letter: Letter, code: FailureCode, delivered: Delivered, cause?: unknown): void {
+    if (letter.stage === ENDED) return;
+    const view = viewOf(letter);
+    const error = failure(code, { event: view.event, key: letter.key, delivered, cause });
+    this.conclude(letter, error);
+    this.node.observers.tell((observer) => observer.settled?.(view, { error }));
+    this.node.reportUndeliverable(error, view, letter.reject !== undefined);
+  }
+
+  private conclude(letter: Letter, error: SocketGDError | undefined, reply?: unknown): void {
+    if (letter.stage === ENDED) return;
+    if (letter.stage < MAILED) this.queued--;
+    letter.stage = ENDED;
+    letter.stopDeadline?.();
+    this.replies.calls.delete(letter.serial);
+    this.watched.delete(letter.serial);
+    if (error) letter.reject?.(error);
+    else letter.resolve?.(reply);
+  }
+
+  private keepDeadLetter(letter: Letter, code: FailureCode): void {
+    if (letter.stage === ENDED) return;
+    const { settings } = this.node;
+    const view = viewOf(letter);
+    const error = failure(code, { event: view.event, delivered: "no" });
+    const row = deadLetterRow(letter, view, error, settings, settings.clock.now());
+    this.chore(this.node.persist(() => writeDeadLetters(settings.store, [row], settings)));
+  }
+
+  /** Store work that `close` waits for. Its failure has been reported already. */
+  private chore(work: Promise<unknown>): void {
+    const done = (): boolean => this.chores.delete(tracked);
+    const tracked: Promise<unknown> = work.then(done, done);
+    this.chores.add(tracked);
+  }
+}
+
+function viewOf(letter: Letter): ObservedMessage {
+  return (letter.view ??= observedBody(letter.body, letter.key, letter.name));
+}

@@ -1,0 +1,114 @@
+import { SocketGDError } from "../protocol/errors.js";
+import { retryDelayMs, type Cancel } from "../transport/clock.js";
+import { Emitter } from "../transport/emitter.js";
+import { storeError } from "../transport/failures.js";
+import { Observers } from "../transport/observers.js";
+import { randomId } from "../transport/random.js";
+import type { Awaitable } from "../transport/store.js";
+import { TRANSPORT_EVENTS, type ObservedMessage, type TransportEvents } from "../transport/types.js";
+import type { HubSettings } from "./options.js";
+
+/** A peer's events reach the hub too, with the peer's name. */
+export interface HubEvents<Peer> {
+  peer: [peer: Peer];
+  /** A peer stayed away past `retentionMs`. Each of its messages was reported as `undeliverable` first. */
+  expired: [name: string, messages: number];
+  undeliverable: TransportEvents["undeliverable"];
+  reset: [error: TransportEvents["reset"][0], name: string];
+  superseded: [error: SocketGDError, name: string];
+  warning: [warning: SocketGDError, name?: string];
+  error: [error: SocketGDError, name?: string];
+}
+
+/** What the parts of one hub share. */
+export class HubNode {
+  /** Starts the key of each message that this hub sends, and is where its replies are routed. */
+  readonly id = randomId();
+  readonly events = new Emitter<HubEvents<unknown>>(["peer", "expired", ...TRANSPORT_EVENTS]);
+  readonly observers = new Observers((error) => this.raise("error", error));
+  /** No more sockets are taken, and the store is not waited for. */
+  closing = false;
+  /** Set later, so that handlers that finish during the close can still send. */
+  refusesSends = false;
+  private stopped = false;
+  private storeIsDown = false;
+  private readonly sleepers = new Set<Cancel>();
+
+  constructor(readonly settings: HubSettings) {}
+
+  raise(kind: "error" | "warning", error: SocketGDError, name?: string): void {
+    if (!this.events.emit(kind, error, name)) this.events.log(error);
+  }
+
+  reportUndeliverable(error: SocketGDError, message: ObservedMessage, known: boolean): void {
+    if (!this.events.emit("undeliverable", error, message) && !known) this.events.log(error);
+  }
+
+  /** Reports the first failure of an outage. */
+  storeFailed(cause: unknown): SocketGDError {
+    const error = storeError(cause);
+    if (!this.storeIsDown && !this.stopped) this.raise("error", error);
+    this.storeIsDown = true;
+    return error;
+  }
+
+  storeWorked(): void {
+    this.storeIsDown = false;
+  }
+
+  /** Repeats a store call until it succeeds, is turned down for good, or the hub closes. */
+  async persist<Result>(task: () => Awaitable<Result>): Promise<Result> {
+    for (let failures = 0; ; failures++) {
+      try {
+        const result = await task();
+        this.storeWorked();
+        return result;
+      } catch (cause) {
+        const error = this.storeFailed(cause);
+        if (isFinal(error) || this.closing) throw error;
+        await this.sleep(retryDelayMs(failures));
+      }
+    }
+  }
+
+  /** Ends early when the hub stops. */
+  sleep(delayMs: number): Promise<void> {
+    return new Promise((resolve) => {
+      if (this.stopped) return resolve();
+      const wake = (): void => {
+        cancel();
+        this.sleepers.delete(wake);
+        resolve();
+      };
+      const cancel = this.settings.clock.after(delayMs, wake);
+      this.sleepers.add(wake);
+    });
+  }
+
+  /** Runs `task` at intervals, never overlapping itself, until the hub closes. */
+  every(intervalMs: number, task: () => Awaitable<void>): void {
+    void (async () => {
+      for (await this.sleep(intervalMs); !this.closing; await this.sleep(intervalMs)) {
+        try {
+          await task();
+        } catch (cause) {
+          this.storeFailed(cause);
+        }
+      }
+    })();
+  }
+
+  stop(): void {
+    this.stopped = true;
+    for (const wake of this.sleepers) wake();
+  }
+}
+
+/** Waiting will not help. */
+export function isFinal(error: SocketGDError): boolean {
+  return error.code === "STORE_FORMAT" || error.delivered === "no";
+}
+
+export function hubClosed(): SocketGDError {
+  return new SocketGDError("CLOSED", "The hub is closed. Use one that is open.", { delivered: "no" });
+}

@@ -1,0 +1,68 @@
+import { requireFunction } from "../transport/emitter.js";
+import { requireLimit, settingsFrom, type Settings, type TransportOptions } from "../transport/options.js";
+import { MemoryStore } from "../stores/memory.js";
+import type { Store } from "../transport/store.js";
+import type { SocketLike } from "../transport/types.js";
+
+const HOUR_MS = 3_600_000;
+
+export interface HubLimits {
+  /** How long a peer may stay away before its messages are given up and its state is freed. */
+  readonly retentionMs: number;
+  /** How long a peer stays in this node's memory after its socket has gone. */
+  readonly idleMs: number;
+  /** Peers in this node's memory. */
+  readonly maxPeers: number;
+  /** Sockets that wait for `identify`, or for their peer to load. */
+  readonly maxWaitingSockets: number;
+  /** 1.x messages kept for all sockets that `identify` has not answered yet. One socket may use a sixteenth. */
+  readonly maxUnidentifiedBytes: number;
+  readonly identifyTimeoutMs: number;
+  /** How long `close` waits for running handlers. */
+  readonly closeGraceMs: number;
+}
+
+const DEFAULT_HUB_LIMITS: HubLimits = {
+  retentionMs: 7 * 24 * HOUR_MS,
+  idleMs: 60_000,
+  maxPeers: 100_000,
+  maxWaitingSockets: 10_000,
+  maxUnidentifiedBytes: 64 * 1024 * 1024,
+  identifyTimeoutMs: 10_000,
+  closeGraceMs: 5000,
+};
+
+export type Identify<Socket> = (socket: Socket, clientId: string) => string | PromiseLike<string>;
+
+export interface HubOptions<Socket = SocketLike> extends TransportOptions, Partial<HubLimits> {
+  /** Returns the peer's name; throwing refuses the socket. Without it, the name is a hash of `clientId`. */
+  readonly identify?: Identify<Socket>;
+}
+
+export interface HubSettings extends Settings, HubLimits {
+  readonly store: Store;
+  /** The store is the hub's own, and ends with it. */
+  readonly ownsStore: boolean;
+  readonly identify: Identify<SocketLike> | undefined;
+  /** How often a connected peer renews its retention, and how often the store is searched for expired ones. */
+  readonly renewMs: number;
+}
+
+export function hubSettingsFrom(options: HubOptions): HubSettings {
+  const names = Object.keys(DEFAULT_HUB_LIMITS) as (keyof HubLimits)[];
+  const settings = settingsFrom(options, ["identify", ...names]);
+  const limits = { ...DEFAULT_HUB_LIMITS };
+  for (const name of names) if (options[name] !== undefined) limits[name] = requireLimit(name, options[name]);
+  if (options.identify !== undefined) requireFunction(options.identify, "identify option");
+  const renewMs = Math.min(limits.retentionMs / 4, HOUR_MS);
+  return {
+    ...settings,
+    ...limits,
+    // Retention runs from the moment a peer leaves memory, so that moment must not be far off.
+    idleMs: Math.min(limits.idleMs, renewMs),
+    store: settings.store ?? new MemoryStore(),
+    ownsStore: !settings.store,
+    identify: options.identify,
+    renewMs,
+  };
+}

@@ -1,0 +1,206 @@
+import { hostname } from "node:os";
+import { encodeNotice, type Hello } from "../protocol/frames.js";
+import type { SocketLink } from "../transport/socket-link.js";
+import type { SocketLike } from "../transport/types.js";
+import type { Addresses } from "./addresses.js";
+import { Doorway, hashOf, type Lobby } from "./doorway.js";
+import type { Mailer } from "./mailer.js";
+import type { HubNode } from "./node.js";
+import { PeerChannel, type PeerHost, type Visit } from "./peer-channel.js";
+import { Peer } from "./peer.js";
+import type { Rooms } from "./rooms.js";
+
+export const HUB_OWNER = "hub ";
+const LEGACY_CLIENT = "1.x";
+const PULSE_MS = 250;
+/** Without a pulse for this long, the process stood still long enough for a client to move elsewhere. */
+const STALL_MS = 750;
+/** Lets a node that claimed for a socket that had closed give the name up again. */
+const TAKEOVER_SETTLE_MS = 250;
+
+/** The peers in this node's memory, and which socket speaks for each. */
+export class Peers implements Lobby, PeerHost {
+  readonly loaded = new Map<string, PeerChannel>();
+  readonly objects = new WeakMap<PeerChannel, Peer>();
+  readonly doorways = new Set<Doorway>();
+  waitingSockets = 0;
+  unidentifiedBytes = 0;
+  private readonly chores = new Set<Promise<unknown>>();
+  private pulseAt: number;
+  private stallCount = 0;
+
+  constructor(
+    readonly node: HubNode,
+    readonly mailer: Mailer,
+    readonly addresses: Addresses,
+    readonly rooms: Rooms,
+  ) {
+    this.pulseAt = node.settings.clock.now();
+  }
+
+  start(): void {
+    this.node.every(PULSE_MS, () => void this.stalls());
+  }
+
+  stalls(): number {
+    const now = this.node.settings.clock.now();
+    if (now - this.pulseAt > STALL_MS) this.stallCount++;
+    this.pulseAt = now;
+    return this.stallCount;
+  }
+
+  ownerLabel(client: string): string {
+    return `${HUB_OWNER}${hostname()} process ${process.pid} client ${client}`;
+  }
+
+  open(socket: SocketLike, silenceMs?: number): Doorway | undefined {
+    if (!socket.connected) return undefined;
+    const doorway = new Doorway(this, socket, silenceMs);
+    if (!this.node.closing) return doorway;
+    doorway.turnAway();
+    return undefined;
+  }
+
+  readmit(link: SocketLink, hello: Hello): void {
+    this.open(link.socket)?.greet(hello);
+  }
+
+  admit(name: string, doorway: Doorway): void {
+    this.load(name, doorway).catch((cause: unknown) => {
+      this.node.storeFailed(cause);
+      if (doorway.isOpen) doorway.turnAway();
+    });
+  }
+
+  unloaded(channel: PeerChannel, visit: Visit | undefined): void {
+    if (this.loaded.get(channel.name) === channel) this.loaded.delete(channel.name);
+    if (!visit) return;
+    if (channel.ended === "SUPERSEDED") this.chore(this.afterTakeover(channel, visit));
+    else visit.link.closeConnection();
+  }
+
+  /** Gives the name up, with all its state in the store. */
+  unload(channel: PeerChannel): void {
+    this.chore(channel.close(() => undefined));
+  }
+
+  /** Store work that `close` waits for. */
+  chore(work: Promise<unknown>): void {
+    this.chores.add(work);
+    void work.finally(() => this.chores.delete(work));
+  }
+
+  /** Starts no more handlers, and waits a while for those that run. */
+  async finishHandlers(): Promise<void> {
+    const channels = [...this.loaded.values()];
+    for (const channel of channels) channel.dispatcher.pauses++;
+    const finished = channels.map((channel) => channel.until(() => channel.dispatcher.deliverer.running === 0));
+    await Promise.race([Promise.all(finished), this.node.sleep(this.node.settings.closeGraceMs)]);
+  }
+
+  async unloadAll(): Promise<void> {
+    for (const channel of this.loaded.values()) this.unload(channel);
+    while (this.chores.size > 0) await Promise.all(this.chores);
+  }
+
+  private async load(name: string, doorway: Doorway): Promise<void> {
+    const { settings } = this.node;
+    // 1.x messages that came with the first one join it meanwhile.
+    await Promise.resolve();
+    if (doorway.visit.silent && (await this.isInUse(name)) && doorway.isOpen && doorway.visit.silent) {
+      doorway.leave();
+      return void this.open(doorway.link.socket, settings.idleMs);
+    }
+    while (doorway.isOpen) {
+      let channel = this.loaded.get(name);
+      if (channel?.ended) await channel.until(() => false);
+      // Another node may have served the peer since, and the hint of that may be late.
+      else if (channel) await channel.keeper.touch();
+      else if (this.loaded.size >= settings.maxPeers && !this.makeRoom()) return doorway.overloaded("maxPeers");
+      else await this.claim((channel = new PeerChannel(this, name)), doorway.visit);
+
+      if (channel.ended === "STORE_FORMAT" && doorway.isOpen) return doorway.refuse("its stored state cannot be read");
+      if (channel.ended) continue;
+      if (doorway.isOpen) return this.seat(channel, doorway);
+      // The client may be on another node by now, whose claim this one must not seem to outrank.
+      if (!channel.announced) this.unload(channel);
+    }
+  }
+
+  private claim(channel: PeerChannel, visit: Visit): Promise<void> {
+    this.loaded.set(channel.name, channel);
+    channel.keeper.claim({ owner: this.ownerLabel(clientOf(visit)) });
+    return channel.until(() => channel.keeper.loaded);
+  }
+
+  /** A socket that has said nothing may be plain socket.io with the same credentials: it evicts no real client. */
+  private async isInUse(name: string): Promise<boolean> {
+    const channel = this.loaded.get(name);
+    if (channel) return channel.visit?.clientId !== undefined;
+    const status = await this.node.settings.store.describe(name);
+    return status?.owner !== undefined && !status.owner.endsWith(LEGACY_CLIENT);
+  }
+
+  private makeRoom(): boolean {
+    for (const channel of this.loaded.values()) {
+      if (!isUnused(channel)) continue;
+      this.loaded.delete(channel.name);
+      this.unload(channel);
+      return true;
+    }
+    return false;
+  }
+
+  private seat(channel: PeerChannel, doorway: Doorway): void {
+    const { visit, early } = doorway;
+    const present = channel.visit;
+    // The older connection loses even if its identify answered last.
+    if (present && present.order > visit.order) {
+      doorway.leave();
+      return this.evict(visit);
+    }
+    doorway.pass();
+    channel.dispatcher.pauses++;
+    channel.flushOutput();
+    channel.receive(visit);
+    if (present) this.evict(present);
+    if (doorway.hello) channel.endpoint.greet(doorway.hello);
+    if (!channel.announced) {
+      const peer = new Peer(channel as never);
+      channel.announced = true;
+      this.objects.set(channel, peer);
+      this.node.events.emit("peer", peer);
+    }
+    channel.dispatcher.forward("connect", [], false);
+    for (const message of early.messages) channel.connection.receiveLegacy(message);
+    channel.dispatcher.unpause();
+  }
+
+  /** socket.io does not reconnect after `disconnect`, so two clients cannot evict each other in a loop. */
+  private evict({ link, clientId, silent }: Visit): void {
+    if (silent) return void this.open(link.socket, this.node.settings.idleMs);
+    if (clientId !== undefined) link.sendFrame(encodeNotice("superseded"));
+    link.socket.disconnect();
+  }
+
+  /** Another node has the peer. If that is for this same client, or for nobody, the client is free to reconnect. */
+  private async afterTakeover({ name }: PeerChannel, visit: Visit): Promise<void> {
+    const { node } = this;
+    await node.sleep(TAKEOVER_SETTLE_MS);
+    if (!visit.link.socket.connected) return;
+    const status = await node.persist(() => node.settings.store.describe(name)).catch(() => undefined);
+    const sameClient = visit.clientId !== undefined && status?.owner?.endsWith(clientOf(visit));
+    if (status?.owner === undefined || sameClient) visit.link.closeConnection();
+    else this.evict(visit);
+  }
+}
+
+/** Nothing would be lost by taking it out of memory. */
+export function isUnused(channel: PeerChannel): boolean {
+  const { announced, visit, ended, keeper, dispatcher, sender } = channel;
+  return announced && !visit && !ended && keeper.isIdle && dispatcher.deliverer.running === 0 && !sender.hasCallers;
+}
+
+function clientOf({ clientId }: Visit): string {
+  return clientId === undefined ? LEGACY_CLIENT : hashOf(clientId);
+}

@@ -1,0 +1,99 @@
+import { pack } from "../protocol/codec.js";
+import type { NameStatus } from "../transport/store.js";
+import { PeerChannel } from "./peer-channel.js";
+import { HUB_OWNER, isUnused, type Peers } from "./peers.js";
+
+const MAX_PATROL_MS = 5000;
+const EXPIRIES_AT_ONCE = 32;
+
+/** Takes idle peers out of memory, keeps connected ones alive in the store, and expires those that stay away. */
+export class Retention {
+  private readonly expiring = new Set<PeerChannel>();
+
+  constructor(private readonly peers: Peers) {}
+
+  start(): void {
+    const { node } = this.peers;
+    const { idleMs, renewMs, retentionMs } = node.settings;
+    node.every(Math.min(idleMs / 2, MAX_PATROL_MS), () => this.patrol());
+    if (retentionMs !== Infinity) node.every(renewMs, () => this.sweep());
+  }
+
+  stop(): void {
+    for (const channel of this.expiring) channel.end("CLOSED");
+  }
+
+  /** For a store that ends with the hub: what it holds is reported, not dropped in silence. */
+  async abandonAll(): Promise<void> {
+    await this.forEachName(async ({ name, outbox, mailbox }) => {
+      if (outbox.messages + mailbox.messages > 0) await this.claimed(name, 0).expire("CLOSED");
+    });
+  }
+
+  private patrol(): void {
+    const { peers } = this;
+    const { clock, idleMs, renewMs, retentionMs } = peers.node.settings;
+    const now = clock.now();
+    for (const channel of peers.loaded.values()) {
+      if (!channel.announced || channel.ended) continue;
+      if (channel.visit) channel.seenAt = now;
+      else channel.dropVisit();
+      if (now - channel.seenAt > retentionMs) {
+        peers.loaded.delete(channel.name);
+        this.expire(channel.name, () => channel).catch((cause: unknown) => peers.node.storeFailed(cause));
+      } else if (now - channel.seenAt >= idleMs && isUnused(channel)) {
+        peers.unload(channel);
+      } else if (now - channel.renewedAt >= renewMs) {
+        channel.renewedAt = now;
+        void channel.keeper.touch();
+      }
+    }
+  }
+
+  private async sweep(): Promise<void> {
+    const { node, loaded } = this.peers;
+    const { store, clock, renewMs, retentionMs } = node.settings;
+    // One node sweeps per interval.
+    const turn = { key: "sweep", value: pack(node.id), expect: null, ttlMs: Math.ceil(renewMs) };
+    if (!(await store.writeRows("turns", [turn]))) return;
+    await this.forEachName(async ({ name, owner, activeAt }) => {
+      if (node.closing || loaded.has(name) || (owner !== undefined && !owner.startsWith(HUB_OWNER))) return;
+      // A listed owner may have had the peer until just before its next renewal was due.
+      const idleForMs = Math.ceil(retentionMs + (owner === undefined ? 0 : renewMs * 2));
+      if (clock.now() - activeAt >= idleForMs) await this.expire(name, () => this.claimed(name, idleForMs));
+    });
+  }
+
+  private async expire(name: string, open: () => PeerChannel): Promise<void> {
+    const { node, rooms } = this.peers;
+    const joins = await rooms.of(name).catch(() => []);
+    const channel = open();
+    if (node.closing) return channel.end("CLOSED");
+    const reported = channel.sender.undeliverable;
+    this.expiring.add(channel);
+    const freed = await channel.expire("PEER_EXPIRED");
+    this.expiring.delete(channel);
+    if (!freed) return;
+    await rooms.forget(name, joins);
+    node.events.emit("expired", name, channel.sender.undeliverable - reported);
+  }
+
+  private claimed(name: string, idleForMs: number): PeerChannel {
+    const channel = new PeerChannel(this.peers, name);
+    channel.expiring = true;
+    channel.keeper.claim({ owner: this.peers.ownerLabel("none"), idleForMs });
+    return channel;
+  }
+
+  private async forEachName(visit: (status: NameStatus) => Promise<void>): Promise<void> {
+    const { store } = this.peers.node.settings;
+    let cursor: string | undefined;
+    do {
+      const page = await store.list(cursor);
+      for (let from = 0; from < page.names.length; from += EXPIRIES_AT_ONCE) {
+        await Promise.all(page.names.slice(from, from + EXPIRIES_AT_ONCE).map(visit));
+      }
+      cursor = page.cursor;
+    } while (cursor !== undefined);
+  }
+}
