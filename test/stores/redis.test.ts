@@ -1,3 +1,4 @@
+import { readFileSync } from "node:fs";
 import { inspect } from "node:util";
 import { Redis } from "ioredis";
 import { Redis as Redis5 } from "ioredis-v5";
@@ -345,6 +346,21 @@ describe.skipIf(!hasRedis)("faults", () => {
     const store = openStore(`redis://app:pass@127.0.0.1:${server.port}`);
     await expect(store.append("a", appendOf(1, ["m"]))).rejects.toThrow(/permissions/);
     expect(await client.dbsize()).toBe(0);
+  });
+
+  test("the permissions that the docs list are enough", async () => {
+    const { server, client } = await setUp();
+    const docs = readFileSync(new URL("../../docs/redis.md", import.meta.url), "utf8");
+    await client.acl(...docs.match(/^ACL (.*)$/m)[1].split(" "));
+    const store = openStore(`redis://socketgd:password@127.0.0.1:${server.port}`);
+    const watcher = await watchLive(store, "a");
+    const { token } = await claim(store, "a");
+    await watcher.after(() => store.append("a", appendOf(1, ["m"])));
+    await store.commit("a", commitOf(token, 1, { chunk: "x" }, { takeMail: ["m"] }));
+    await Promise.all([store.list(), store.peek("a"), store.writeRows("t", [{ key: "k", value: bytes("v") }])]);
+    await store.warnings();
+    expect(await store.release("a", token, true)).toBe(true);
+    expect(await client.acl("LOG")).toEqual([]);
   });
 
   test("a wrong password is named as the cause and never shown", async () => {

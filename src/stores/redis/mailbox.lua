@@ -52,8 +52,9 @@ end
 
 local function removeMail(key, box, id, link)
   call("HDEL", key, "m:" .. id, "l:" .. id)
-  if link.previous == "" then box.first = link.following else relink(key, link.previous, "following", link.following) end
-  if link.following == "" then box.last = link.previous else relink(key, link.following, "previous", link.previous) end
+  local previous, following = link.previous, link.following
+  if previous == "" then box.first = following else relink(key, previous, "following", following) end
+  if following == "" then box.last = previous else relink(key, following, "previous", previous) end
   box.count, box.messages, box.bytes = box.count - 1, box.messages - link.messages, box.bytes - link.bytes
 end
 

@@ -58,7 +58,8 @@ local function addRow(key, header, rowKey, value, ttlMs)
 end
 
 local function saveHeader(key, header)
-  local member = header.rows > 0 and "h" .. FORMAT_VERSION .. ":" .. struct.pack(">dd", header.rows, header.bytes) or nil
+  local totals = struct.pack(">dd", header.rows, header.bytes)
+  local member = header.rows > 0 and "h" .. FORMAT_VERSION .. ":" .. totals or nil
   if member == header.member then return end
   if member then call("ZADD", key, 0, member) end
   if header.member then call("ZREM", key, header.member) end
