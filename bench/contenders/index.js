@@ -1,0 +1,9 @@
+// A contender has `serve({ receive, connected, redisUrl })`, which resolves with `{ port, wireBytes, drained? }` and
+// calls `connected(send)` for each client, and `connect({ port, receive })`, which resolves with `send`.
+// `send(data, done)` calls `done` when the message is acknowledged.
+import { mqttQos2 } from "./mqtt.js";
+import { prototypes } from "./prototype.js";
+import { socketIo } from "./socket-io.js";
+import { socketgd } from "./socketgd.js";
+
+export const contenders = { ...socketIo, ...mqttQos2, ...prototypes, ...socketgd };

@@ -1,0 +1,69 @@
+// Runs contenders against each other: each in its own two processes, taking turns round after round.
+import { startProxy } from "../test/support/proxy.js";
+import { startRemote } from "./remote.js";
+import { median, spread } from "./statistics.js";
+
+const WORKER = new URL("worker.js", import.meta.url);
+
+export async function startEntrant({ contender, clients = 1, delayMs }, { redisUrl, profile }) {
+  const [server, client] = await Promise.all([startRemote(WORKER, { profile }), startRemote(WORKER, { profile })]);
+  const port = await server.call("serve", { contender, redisUrl });
+  const proxy = delayMs && (await startProxy(port));
+  if (proxy) proxy.delay(delayMs);
+  const emptyHeapBytes = await server.call("heapBytes");
+  await client.call("connect", { contender, clients, port: proxy ? proxy.port : port });
+  const stop = () => Promise.all([server.stop(), client.stop(), proxy && proxy.close()]);
+  return { server, client, emptyHeapBytes, stop };
+}
+
+/** One timed turn. Throws unless each message arrived once. */
+export async function playTurn({ server, client }, entry, seconds) {
+  const { contender, load = "saturate", clients = 1, inFlight, binaryBytes, perSecond, down } = entry;
+  const [sender, receiver] = down ? [server, client] : [client, server];
+  const bytesBefore = await server.call("wireBytes");
+  const turn = await sender.call("run", { load, clients, inFlight, binaryBytes, perSecond, seconds });
+  const { count, sum } = await receiver.call("tally", turn.sent);
+  if (count !== turn.sent || sum !== (turn.sent * (turn.sent - 1)) / 2) {
+    throw new Error(`${contender} sent ${turn.sent} messages, and ${count} arrived, or not the same ones.`);
+  }
+  const wireBytes = ((await server.call("wireBytes")) - bytesBefore) / turn.sent;
+  return { ...turn, wireBytes, perSecond: turn.sent / turn.seconds };
+}
+
+/** The first entry is the baseline, unless an entry names another by its label. */
+export async function playMatch({ title, measure = "perSecond", shared, entries }, options) {
+  const { rounds, seconds, progress, keep = () => true } = options;
+  const players = [];
+  for (const [index, given] of entries.entries()) {
+    const entry = { label: given.contender, ...shared, ...given };
+    if (index > 0 && !keep(entry.label)) continue;
+    progress(`${title}: starting ${entry.label}`);
+    players.push({ entry, turns: [], entrant: await startEntrant(entry, options) });
+  }
+  for (let round = 0; round <= rounds; round++) {
+    for (const { entry, entrant, turns } of players) {
+      progress(`${title}: ${round === 0 ? "warm-up" : `round ${round} of ${rounds}`}, ${entry.label}`);
+      const turn = await playTurn(entrant, entry, seconds);
+      if (round > 0) turns.push(turn);
+    }
+  }
+  await Promise.all(players.map(({ entrant }) => entrant.stop()));
+
+  const valuesOf = ({ turns }) => turns.map((turn) => turn[measure]);
+  const rows = players.map((player) => {
+    const { label, against, binaryBytes } = player.entry;
+    const baseline = players.find(({ entry }) => entry.label === against) ?? players[0];
+    const values = valuesOf(player);
+    return {
+      label,
+      against: baseline.entry.label,
+      median: median(values),
+      spread: spread(values),
+      ratio: median(values) / median(valuesOf(baseline)),
+      wireBytes: median(player.turns.map((turn) => turn.wireBytes)),
+      binaryBytes,
+      values,
+    };
+  });
+  return { title, measure, rows };
+}

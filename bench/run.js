@@ -1,0 +1,62 @@
+// npm run bench -- [names] [--all] [--rounds 5] [--seconds 1] [--only text] [--profile folder]
+// With no names it runs the matches; --all adds the studies, except the ten-minute soak, which must be named.
+import { execFileSync } from "node:child_process";
+import { mkdirSync, writeFileSync } from "node:fs";
+import { availableParallelism, cpus } from "node:os";
+import { parseArgs } from "node:util";
+import { hasRedis } from "../test/support/needs.js";
+import { startRedis } from "../test/support/redis.js";
+import { playMatch } from "./match.js";
+import { matches } from "./matches.js";
+import { chart, matchTable, studyTable } from "./report.js";
+import { studies } from "./studies/index.js";
+
+const text = { type: "string" };
+const { values: flags, positionals } = parseArgs({
+  allowPositionals: true,
+  options: { all: { type: "boolean" }, rounds: text, seconds: text, only: text, profile: text },
+});
+const everyStudy = Object.keys(studies).filter((name) => name !== "soak");
+const names = positionals.length > 0 ? positionals : [...Object.keys(matches), ...(flags.all ? everyStudy : [])];
+const rounds = Number(flags.rounds ?? 5);
+const seconds = Number(flags.seconds ?? 1);
+const known = [...Object.keys(matches), ...Object.keys(studies)];
+if (!names.every((name) => known.includes(name)) || !(rounds >= 1 && seconds > 0)) {
+  console.error(`Name any of: ${known.join(", ")}. --rounds and --seconds take positive numbers.`);
+  process.exit(2);
+}
+
+function progress(line) {
+  if (process.stderr.isTTY) process.stderr.write(`\r\x1b[K${line}`);
+  else if (line) console.error(line);
+}
+
+if (!hasRedis) console.error("redis-server is not installed, so the cases that need it are left out.");
+const redis = hasRedis ? await startRedis() : undefined;
+const keep = (label) => (hasRedis || !label.includes("Redis")) && label.includes(flags.only ?? "");
+const options = { rounds, seconds, progress, keep, redis, redisUrl: redis?.url, profile: flags.profile };
+const machine = {
+  cpu: cpus()[0].model,
+  cores: availableParallelism(),
+  node: process.version,
+  redis: redis && execFileSync("redis-server", ["--version"], { encoding: "utf8" }).match(/v=(\S+)/)[1],
+};
+
+const results = {};
+for (const name of names) {
+  progress(`${name}: starting`);
+  results[name] = await (matches[name] ? playMatch(matches[name], options) : studies[name](options));
+  progress("");
+  console.log(matches[name] ? matchTable(results[name]) : studyTable(results[name]));
+  await redis?.command("flushall");
+}
+await redis?.stop();
+
+const folder = new URL("results/", import.meta.url);
+mkdirSync(folder, { recursive: true });
+writeFileSync(new URL("latest.json", folder), `${JSON.stringify({ machine, rounds, seconds, results }, null, 2)}\n`);
+console.log("\nWrote bench/results/latest.json");
+if (results.throughput && redis && !flags.only && !flags.profile && rounds >= 5) {
+  writeFileSync(new URL("../docs/benchmark.svg", import.meta.url), chart(results.throughput));
+  console.log("Wrote docs/benchmark.svg");
+}

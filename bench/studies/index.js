@@ -1,0 +1,9 @@
+// Measurements that are not a race between contenders. Each resolves with `{ title, figures }`.
+import { backlog, commitCost } from "./backlog.js";
+import { crowd } from "./crowd.js";
+import { idle } from "./idle.js";
+import { indexedDb } from "./indexeddb.js";
+import { reconnect } from "./reconnect.js";
+import { soak } from "./soak.js";
+
+export const studies = { crowd, idle, reconnect, backlog, commit: commitCost, indexeddb: indexedDb, soak };

@@ -1,0 +1,62 @@
+// One end of one contender.
+import { setTimeout as sleep } from "node:timers/promises";
+import { until } from "../test/support/wait.js";
+import { contenders } from "./contenders/index.js";
+import * as loads from "./load.js";
+import { heapBytes, serveCalls } from "./remote.js";
+
+const CONNECTS_AT_ONCE = 200;
+
+const sends = [];
+let tally = { count: 0, sum: 0 };
+let server;
+
+function receive({ n }) {
+  tally.count++;
+  tally.sum += n;
+}
+
+serveCalls({
+  async serve({ contender, redisUrl }) {
+    server = await contenders[contender].serve({ receive, redisUrl, connected: (send) => sends.push(send) });
+    return server.port;
+  },
+
+  async connect({ contender, port, clients }) {
+    for (let left = clients; left > 0; left -= CONNECTS_AT_ONCE) {
+      const connect = () => contenders[contender].connect({ port, receive });
+      sends.push(...(await Promise.all(Array.from({ length: Math.min(left, CONNECTS_AT_ONCE) }, connect))));
+    }
+  },
+
+  async run({ load, clients, ...options }) {
+    await until(() => sends.length >= clients, { timeoutMs: 120_000 });
+    const startedAt = performance.now();
+    const result = await loads[load](sends, options);
+    await server?.drained?.();
+    return { ...result, seconds: (performance.now() - startedAt) / 1000 };
+  },
+
+  /** What has arrived since the last call. */
+  async tally(expected) {
+    await until(() => tally.count >= expected).catch(() => {});
+    const taken = tally;
+    tally = { count: 0, sum: 0 };
+    return taken;
+  },
+
+  /** Milliseconds from sending to every client until the last has acked. */
+  async broadcast({ first }) {
+    const { hub, io } = server;
+    if (hub && first) await Promise.all(hub.peers().map((peer) => peer.join("all")));
+    const data = loads.smallObject(1);
+    const startedAt = performance.now();
+    await (hub ? hub.in("all").emitWithAck("message", data) : io.timeout(60_000).emitWithAck("message", data));
+    return performance.now() - startedAt;
+  },
+
+  wireBytes: () => server.wireBytes(),
+  heapBytes,
+  /** Waits out the timers that the last traffic set. */
+  settledHeapBytes: () => sleep(2000).then(heapBytes),
+});
