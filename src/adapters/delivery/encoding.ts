@@ -1,0 +1,37 @@
+import { Packr } from "msgpackr";
+import { SocketGDError } from "../../index.js";
+import { textOf } from "./failures.js";
+
+const FORMAT_VERSION = 1;
+const packr = new Packr({ useRecords: false, variableMapSize: true, copyBuffers: true, useBigIntExtension: true });
+
+/** A stored row: the format's version in one byte, then MessagePack. */
+export function encodeRow(value: unknown): Uint8Array {
+  try {
+    return Buffer.concat([Uint8Array.of(FORMAT_VERSION), packr.pack(value)]);
+  } catch (cause) {
+    throw new SocketGDError("UNENCODABLE", `The record cannot be stored (${textOf(cause)}). Pass plain data.`, {
+      cause,
+    });
+  }
+}
+
+export function decodeRow<Value>(bytes: Uint8Array): Value {
+  if (bytes[0] === FORMAT_VERSION) return packr.unpack(bytes.subarray(1)) as Value;
+  throw new SocketGDError("STORE_FORMAT", `A stored record has format ${bytes[0]}. Upgrade socketgd to read it.`);
+}
+
+/** JSON for anything that a message can carry: binary as base64, BigInt as digits. */
+export function toJson(value: unknown): string {
+  function replace(this: Record<string, unknown>, key: string, converted: unknown): unknown {
+    const original = this[key];
+    if (original instanceof Uint8Array) return Buffer.from(original).toString("base64");
+    return typeof converted === "bigint" ? String(converted) : converted;
+  }
+  return JSON.stringify(value, replace) ?? "null";
+}
+
+/** Text and bytes go out as they are, and anything else as JSON. */
+export function bytesOf(body: unknown): Uint8Array {
+  return body instanceof Uint8Array ? body : Buffer.from(typeof body === "string" ? body : toJson(body));
+}

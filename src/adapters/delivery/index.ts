@@ -1,0 +1,31 @@
+// The path that receipts, log records and links share on their way out. It is not an entry point of the package.
+export { RECORD_HEADER, senderFor } from "./destinations.js";
+export { bytesOf, decodeRow, encodeRow, toJson } from "./encoding.js";
+export {
+  asError,
+  DeliveryError,
+  invalid,
+  reporter,
+  requireCount,
+  requireKnown,
+  requireOneOf,
+  requireText,
+  textOf,
+} from "./failures.js";
+export { checkHeaders, HTTP_OPTIONS, httpSender } from "./http.js";
+export { DeliveryQueue } from "./queue.js";
+
+export type {
+  Attempt,
+  Destination,
+  FileDestination,
+  FunctionDestination,
+  Parcel,
+  PeerDestination,
+  PeerLike,
+} from "./destinations.js";
+export type { Report } from "./failures.js";
+export type { HttpAuth, HttpDestination, HttpResponse } from "./http.js";
+export type { DeliveryLimits } from "./limits.js";
+export type { DeadRecord, QueueOptions, QueueStats } from "./queue.js";
+export type { StoredParcel } from "./shift.js";
