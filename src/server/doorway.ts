@@ -33,6 +33,10 @@ export interface Lobby {
 
 let connections = 0;
 
+function firstSilenceMs({ settings }: HubNode): number {
+  return settings.protocol === 1 ? 0 : settings.handshakeTimeoutMs * SILENCE_PATIENCE;
+}
+
 /** Holds a socket from its connection until it is identified and its peer is loaded. */
 export class Doorway implements LinkSink {
   readonly link: SocketLink;
@@ -46,14 +50,14 @@ export class Doorway implements LinkSink {
   constructor(
     private readonly lobby: Lobby,
     socket: SocketLike,
-    silenceMs = lobby.node.settings.handshakeTimeoutMs * SILENCE_PATIENCE,
+    readonly silenceMs = firstSilenceMs(lobby.node),
   ) {
     const { clock, protocol } = lobby.node.settings;
     this.link = new SocketLink(socket, this);
     lobby.doorways.add(this);
     // The second wait lets a hello be read that came while the event loop was blocked.
     const identifyUnlessHeard = (): void => void (this.stopTimer = clock.after(1, () => this.identify()));
-    if (protocol !== 2) this.stopTimer = clock.after(protocol === 1 ? 0 : silenceMs, identifyUnlessHeard);
+    if (protocol !== 2) this.stopTimer = clock.after(silenceMs, identifyUnlessHeard);
   }
 
   get isOpen(): boolean {

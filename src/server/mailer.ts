@@ -21,11 +21,15 @@ export interface Draft {
   readonly wantsReply: boolean;
 }
 
+/** A withdrawal that is in doubt may have deleted the letter, and then no owner will ever report it. */
+type Withdrawal = "withdrawn" | "too late" | "in doubt";
+
 /** Sends to any peer, wherever it is, through its mailbox. */
 export class Mailer implements LaneHost, ReplyHost {
   private readonly lanes: Lanes;
   private readonly replies: Replies;
   private serial = 0;
+  /** Letters on their way to the store, apart from those that `replies.calls` counts. */
   private queued = 0;
   /** Stored letters that nobody waits for, kept to be withdrawn at their deadline. By serial. */
   private readonly watched = new Map<number, Letter>();
@@ -44,6 +48,7 @@ export class Mailer implements LaneHost, ReplyHost {
     const { ttlMs = Infinity, signal } = options ?? {};
     if (signal?.aborted) throw failure("ABORTED", { event, delivered: "no", cause: signal.reason });
     const body = observers.encode(event, data, options, name, settings);
+    if (body.length > settings.maxPendingBytes) throw failure("OUTBOX_FULL", { event, delivered: "no" });
     return {
       event,
       body,
@@ -76,7 +81,7 @@ export class Mailer implements LaneHost, ReplyHost {
   }
 
   post(letter: Letter): Promise<unknown> {
-    this.queued++;
+    if (!letter.routed) this.queued++;
     this.lanes.push(letter);
     return new Promise((resolve, reject) => {
       letter.resolve = resolve;
@@ -88,9 +93,9 @@ export class Mailer implements LaneHost, ReplyHost {
     // It was given up while the store had it in hand.
     if (letter.failure) return this.chore(this.withdraw(letter, letter.failure.code));
     if (letter.stage === ENDED) return;
-    this.queued--;
     letter.stage = MAILED;
     if (letter.routed) return;
+    this.queued--;
     letter.resolve?.(letter.key);
     letter.resolve = letter.reject = undefined;
     if (!letter.stopDeadline) return;
@@ -102,7 +107,7 @@ export class Mailer implements LaneHost, ReplyHost {
   turnedDown(letter: Letter, error?: SocketGDError): void {
     const code = error ? (error.code === "STORE_FORMAT" ? error.code : "STORE_UNAVAILABLE") : undefined;
     // A room's outcomes are easily ignored, so what its members miss is kept.
-    if (!error && letter.impatient && !letter.routed) this.keepDeadLetter(letter, "OUTBOX_FULL");
+    if (!error && letter.impatient && !letter.routed) this.keepDeadLetter(letter, "OUTBOX_FULL", "no");
     this.fail(letter, (code ?? (this.node.closing ? "CLOSED" : "OUTBOX_FULL")) as FailureCode, "no", error);
   }
 
@@ -112,6 +117,7 @@ export class Mailer implements LaneHost, ReplyHost {
 
   answered(letter: Letter, outcome: Outcome | undefined, code: FailureCode | undefined): void {
     const about = (): { event: string; key: string } => ({ event: viewOf(letter).event, key: letter.key });
+    // The owner writes a failure before the message has left the store, so it cannot promise "no".
     if (code) this.conclude(letter, failure(code, { ...about(), delivered: "unknown" }));
     else if (outcome?.[0] === REJECTED) this.conclude(letter, rejected(outcome[1], about()));
     else this.conclude(letter, undefined, outcome?.[0] === REPLIED ? outcome[1] : undefined);
@@ -143,11 +149,12 @@ export class Mailer implements LaneHost, ReplyHost {
       letter.failure = { code };
       return this.fail(letter, code, "unknown", cause);
     }
-    const settle = (withdrawn: boolean): void => {
-      if (withdrawn && code === "EXPIRED" && !letter.routed) this.keepDeadLetter(letter, code);
-      if (withdrawn) this.fail(letter, code, "no", cause);
+    const settle = (result: Withdrawal): void => {
       // The peer's owner has it, and reports how it ends.
-      else this.answeredLate(letter, code, cause);
+      if (result === "too late") return this.answeredLate(letter, code, cause);
+      const delivered = result === "withdrawn" ? "no" : "unknown";
+      if (code === "EXPIRED" && !letter.routed) this.keepDeadLetter(letter, code, delivered);
+      this.fail(letter, code, delivered, cause);
     };
     if (letter.stage === MAILED) this.chore(this.withdraw(letter, code).then(settle));
   }
@@ -156,14 +163,16 @@ export class Mailer implements LaneHost, ReplyHost {
     this.conclude(letter, failure(code, { event: viewOf(letter).event, key: letter.key, delivered: "unknown", cause }));
   }
 
-  private async withdraw(letter: Letter, code: FailureCode): Promise<boolean> {
+  private async withdraw(letter: Letter, code: FailureCode): Promise<Withdrawal> {
+    let result: Withdrawal = "too late";
     try {
-      if (letter.mailId && (await this.node.settings.store.withdraw(letter.name, letter.mailId))) return true;
+      if (letter.mailId && (await this.node.settings.store.withdraw(letter.name, letter.mailId))) return "withdrawn";
     } catch (cause) {
       this.node.storeFailed(cause);
+      result = "in doubt";
     }
     if (code === "ABORTED") this.lanes.abort(letter.name, letter.key);
-    return false;
+    return result;
   }
 
   /** For a letter that no owner will report. */
@@ -178,20 +187,22 @@ export class Mailer implements LaneHost, ReplyHost {
 
   private conclude(letter: Letter, error: SocketGDError | undefined, reply?: unknown): void {
     if (letter.stage === ENDED) return;
-    if (letter.stage < MAILED) this.queued--;
+    if (letter.stage < MAILED && !letter.routed) this.queued--;
     letter.stage = ENDED;
     letter.stopDeadline?.();
-    this.replies.calls.delete(letter.serial);
-    this.watched.delete(letter.serial);
+    // A resent dead letter keeps its first sender's serial, which may also be one of this hub's.
+    for (const letters of [this.replies.calls, this.watched]) {
+      if (letters.get(letter.serial) === letter) letters.delete(letter.serial);
+    }
     if (error) letter.reject?.(error);
     else letter.resolve?.(reply);
   }
 
-  private keepDeadLetter(letter: Letter, code: FailureCode): void {
+  private keepDeadLetter(letter: Letter, code: FailureCode, delivered: Delivered): void {
     if (letter.stage === ENDED) return;
     const { settings } = this.node;
     const view = viewOf(letter);
-    const error = failure(code, { event: view.event, delivered: "no" });
+    const error = failure(code, { event: view.event, delivered });
     const row = deadLetterRow(letter, view, error, settings, settings.clock.now());
     this.chore(this.node.persist(() => writeDeadLetters(settings.store, [row], settings)));
   }

@@ -20,7 +20,7 @@ export interface Visit {
   readonly clientId: string | undefined;
   /** Rises with each connection to this node. */
   readonly order: number;
-  /** It has sent neither a hello nor a 1.x message, so it may not be a socketgd client at all. */
+  /** It has sent no hello, 1.x message or 1.x ack, so it may not be a socketgd client at all. */
   readonly silent: boolean;
 }
 
@@ -134,6 +134,7 @@ export class PeerChannel extends Channel {
 
   // While this process stood still, another may have taken the peer and settled what waits in the socket here.
   override received(duplicates: number): void {
+    if (this.lastVisit?.silent) this.lastVisit = { ...this.lastVisit, silent: false };
     const stalls = this.host.stalls();
     if (stalls !== this.stallsChecked && this.endpoint.inbox.ready.length > 0) {
       this.stallsChecked = stalls;

@@ -8,15 +8,18 @@ import type { Mailer } from "./mailer.js";
 import type { HubNode } from "./node.js";
 import { PeerChannel, type PeerHost, type Visit } from "./peer-channel.js";
 import { Peer } from "./peer.js";
+import { Presence } from "./presence.js";
 import type { Rooms } from "./rooms.js";
 
 export const HUB_OWNER = "hub ";
 const LEGACY_CLIENT = "1.x";
+const SILENT_CLIENT = "silent";
 const PULSE_MS = 250;
 /** Without a pulse for this long, the process stood still long enough for a client to move elsewhere. */
 const STALL_MS = 750;
 /** Lets a node that claimed for a socket that had closed give the name up again. */
 const TAKEOVER_SETTLE_MS = 250;
+const MAX_STANDBY_MS = 30_000;
 
 /** The peers in this node's memory, and which socket speaks for each. */
 export class Peers implements Lobby, PeerHost {
@@ -26,6 +29,7 @@ export class Peers implements Lobby, PeerHost {
   waitingSockets = 0;
   unidentifiedBytes = 0;
   private readonly chores = new Set<Promise<unknown>>();
+  private readonly presence: Presence;
   private pulseAt: number;
   private stallCount = 0;
 
@@ -35,11 +39,13 @@ export class Peers implements Lobby, PeerHost {
     readonly addresses: Addresses,
     readonly rooms: Rooms,
   ) {
+    this.presence = new Presence(node, (name) => this.hasClient(name));
     this.pulseAt = node.settings.clock.now();
   }
 
   start(): void {
     this.node.every(PULSE_MS, () => void this.stalls());
+    this.presence.start();
   }
 
   stalls(): number {
@@ -50,7 +56,7 @@ export class Peers implements Lobby, PeerHost {
   }
 
   ownerLabel(client: string): string {
-    return `${HUB_OWNER}${hostname()} process ${process.pid} client ${client}`;
+    return `${HUB_OWNER}${this.node.id} on ${hostname()} process ${process.pid} client ${client}`;
   }
 
   open(socket: SocketLike, silenceMs?: number): Doorway | undefined {
@@ -99,6 +105,7 @@ export class Peers implements Lobby, PeerHost {
   }
 
   async unloadAll(): Promise<void> {
+    this.presence.stop();
     for (const channel of this.loaded.values()) this.unload(channel);
     while (this.chores.size > 0) await Promise.all(this.chores);
   }
@@ -108,8 +115,7 @@ export class Peers implements Lobby, PeerHost {
     // 1.x messages that came with the first one join it meanwhile.
     await Promise.resolve();
     if (doorway.visit.silent && (await this.isInUse(name)) && doorway.isOpen && doorway.visit.silent) {
-      doorway.leave();
-      return void this.open(doorway.link.socket, settings.idleMs);
+      return this.standBy(doorway);
     }
     while (doorway.isOpen) {
       let channel = this.loaded.get(name);
@@ -135,10 +141,21 @@ export class Peers implements Lobby, PeerHost {
 
   /** A socket that has said nothing may be plain socket.io with the same credentials: it evicts no real client. */
   private async isInUse(name: string): Promise<boolean> {
-    const channel = this.loaded.get(name);
-    if (channel) return channel.visit?.clientId !== undefined;
-    const status = await this.node.settings.store.describe(name);
-    return status?.owner !== undefined && !status.owner.endsWith(LEGACY_CLIENT);
+    if (this.hasClient(name)) return true;
+    const owner = (await this.node.settings.store.describe(name))?.owner;
+    if (!owner?.startsWith(HUB_OWNER)) return false;
+    const [hubId] = owner.slice(HUB_OWNER.length).split(" ");
+    return hubId !== this.node.id && this.presence.ask(hubId, name);
+  }
+
+  private hasClient(name: string): boolean {
+    return this.loaded.get(name)?.visit?.silent === false;
+  }
+
+  /** The silent socket is looked at again later, less often each time, or as soon as it speaks. */
+  private standBy(doorway: Doorway): void {
+    doorway.leave();
+    this.open(doorway.link.socket, Math.min(Math.max(doorway.silenceMs * 2, PULSE_MS), MAX_STANDBY_MS));
   }
 
   private makeRoom(): boolean {
@@ -154,8 +171,9 @@ export class Peers implements Lobby, PeerHost {
   private seat(channel: PeerChannel, doorway: Doorway): void {
     const { visit, early } = doorway;
     const present = channel.visit;
+    if (visit.silent && this.hasClient(channel.name)) return this.standBy(doorway);
     // The older connection loses even if its identify answered last.
-    if (present && present.order > visit.order) {
+    if (present && !present.silent && present.order > visit.order) {
       doorway.leave();
       return this.evict(visit);
     }
@@ -178,19 +196,20 @@ export class Peers implements Lobby, PeerHost {
 
   /** socket.io does not reconnect after `disconnect`, so two clients cannot evict each other in a loop. */
   private evict({ link, clientId, silent }: Visit): void {
-    if (silent) return void this.open(link.socket, this.node.settings.idleMs);
+    if (silent) return void this.open(link.socket, MAX_STANDBY_MS);
     if (clientId !== undefined) link.sendFrame(encodeNotice("superseded"));
     link.socket.disconnect();
   }
 
-  /** Another node has the peer. If that is for this same client, or for nobody, the client is free to reconnect. */
+  /** Another node has the peer. If that is for this same client, or for no client, it is free to reconnect. */
   private async afterTakeover({ name }: PeerChannel, visit: Visit): Promise<void> {
     const { node } = this;
     await node.sleep(TAKEOVER_SETTLE_MS);
     if (!visit.link.socket.connected) return;
     const status = await node.persist(() => node.settings.store.describe(name)).catch(() => undefined);
     const sameClient = visit.clientId !== undefined && status?.owner?.endsWith(clientOf(visit));
-    if (status?.owner === undefined || sameClient) visit.link.closeConnection();
+    const forNobody = status?.owner === undefined || (!visit.silent && status.owner.endsWith(` ${SILENT_CLIENT}`));
+    if (forNobody || sameClient) visit.link.closeConnection();
     else this.evict(visit);
   }
 }
@@ -201,6 +220,7 @@ export function isUnused(channel: PeerChannel): boolean {
   return announced && !visit && !ended && keeper.isIdle && dispatcher.deliverer.running === 0 && !sender.hasCallers;
 }
 
-function clientOf({ clientId }: Visit): string {
+function clientOf({ clientId, silent }: Visit): string {
+  if (silent) return SILENT_CLIENT;
   return clientId === undefined ? LEGACY_CLIENT : hashOf(clientId);
 }
