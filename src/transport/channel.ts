@@ -12,7 +12,7 @@ import { Dispatcher } from "./dispatcher.js";
 import { Emitter, guarded } from "./emitter.js";
 import { resetError, storeError } from "./failures.js";
 import { Keeper, type StoreTask } from "./keeper.js";
-import { Observers } from "./observers.js";
+import { Observers, shownError } from "./observers.js";
 import type { Settings } from "./options.js";
 import type { Pending } from "./pending.js";
 import { randomId, randomNonce } from "./random.js";
@@ -104,7 +104,7 @@ export class Channel implements EndpointHost<Pending> {
 
   /** A live version 2 session has sent everything already; restarting it would only deliver some of it twice. */
   resendPending(): void {
-    if (this.connection.legacy) this.connection.restart();
+    this.connection.legacy?.rewind();
     this.schedule();
   }
 
@@ -269,8 +269,10 @@ export class Channel implements EndpointHost<Pending> {
 
   /** A message has ended, and its caller has been told. */
   concluded(message: Pending, error: SocketGDError | undefined): void {
-    const heard = !error || this.events.emit("undeliverable", error, this.sender.viewOf(message));
-    if (!heard && !message.reject) this.events.log(error);
+    if (!error) return;
+    const view = this.sender.viewOf(message);
+    const shown = shownError(error, view);
+    if (!this.events.emit("undeliverable", shown, view) && !message.reject) this.events.log(shown);
   }
 
   /** A hub turns a hello down if it comes from another client than it identified. */

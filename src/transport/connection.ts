@@ -43,7 +43,10 @@ export class Connection implements LinkSink {
   attach(link: SocketLink): void {
     const { channel, link: old } = this;
     const displaces = old?.isServerSide && old.socket !== link.socket && old.socket.connected;
-    this.detach();
+    if (this.legacy && old?.socket === link.socket) {
+      old.detach();
+      channel.resendPending();
+    } else this.detach();
     if (displaces) this.displaced = { socket: old.socket, stream: channel.endpoint.peerStream };
     this.link = link;
     link.sink = this;
@@ -74,12 +77,11 @@ export class Connection implements LinkSink {
     channel.schedule();
   }
 
-  /** Sends everything unacked again, from a fresh handshake. */
+  /** Sends everything unacked again: to version 2, from a fresh handshake. */
   restart(): void {
-    const confirmed = this.legacy?.confirmed;
+    if (this.legacy?.confirmed) return this.legacy.rewind();
     this.stop();
     this.start();
-    if (this.legacy && confirmed) this.legacy.confirmed = true;
   }
 
   frame(payload: unknown): void {

@@ -3,7 +3,7 @@ import { RUNNING, SEEN, type Inbox, type Incoming } from "../protocol/inbox.js";
 import type { Channel } from "./channel.js";
 import { isThenable, listenerFailure } from "./emitter.js";
 import { rejected, rejectionOf } from "./failures.js";
-import { isSecret, observed } from "./observers.js";
+import { isSecret, observed, shownError } from "./observers.js";
 import type { Registration, Route } from "./routes.js";
 import type { Ack, MessageInfo, ReceivedMessage, Settlement } from "./types.js";
 
@@ -66,6 +66,12 @@ export class Deliverer {
       this.tellAnswer(message, { error: rejected(rejection, { event: message.event, key: message.key }) });
     }
     return message.id;
+  }
+
+  /** Settles a message that a later ack has covered. */
+  sweep(message: Incoming): void {
+    if (this.inbox.settle(message.stream, message.id, SWEPT_OUTCOME)) this.tellAnswer(message, {});
+    this.channel.schedule();
   }
 
   private call(message: Incoming, route: Route): void {
@@ -164,14 +170,14 @@ export class Deliverer {
   private sweepBelow({ stream, id }: Incoming, unacked: Incoming[]): void {
     this.unacked = unacked.filter((other) => other.state === SEEN && (other.stream !== stream || other.id > id));
     for (const other of unacked) {
-      const covered = other.state === SEEN && other.stream === stream && other.id < id;
-      if (covered && this.inbox.settle(stream, other.id, SWEPT_OUTCOME)) this.tellAnswer(other, {});
+      if (other.state === SEEN && other.stream === stream && other.id < id) this.sweep(other);
     }
   }
 
   private tellAnswer(message: Incoming, settlement: Settlement): void {
     const view = this.views?.get(message);
-    const shown = isSecret(message.headers) ? { error: settlement.error } : settlement;
+    const { error } = settlement;
+    const shown = isSecret(message.headers) ? { error: error && shownError(error, message) } : settlement;
     if (view) this.channel.observers.tell((observer) => observer.answered?.(view, shown));
   }
 }

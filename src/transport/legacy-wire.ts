@@ -1,7 +1,7 @@
 import { decodeBody, REJECTED, REPLIED, SWEPT, type MessageBody, type Outcome } from "../protocol/codec.js";
 import { expectOfPeer, SocketGDError } from "../protocol/errors.js";
 import { isId } from "../protocol/frames.js";
-import { Incoming, LEGACY_STREAM, QUEUED } from "../protocol/inbox.js";
+import { Incoming, LEGACY_STREAM, QUEUED, SEEN, type InboundStream } from "../protocol/inbox.js";
 import { LegacyAcks } from "../protocol/legacy-acks.js";
 import { SendQueue } from "../protocol/send-queue.js";
 import type { Channel } from "./channel.js";
@@ -16,14 +16,21 @@ export class LegacyWire {
   confirmed = false;
   private allowance = 0;
   private allowanceBytes = 0;
-  private readonly queue: SendQueue<Pending>;
+  private queue!: SendQueue<Pending>;
   private acks: LegacyAcks | undefined;
+  private forgetAboveCount = 0;
 
   constructor(
     private readonly channel: Channel,
     private readonly link: SocketLink,
   ) {
-    this.queue = channel.endpoint.queue = new SendQueue(channel.endpoint.outbox);
+    this.rewind();
+  }
+
+  /** Sends everything unacked again. The receiving half goes on, as the peer will not repeat what is in work. */
+  rewind(): void {
+    const { endpoint } = this.channel;
+    this.queue = endpoint.queue = new SendQueue(endpoint.outbox);
     this.allow();
   }
 
@@ -55,7 +62,8 @@ export class LegacyWire {
     expectOfPeer(isId(id), "a 1.x ack has no id");
     const { outbox, settled } = this.channel.endpoint;
     const firstId = outbox.oldest()?.id ?? Infinity;
-    const lastId = Math.min(id, this.queue.walkedEnd - 1);
+    // It may answer what an earlier connection sent, and 1.x would not answer the resend.
+    const lastId = outbox.messages.get(id)?.exposed ? id : Math.min(id, this.queue.walkedEnd - 1);
     if (firstId > lastId) return;
     const from = settled.length;
     outbox.ack([firstId, lastId], settled);
@@ -65,10 +73,14 @@ export class LegacyWire {
   }
 
   sendAcks(storedIds: readonly number[]): void {
-    for (const id of this.acks?.take(storedIds) ?? []) {
-      const body = this.acks?.replyFor(id);
+    const { acks } = this;
+    if (!acks) return;
+    let lastId = -1;
+    for (const id of acks.take(storedIds)) {
+      const body = acks.replyFor(id);
       const outcome = body && decodeBody<Outcome>(body);
       if (outcome?.[0] === SWEPT) continue;
+      lastId = id;
       // 1.x has no negative ack.
       const data = outcome?.[0] === REJECTED ? { error: outcome[1] } : outcome?.[1];
       if (this.trySend(LEGACY_ACK_EVENT, { id, data })) continue;
@@ -79,6 +91,7 @@ export class LegacyWire {
       this.link.send(LEGACY_ACK_EVENT, { id, data: { error: { code: error.code, message: error.message } } });
       this.channel.raise("error", error);
     }
+    if (lastId >= 0) this.forgetBelow(acks.stream, lastId);
   }
 
   transmit(now: number): void {
@@ -91,12 +104,25 @@ export class LegacyWire {
       if (!message) return;
       const [event, data] = decodeBody<MessageBody>(message.body);
       const payload = formatLegacy({ event, id: message.id, data });
+      const obstacle = this.link.swallows(event)
+        ? "RESERVED_EVENT"
+        : this.isTooLarge(message, payload) && "MESSAGE_TOO_LARGE";
       if (message.expiresAt !== 0 && message.expiresAt <= now) sender.fail(message, "EXPIRED");
-      else if (!this.isTooLarge(message, payload) && this.trySend(event, payload, ...mark)) this.markSent(message);
+      else if (!obstacle && this.trySend(event, payload, ...mark)) this.markSent(message);
       // Version 2 could carry it, so it waits until the peer is known.
       else if (!this.confirmed) return;
-      else sender.fail(message, this.isTooLarge(message, payload) ? "MESSAGE_TOO_LARGE" : "UNENCODABLE");
+      else sender.fail(message, obstacle || "UNENCODABLE");
     }
+  }
+
+  /** The sender has cleared these. Kept, those that a listener never acks would in time reach maxHeldMessages. */
+  private forgetBelow({ unsettled }: InboundStream, ackedId: number): void {
+    const { dispatcher, settings } = this.channel;
+    if (unsettled.size <= this.forgetAboveCount) return;
+    for (const message of unsettled.values()) {
+      if (message.state === SEEN && message.id < ackedId) dispatcher.deliverer.sweep(message);
+    }
+    this.forgetAboveCount = unsettled.size + Math.min(settings.windowMessages, 1024);
   }
 
   private markSent(message: Pending): void {

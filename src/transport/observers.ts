@@ -2,12 +2,21 @@ import { decodeBody, encodeBody, type BodyLimits, type Headers, type MessageBody
 import { invalidArgument, type SocketGDError } from "../protocol/errors.js";
 import { isHeaders } from "../protocol/frames.js";
 import { guarded, listenerFailure } from "./emitter.js";
+import { rejected } from "./failures.js";
 import type { ObservedMessage, Observer, SendOptions } from "./types.js";
 
 const SECRET_HEADER = "socketgd-secret";
 
 export function isSecret(headers: Readonly<Headers> | undefined): boolean {
   return headers?.[SECRET_HEADER] !== undefined;
+}
+
+/** The error for anybody but the caller. A handler's own text may quote a secret payload. */
+export function shownError(error: SocketGDError, { headers }: { headers?: Readonly<Headers> }): SocketGDError {
+  if (error.code !== "REJECTED" || !isSecret(headers)) return error;
+  const { code } = (error.cause ?? {}) as { code?: string | number };
+  const { event = "", key = "" } = error;
+  return rejected({ message: "the reason is as secret as the payload", code }, { event, key });
 }
 
 export function observed([event, data, headers = {}]: MessageBody, key: string, name: string): ObservedMessage {

@@ -7,7 +7,7 @@ import type { Channel } from "./channel.js";
 import { watchDeadline } from "./deadline.js";
 import { isThenable, listenerFailure } from "./emitter.js";
 import { failure, rejected, type FailureCode } from "./failures.js";
-import { isSecret, observedBody } from "./observers.js";
+import { isSecret, observedBody, shownError } from "./observers.js";
 import { requireSendOptions } from "./options.js";
 import { Pending } from "./pending.js";
 import type { ObservedMessage, SendOptions } from "./types.js";
@@ -17,6 +17,8 @@ export class Sender {
   acked = 0;
   undeliverable = 0;
   private serial = 0;
+  /** Failures whose listeners are running now. */
+  private reports = 0;
   /** Encoded, and waiting for room. Given-up ones stay until they reach the front. */
   private waiting: Fifo<Pending> | undefined;
   private waitingCount = 0;
@@ -48,7 +50,8 @@ export class Sender {
 
   emit(event: string, data: unknown, onAck: Pending["resolve"]): void {
     const { channel } = this;
-    if (channel.ended && channel.keeper) throw failure(channel.ended, { event, delivered: "no" });
+    // A listener that answers CLOSED by sending again would be called for ever.
+    if (channel.ended && (channel.keeper || this.reports > 0)) throw failure(channel.ended, { event, delivered: "no" });
     const message = this.encode(event, data, undefined);
     if (this.waitingCount > 0 || !this.hasRoomFor(message.body.length)) {
       throw failure("OUTBOX_FULL", { event, delivered: "no" });
@@ -281,8 +284,10 @@ export class Sender {
     const { channel } = this;
     const view = this.viewOf(message);
     this.undeliverable++;
+    this.reports++;
     message.reject?.(error);
-    channel.observers.tell((observer) => observer.settled?.(view, { error }));
+    channel.observers.tell((observer) => observer.settled?.(view, { error: shownError(error, view) }));
     channel.concluded(message, error);
+    this.reports--;
   }
 }

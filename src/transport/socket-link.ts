@@ -11,6 +11,8 @@ const DEFAULT_HTTP_BUFFER_BYTES = 1_000_000;
 /** Event names that a 1.x peer can make us listen for. */
 const MAX_FORWARDED_EVENTS = 1000;
 const MANAGER_EVENT = /^reconnect(_attempt|_error|_failed)?$/;
+const OLD_CLIENT_EVENT = /^(error|p[io]ng|connect(ing|_timeout)|reconnect(ing|_attempt|_error|_failed)?)$/;
+const PEEKS = Symbol();
 
 export interface LinkSink {
   frame(payload: unknown): void;
@@ -38,6 +40,7 @@ interface SocketInternals extends SocketLike {
   onAny?(listener: AnyListener): void;
   offAny?(listener: AnyListener): void;
   onevent?: (packet: { data?: unknown[] }) => void;
+  [PEEKS]?: Set<AnyListener>;
 }
 
 export function readFrame(payload: unknown): Frame {
@@ -108,6 +111,11 @@ export class SocketLink {
     return isReserved(event) || this.sourceOf(event) !== this.socket;
   }
 
+  /** Whether socket.io 2.5 raises this event on the sending socket, and sends nothing. */
+  swallows(event: string): boolean {
+    return !this.socket.onAny && (this.isServerSide ? event === "error" : OLD_CLIENT_EVENT.test(event));
+  }
+
   sendFrame(bytes: Uint8Array): void {
     this.send(FRAME_EVENT, bytes.length <= MAX_TEXT_FRAME_BYTES ? toBase64(bytes) : bytes);
   }
@@ -174,12 +182,16 @@ export class SocketLink {
       socket.onAny(peek);
       this.stopPeeking = () => socket.offAny?.(peek);
     } else if (socket.onevent) {
-      const { onevent } = socket;
-      socket.onevent = (packet) => {
-        peek(packet.data?.[0], packet.data?.[1]);
-        onevent.call(socket, packet);
-      };
-      this.stopPeeking = () => (socket.onevent = onevent);
+      // Two links can have a socket at once, and let go of it in either order.
+      if (!socket[PEEKS]) {
+        const { onevent } = socket;
+        socket.onevent = (packet) => {
+          for (const each of socket[PEEKS] ?? []) each(packet.data?.[0], packet.data?.[1]);
+          onevent.call(socket, packet);
+        };
+      }
+      const peeks = (socket[PEEKS] ??= new Set()).add(peek);
+      this.stopPeeking = () => peeks.delete(peek);
     } else this.listen(LEGACY_ACK_EVENT);
   }
 }

@@ -1,4 +1,4 @@
-import { SocketGDError } from "../protocol/errors.js";
+import { invalidArgument, SocketGDError } from "../protocol/errors.js";
 import { Channel } from "./channel.js";
 import { requireFunction, type Events } from "./emitter.js";
 import {
@@ -91,9 +91,14 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
   /** Throws OUTBOX_FULL when there is no room. A failure is reported as an `undeliverable` event. */
   emit<Name extends EventName<EmitEvents>>(
     event: Name,
+    onAck: undefined extends PayloadOf<EmitEvents[Name]> ? (reply: ReplyOf<EmitEvents[Name]>) => unknown : never,
+  ): this;
+  emit<Name extends EventName<EmitEvents>>(
+    event: Name,
     ...args: SendArgs<EmitEvents[Name], (reply: ReplyOf<EmitEvents[Name]>) => unknown>
   ): this;
-  emit(event: string, data?: unknown, onAck?: AnyListener): this {
+  emit(event: string, data?: unknown, onAck?: AnyListener, extra?: unknown): this {
+    if (extra !== undefined) throw invalidArgument("Pass one payload: put several values in an array or an object.");
     const callbackOnly = typeof data === "function" && onAck === undefined;
     return callbackOnly ? this.#emit(event, undefined, data as AnyListener) : this.#emit(event, data, onAck);
   }
@@ -257,7 +262,8 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
   #emit(event: string, data: unknown, onAck: AnyListener | undefined): this {
     const channel = this.#channel;
     const name = requireOwnEvent(event);
-    if (onAck) requireFunction(onAck, "ack callback");
+    // `wanted && callback` gives false. Any other value is a second payload, which would be lost.
+    if ((onAck ?? false) !== false) requireFunction(onAck, "ack callback");
     if (this.#enabled) {
       channel.emit(name, data, onAck || undefined);
       return this;
