@@ -22,6 +22,8 @@ export class Outgoing {
   expiresAt = 0;
   /** The receiver has to hear that it is finished: it holds a reply, or waits for this id. */
   needsDone = false;
+  /** The `done` list of the session that brought its reply. */
+  repliedIn: Ranges | undefined = undefined;
   outcome: Outcome | undefined = undefined;
 
   constructor(
@@ -97,7 +99,10 @@ export class Outbox<Message extends Outgoing> {
     for (const message of closed) {
       message.state = CLOSED;
       this.messages.delete(message.id);
-      if (message.needsDone && message.id < toldEnd) appendRange(done, message.id, message.id);
+      // A reply is confirmed even ahead of the walk: the window may stay shut until the receiver can drop it.
+      if (message.repliedIn === done || (message.needsDone && message.id < toldEnd)) {
+        appendRange(done, message.id, message.id);
+      }
     }
   }
 

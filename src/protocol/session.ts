@@ -92,6 +92,7 @@ export class Session<Message extends Outgoing> {
     if (!message) return appendRange(this.writer.queue.done, id, id);
     expectOfPeer(id < outbox.offeredEnd, "it answers a message that was never sent");
     message.needsDone = true;
+    message.repliedIn = this.writer.queue.done;
     if (message.state !== OPEN) return;
     message.outcome = outcome;
     if (id > outbox.highestAcked) outbox.highestAcked = id;
