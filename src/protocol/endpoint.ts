@@ -114,10 +114,12 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
 
   /** Only a hello that echoes our nonce opens a session, so one replayed from an earlier connection cannot. */
   receiveHello(peer: Hello, now: number): void {
+    // A nonce serves one session, or a late hello could open another with a position that is out of date.
+    if (this.session && peer.nonce !== this.session.peer.nonce) this.startOver();
     const { link } = this;
     if (!link) return;
     if (!peer.final) this.greet(peer);
-    if (peer.echo !== link.nonce || peer.nonce === this.session?.peer.nonce) return;
+    if (peer.echo !== link.nonce || this.session) return;
     this.open(peer as Hello & { resume: Resume }, Math.min(link.maxFrameBytes, peer.maxFrameBytes));
     for (const frame of this.beforeHello.splice(0)) this.receiveData(frame, now);
   }
@@ -127,7 +129,7 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
     if (!link) return;
     if (!session) {
       if (this.beforeHello.push(frame) > MAX_FRAMES_BEFORE_HELLO) this.beforeHello.shift();
-    } else if (!session.receive(frame, now)) this.connect(link.maxFrameBytes, link.clientId);
+    } else if (!session.receive(frame, now)) this.startOver();
   }
 
   nextFrame(now: number): Uint8Array | undefined {
@@ -188,6 +190,10 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
     this.host.transmitted(message, again);
   }
 
+  private startOver(): void {
+    if (this.link) this.connect(this.link.maxFrameBytes, this.link.clientId);
+  }
+
   private resumeFor(peer: Hello): Resume {
     const stream = this.inbox.streams.get(peer.stream);
     let cursor = stream?.storedCursor ?? -1;
@@ -205,7 +211,6 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
 
   private open(peer: Hello & { resume: Resume }, maxFrameBytes: number): void {
     const { outbox, inbox } = this;
-    inbox.close();
     const reason = this.findReset(peer);
     if (reason) {
       outbox.highestAcked = -1;
