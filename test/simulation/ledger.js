@@ -1,0 +1,145 @@
+import { isDeepStrictEqual } from "node:util";
+
+/**
+ * What the applications on both sides have seen, held against the promise. Each breach starts with the name of the
+ * rule. A store that rolls back cannot keep every rule for the messages from before; those exceptions are spelt out.
+ */
+export class Ledger {
+  messages = [];
+  breaches = [];
+  #keys = new Map();
+  #errors = new Set();
+  #lastFirstDelivery = new Map();
+
+  require(kept, rule, message, detail = "") {
+    if (!kept) this.breaches.push(`${rule}: ${message ? `message ${message.n} ` : ""}${detail}`);
+  }
+
+  /** `life` is the sending process, or undefined for mail. */
+  open(side, life, event, plan) {
+    const n = this.messages.length;
+    const data = { n, text: `${n},`.repeat(plan.bytes).slice(0, plan.bytes) };
+    const message = { n, side, life, event, data, ...plan, deliveries: [], answers: [], outcomes: [] };
+    this.messages.push(message);
+    return message;
+  }
+
+  keyed(message, key) {
+    this.require((message.key ??= key) === key, "changed key", message);
+    this.require((this.#keys.get(key) ?? message) === message, "shared key", message);
+    this.#keys.set(key, message);
+  }
+
+  delivered(life, event, data, info) {
+    const message = this.messages[data.n];
+    const { deliveries, answers, side: sender } = message;
+    const receiver = life.side;
+    const intact = event === message.event && data.text === message.data.text && sender !== receiver;
+    this.require(intact, "altered", message);
+    this.keyed(message, info.key);
+    this.require(!message.neverDelivered || rolledBack(sender, message), "delivered after no", message);
+    if (deliveries.length === 0) this.#checkOrder(message, life);
+    // If both sides have forgotten a delivery, nobody is left to flag the next.
+    else if (!(rolledBack(sender, message) && receiver.hasForgotten)) {
+      this.require(info.redelivered, "unflagged repeat", message);
+    }
+    // A sender that rolled back gives the message a new id, and the receiver goes by ids.
+    const sameId = (other) => other.id === info.id && other.stream === life.peerStream;
+    const counts = (other) => other.life === life && (!rolledBack(sender, message) || sameId(other));
+    this.require(!answers.some(counts), "delivered after ack", message, "in the same process");
+    if (receiver.disk && !life.isDeposed && !rolledBack(sender, message) && !rolledBack(receiver, message)) {
+      this.require(!message.ackSeen, "delivered after ack", message, "whose ack the sender had");
+    }
+    const running = deliveries.some((other) => counts(other) && !other.answered);
+    this.require(event === "listened" || !running, "handler started twice", message);
+    const delivery = { message, life, id: info.id, stream: life.peerStream };
+    deliveries.push(delivery);
+    return delivery;
+  }
+
+  /** Returns the answer to give. Each is different, so that the sender can tell which one it got. */
+  answer(delivery) {
+    const { message, life, id, stream } = delivery;
+    const text = `${message.n}.${message.answers.length}`.padEnd(message.replyBytes, "r");
+    const outcome = { rejected: message.rejects, value: message.rejects || message.replyBytes ? text : undefined };
+    const first = !message.answers.some((other) => other.life === life && other.id === id && other.stream === stream);
+    delivery.answered = true;
+    if (!life.dead) message.answers.push({ life, id, stream, outcome, first });
+    return outcome;
+  }
+
+  answerSeen(life, message, outcome) {
+    if (life.dead) return;
+    this.#conclude(life, message);
+    this.require(message.answers.length > 0, "false ack", message);
+    const matches = message.answers.filter((answer) => answer.first && isDeepStrictEqual(answer.outcome, outcome));
+    // The answer goes to one owner of the sending name. Another that asks again hears only that it was settled.
+    const takenByAnother = life.isDeposed && outcome.value === undefined;
+    this.require(matches.length > 0 || takenByAnother, "wrong reply", message, JSON.stringify(outcome).slice(0, 80));
+    const receiver = life.side.other;
+    if (receiver.disk && !rolledBack(receiver, message)) {
+      const streams = [...receiver.disk.contents().streams.values()];
+      const stored = message.answers.some(({ id, stream }) => streams.find((s) => s.id === stream)?.settled.has(id));
+      this.require(stored, "ack before store", message);
+    }
+    message.ackSeen = true;
+  }
+
+  failed(life, message, error) {
+    // The same error comes as an event and as a rejection.
+    if (life.dead || this.#errors.has(error)) return;
+    this.#errors.add(error);
+    if (error.key) this.keyed(message, error.key);
+    if (error.code === "REJECTED")
+      return this.answerSeen(life, message, { rejected: true, value: error.cause.message });
+    const justified = {
+      EXPIRED: message.expiresAt <= Date.now(),
+      ABORTED: message.controller?.signal.aborted,
+      OUTBOX_FULL: life.side.limits.maxPendingMessages,
+      // A server that stays silent for this long is taken for 1.x, which has no fragments.
+      MESSAGE_TOO_LARGE: life.side.index === 0 && !life.side.limits.protocol && Date.now() - life.startedAt >= 32_000,
+      STORE_UNAVAILABLE: life.side.disk?.slow,
+      SUPERSEDED: life.ended,
+      CLOSED: life.ended,
+    };
+    this.require(justified[error.code], "needless failure", message, error.code);
+    this.#conclude(life, message);
+    message.tooLarge ||= error.code === "MESSAGE_TOO_LARGE";
+    if (error.delivered !== "no") return;
+    message.neverDelivered = true;
+    this.require(message.deliveries.length === 0 || rolledBack(message.side, message), "delivered before no", message);
+  }
+
+  /** Once everything has settled. */
+  checkNothingLost() {
+    for (const message of this.messages) {
+      const { life, side, outcomes, answers } = message;
+      const senderLives = life && !life.dead && !life.ended;
+      if (senderLives)
+        this.require(message.awaited ? outcomes.length : answers.length + outcomes.length, "lost", message);
+      // One that was given up can leave the store just before its process dies, with the report unmade.
+      const givenUp = message.expiresAt <= Date.now() || message.controller?.signal.aborted || message.tooLarge;
+      if (!message.stored || !side.disk || rolledBack(side, message) || givenUp) continue;
+      this.require(answers.length > 0, "lost", message, "after it was stored");
+    }
+  }
+
+  #conclude(life, message) {
+    this.require(!message.outcomes.includes(life) || rolledBack(message.side, message), "reported twice", message);
+    message.outcomes.push(life);
+  }
+
+  #checkOrder(message, receiverLife) {
+    const { side, life, event, n } = message;
+    if (receiverLife.isDeposed || rolledBack(side, message)) return;
+    // Mail joins the stream when it is read, and a handler with a concurrency limit lets other events pass.
+    const source = !life ? "mail" : side.disk && !side.hadRival ? "store" : life.number;
+    const lane = `${side.index} ${source} ${event === "serial"}`;
+    this.require(n > (this.#lastFirstDelivery.get(lane) ?? -1), "out of order", message);
+    this.#lastFirstDelivery.set(lane, n);
+  }
+}
+
+function rolledBack(side, message) {
+  return message.n < side.messagesAtRollback;
+}
