@@ -1,0 +1,8 @@
+export { TEMPLATE_LIMITS } from "./limits.js";
+export { render } from "./render.js";
+export { escapeXml, parseXml } from "./xml.js";
+
+export type { Escape } from "./escapes.js";
+export type { RenderOptions } from "./render.js";
+export type { TemplateContext } from "./values.js";
+export type { XmlElement, XmlOptions, XmlValue } from "./xml.js";

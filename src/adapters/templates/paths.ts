@@ -1,0 +1,42 @@
+import { macroFailure } from "./limits.js";
+import { localName, type XmlElement, type XmlValue } from "./xml.js";
+
+export type Step = string | number;
+
+/** Reads `order.lines[0].sku`. A name with a dot or bracket in it goes in quotes: `["a.b"]`. */
+export function parsePath(path: string): Step[] {
+  const step = /(?:^|(?!^)\.)([^.[\]]+)|\[(\d+)\]|\["([^"]*)"\]|\['([^']*)'\]/y;
+  const steps: Step[] = [];
+  do {
+    const match = step.exec(path);
+    if (!match) throw macroFailure("Write the path like order.lines[0].sku.");
+    steps.push(match[2] === undefined ? (match[1] ?? match[3] ?? match[4]) : Number(match[2]));
+  } while (step.lastIndex < path.length);
+  return steps;
+}
+
+/** Only own, enumerable properties: neither `constructor` nor an array's `length`. */
+export function own(holder: unknown, step: Step): unknown {
+  if (typeof holder !== "object" || !holder) return undefined;
+  return Object.prototype.propertyIsEnumerable.call(holder, step) ? Reflect.get(holder, step) : undefined;
+}
+
+export function follow(root: unknown, steps: readonly Step[]): unknown {
+  return steps.reduce(own, root);
+}
+
+function childOf(element: XmlValue | undefined, name: string): XmlElement[string] {
+  if (typeof element !== "object") return name === "#text" ? element : undefined;
+  return element[name] ?? Object.entries(element).find(([key]) => localName(key) === name)?.[1];
+}
+
+/** One element and several read alike: a name means the first, and `[0]` finds an only child. */
+export function followXml(document: XmlElement, steps: readonly Step[]): string | undefined {
+  let found: XmlElement[string] = document;
+  const nth = (index: number): XmlValue | undefined => (Array.isArray(found) ? found : [found])[index];
+  for (const step of steps) found = typeof step === "number" ? nth(step) : childOf(nth(0), step);
+  const element = nth(0);
+  if (typeof element !== "object") return element;
+  const text = element["#text"] as string | undefined;
+  return text ?? (Object.keys(element).every((key) => key.startsWith("@")) ? "" : undefined);
+}
