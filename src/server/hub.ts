@@ -104,7 +104,8 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
   /** The peers in this node's memory. */
   peers(): Peer<ListenEvents, EmitEvents>[] {
     const { loaded, objects } = this.#peers;
-    return [...loaded.values()].flatMap((channel) => (objects.get(channel) as Peer<ListenEvents, EmitEvents>) ?? []);
+    const peers: unknown[] = [...loaded.values()].flatMap((channel) => objects.get(channel) ?? []);
+    return peers as Peer<ListenEvents, EmitEvents>[];
   }
 
   /** Observes every peer and every send of this hub. Returns the function that removes the observer. */
@@ -150,10 +151,11 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
     for (const doorway of peers.doorways) doorway.turnAway();
     this.#retention.stop();
     await peers.finishHandlers();
+    // Peers go first: a handler whose send failed because of the close would reject its message for good.
+    await peers.unloadAll();
     node.refusesSends = true;
     await addresses.settled();
-    await Promise.all([mailer.flush(), rooms.settled()]);
-    await peers.unloadAll();
+    await Promise.all([mailer.flush(), rooms.settled(), peers.settled()]);
     if (node.settings.ownsStore) await this.#retention.abandonAll();
     await mailer.close();
     this.#stopListening?.();

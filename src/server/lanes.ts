@@ -52,7 +52,7 @@ export class Lanes {
     this.laneOf(name).aborted.push(key);
   }
 
-  /** Once the hub is closing, each lane ends at its first failure. */
+  /** Once the hub refuses sends, each lane ends at its first failure. */
   idle(): Promise<void> {
     return new Promise((resolve) => (this.lanes.size === 0 ? resolve() : (this.onIdle = resolve)));
   }
@@ -113,7 +113,7 @@ export class Lanes {
         if (error.code === "STORE_FORMAT" || (isFinal(error) && !inDoubt)) return error;
         inDoubt = true;
       }
-      if (node.closing) return "unconfirmed";
+      if (node.refusesSends) return "unconfirmed";
       await node.sleep(retryDelayMs(failures));
     }
   }
@@ -123,7 +123,7 @@ export class Lanes {
     for (const letter of letters) if (letter.stage === APPENDING) letter.stage = QUEUED;
     for (const letter of letters.concat(lane.letters.takeAll())) {
       if (letter.stage !== QUEUED) continue;
-      if (letter.impatient || this.node.closing) this.host.turnedDown(letter);
+      if (letter.impatient || this.node.refusesSends) this.host.turnedDown(letter);
       else waiting.push(letter);
     }
     lane.letters = new Fifo(waiting.concat(lane.letters.takeAll()));

@@ -108,7 +108,7 @@ export class Mailer implements LaneHost, ReplyHost {
     const code = error ? (error.code === "STORE_FORMAT" ? error.code : "STORE_UNAVAILABLE") : undefined;
     // A room's outcomes are easily ignored, so what its members miss is kept.
     if (!error && letter.impatient && !letter.routed) this.keepDeadLetter(letter, "OUTBOX_FULL", "no");
-    this.fail(letter, (code ?? (this.node.closing ? "CLOSED" : "OUTBOX_FULL")) as FailureCode, "no", error);
+    this.fail(letter, (code ?? (this.node.refusesSends ? "CLOSED" : "OUTBOX_FULL")) as FailureCode, "no", error);
   }
 
   unconfirmed(letter: Letter): void {

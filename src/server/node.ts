@@ -2,7 +2,7 @@ import { SocketGDError } from "../protocol/errors.js";
 import { retryDelayMs, type Cancel } from "../transport/clock.js";
 import { Emitter } from "../transport/emitter.js";
 import { storeError } from "../transport/failures.js";
-import { Observers } from "../transport/observers.js";
+import { Observers, shownError } from "../transport/observers.js";
 import { randomId } from "../transport/random.js";
 import type { Awaitable } from "../transport/store.js";
 import { TRANSPORT_EVENTS, type ObservedMessage, type TransportEvents } from "../transport/types.js";
@@ -26,9 +26,9 @@ export class HubNode {
   readonly id = randomId();
   readonly events = new Emitter<HubEvents<unknown>>(["peer", "expired", ...TRANSPORT_EVENTS]);
   readonly observers = new Observers((error) => this.raise("error", error));
-  /** No more sockets are taken, and the store is not waited for. */
+  /** No more sockets are taken. */
   closing = false;
-  /** Set later, so that handlers that finish during the close can still send. */
+  /** Set once the peers have left. From then on the store is not waited for, either. */
   refusesSends = false;
   private stopped = false;
   private storeIsDown = false;
@@ -41,7 +41,8 @@ export class HubNode {
   }
 
   reportUndeliverable(error: SocketGDError, message: ObservedMessage, known: boolean): void {
-    if (!this.events.emit("undeliverable", error, message) && !known) this.events.log(error);
+    const shown = shownError(error, message);
+    if (!this.events.emit("undeliverable", shown, message) && !known) this.events.log(shown);
   }
 
   /** Reports the first failure of an outage. */
@@ -65,7 +66,7 @@ export class HubNode {
         return result;
       } catch (cause) {
         const error = this.storeFailed(cause);
-        if (isFinal(error) || this.closing) throw error;
+        if (isFinal(error) || this.refusesSends) throw error;
         await this.sleep(retryDelayMs(failures));
       }
     }

@@ -2,7 +2,7 @@ import { invalidArgument, type SocketGDError } from "../protocol/errors.js";
 import type { Hello } from "../protocol/frames.js";
 import { Channel, type EndCode, type Notice } from "../transport/channel.js";
 import { guarded, listenerFailure } from "../transport/emitter.js";
-import { observedBody } from "../transport/observers.js";
+import { observedBody, shownError } from "../transport/observers.js";
 import type { Keeper, StoreTask } from "../transport/keeper.js";
 import type { Pending } from "../transport/pending.js";
 import type { SocketLink } from "../transport/socket-link.js";
@@ -104,7 +104,8 @@ export class PeerChannel extends Channel {
       (reply) => guarded(() => onAck?.(reply), callbackFailed),
       (error: SocketGDError) => {
         const view = observedBody(draft.body, error.key ?? "", this.name);
-        if (!this.events.emit("undeliverable", error, view)) node.events.log(error);
+        const shown = shownError(error, view);
+        if (!this.events.emit("undeliverable", shown, view)) node.events.log(shown);
       },
     );
   }
@@ -132,16 +133,16 @@ export class PeerChannel extends Channel {
     return false;
   }
 
-  // While this process stood still, another may have taken the peer and settled what waits in the socket here.
   override received(duplicates: number): void {
     if (this.lastVisit?.silent) this.lastVisit = { ...this.lastVisit, silent: false };
-    const stalls = this.host.stalls();
-    if (stalls !== this.stallsChecked && this.endpoint.inbox.ready.length > 0) {
-      this.stallsChecked = stalls;
-      this.dispatcher.pauses++;
-      void this.keeper.touch().then(() => this.dispatcher.unpause());
-    }
+    this.pauseAfterStall();
     super.received(duplicates);
+  }
+
+  // Each handler's end comes through here, before the next one starts.
+  override schedule(): void {
+    this.pauseAfterStall();
+    super.schedule();
   }
 
   override recordOutcomes(closed: readonly Pending[], tasks: StoreTask[]): void {
@@ -157,7 +158,7 @@ export class PeerChannel extends Channel {
     if (message.origin === node.id) mailer.concludedHere(message.serial, message.outcome, error);
     if (!error) return;
     const view = this.sender.viewOf(message);
-    const heard = this.events.emit("undeliverable", error, view);
+    const heard = this.events.emit("undeliverable", shownError(error, view), view);
     node.reportUndeliverable(error, view, heard || message.routed || message.reject !== undefined);
   }
 
@@ -179,6 +180,16 @@ export class PeerChannel extends Channel {
 
   protected override isDeadLetter(message: Pending): boolean {
     return !(message.routed && message.origin === this.host.node.id) && super.isDeadLetter(message);
+  }
+
+  /** While this process stood still, another may have taken the peer and settled what waits to be delivered here. */
+  private pauseAfterStall(): void {
+    if (!this.endpoint.inbox.current?.unsettled.size || this.stopped) return;
+    const stalls = this.host.stalls();
+    if (stalls === this.stallsChecked) return;
+    this.stallsChecked = stalls;
+    this.dispatcher.pauses++;
+    void this.keeper.touch().then(() => this.dispatcher.unpause());
   }
 
   private get sendsByMail(): boolean {

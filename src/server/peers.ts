@@ -106,7 +106,10 @@ export class Peers implements Lobby, PeerHost {
 
   async unloadAll(): Promise<void> {
     this.presence.stop();
-    for (const channel of this.loaded.values()) this.unload(channel);
+    await Promise.all([...this.loaded.values()].map((channel) => channel.close(() => undefined)));
+  }
+
+  async settled(): Promise<void> {
     while (this.chores.size > 0) await Promise.all(this.chores);
   }
 

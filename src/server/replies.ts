@@ -71,9 +71,9 @@ export class Replies {
   // The hint can be lost.
   private async poll(): Promise<void> {
     this.polling = true;
-    for (let polls = 1; this.calls.size > 0 && !this.node.closing; polls++) {
+    for (let polls = 1; this.calls.size > 0 && !this.node.refusesSends; polls++) {
       await this.node.sleep(POLL_MS);
-      if (this.calls.size === 0 || this.node.closing) break;
+      if (this.calls.size === 0 || this.node.refusesSends) break;
       await (polls % POLLS_PER_AUDIT === 0 ? this.audit() : this.fetch());
     }
     this.polling = false;

@@ -51,6 +51,73 @@ onEachStore("a peer's lifetime", (sharedStore) => {
     expect(error).toMatchObject({ code: "PEER_EXPIRED", delivered: "unknown" });
   });
 
+  it("lets a closing node's handler get a reply from another node", async () => {
+    const store = sharedStore();
+    const [a, b] = [await startNode({ store: store(), closeGraceMs: 50_000 }), await startNode({ store: store() })];
+    const [ann, started, closing] = [await connected(a, "ann"), gate(), gate()];
+    await connected(b, "bob");
+    (await a.peer("ann")).handle("job", async () => {
+      started.open();
+      await closing.opened;
+      return a.hub.to("bob").emitWithAck("note", 1);
+    });
+    const reply = ann.gd.emitWithAck("job");
+    await started.opened;
+    const closed = a.hub.close();
+    closing.open();
+    expect(await reply).toBe("bob got 1");
+    await closed;
+  });
+
+  it("does not reject a message because close() failed its handler's call", async () => {
+    const store = sharedStore();
+    const [a, b] = [await startNode({ store: store(), closeGraceMs: 50 }), await startNode({ store: store() })];
+    const proxy = await startProxy(a.port);
+    onTestFinished(() => proxy.close());
+    const [ann, started] = [await connected(proxy, "ann"), gate()];
+    (await a.peer("ann")).handle("job", () => (started.open(), a.hub.to("offline").emitWithAck("note")));
+    b.hub.on("peer", (peer) => peer.handle("job", (_, { redelivered }) => redelivered));
+    const reply = ann.gd.emitWithAck("job");
+    await started.opened;
+    proxy.retarget(b.port);
+    await a.hub.close();
+    expect(await reply).toBe(true);
+  });
+
+  it("does not reject a message whose handler sends after the grace has run out", async () => {
+    const store = sharedStore();
+    const slowStore = store();
+    const [a, b] = [await startNode({ store: slowStore, closeGraceMs: 1 }), await startNode({ store: store() })];
+    const proxy = await startProxy(a.port);
+    onTestFinished(() => proxy.close());
+    const [ann, started, failed] = [await connected(proxy, "ann"), gate(), gate()];
+    // An append that is still out keeps the hub in the last stage of its close.
+    const append = slowStore.append.bind(slowStore);
+    slowStore.append = (...args) => failed.opened.then(() => append(...args));
+    void a.hub.to("bob").enqueue("note");
+    (await a.peer("ann")).handle("job", async () => {
+      started.open();
+      await until(() =>
+        a.hub
+          .in("team")
+          .add("ann")
+          .then(
+            () => false,
+            () => true,
+          ),
+      );
+      setTimeout(failed.open, 50);
+      await a.hub.to("bob").enqueue("note");
+    });
+    b.hub.on("peer", (peer) => peer.handle("job", () => "done on the next node"));
+    const reply = ann.gd.emitWithAck("job");
+    await started.opened;
+    proxy.retarget(b.port);
+    const closed = a.hub.close();
+    expect(await reply).toBe("done on the next node");
+    await closed;
+  });
+
   it("hands peers over on close, after running handlers have finished", async () => {
     const store = sharedStore();
     const nodes = [await startNode({ store: store(), closeGraceMs: 50_000 }), await startNode({ store: store() })];
@@ -82,6 +149,35 @@ onEachStore("a peer's lifetime", (sharedStore) => {
 });
 
 describe("close", () => {
+  it.each(["close", "disconnect"])("keeps a peer's messages when the application calls peer.%s()", async (method) => {
+    const node = await startNode();
+    const ann = await connected(node, "ann");
+    const peer = await node.peer("ann");
+    expect(() => peer.setSocket(ann.socket)).toThrow(expect.objectContaining({ code: "INVALID_ARGUMENT" }));
+    await peer[method]();
+    await until(() => !ann.socket.active);
+    await peer.enqueue("note", 1);
+    ann.socket.connect();
+    await node.hub.to("ann").emitWithAck("note", 2);
+    expect([ann.notes, ann.seen.reset]).toEqual([[1, 2], []]);
+  });
+
+  it("lets a handler get the client's reply during the grace", async () => {
+    const node = await startNode({ closeGraceMs: 50_000 });
+    const [ann, started, closing] = [await connected(node, "ann"), gate(), gate()];
+    (await node.peer("ann")).handle("job", async () => {
+      started.open();
+      await closing.opened;
+      return node.hub.to("ann").emitWithAck("note", 1);
+    });
+    const reply = ann.gd.emitWithAck("job");
+    await started.opened;
+    const closed = node.hub.close();
+    closing.open();
+    expect(await reply).toBe("ann got 1");
+    await closed;
+  });
+
   it("reports what its own MemoryStore holds", async () => {
     const node = await startNode();
     const ann = await connected(node, "ann");

@@ -1,8 +1,9 @@
+import { inspect } from "node:util";
 import { MemoryStore, SocketGDError } from "socketgd";
 import { describe, expect, it } from "vitest";
 import { until } from "../support/wait.js";
 import { backlogOf, codesOf, connected, failureOf, gate, onEachStore, range } from "./rig.js";
-import { startClient, startNode, startWorker } from "./rig.js";
+import { record, startClient, startNode, startWorker } from "./rig.js";
 
 const refuse = () => {
   throw Object.assign(new Error("out of stock"), { code: "NO_STOCK" });
@@ -130,6 +131,22 @@ onEachStore("mail", (sharedStore) => {
     const all = [...page, ...(await deadLetters.list({ after: page[1].id }))];
     expect(all.map(({ data }) => data)).toEqual([3, 4, 5, 6, 7]);
     expect([await deadLetters.remove(page[0].id), await deadLetters.purge()]).toEqual([true, 4]);
+  });
+
+  it("shows a secret message's rejection to its caller alone", async () => {
+    const [node, worker] = await nodeAndWorker();
+    const ann = await connected(node, "ann");
+    ann.gd.handle("login", (password) => Promise.reject(new Error(`${password} is wrong`)));
+    const peer = await node.peer("ann");
+    const [atPeer, observed] = [record(peer.events), []];
+    for (const { hub } of [node, worker]) hub.observe({ settled: (...args) => observed.push(args) });
+    for (const sender of [peer, node.hub.to("ann"), worker.hub.to("ann")]) {
+      const error = await failureOf(sender.emitWithAck("login", "hunter2", { secret: true }));
+      expect(error.message).toContain("hunter2");
+    }
+    const shown = [node.seen.undeliverable, atPeer.undeliverable, observed];
+    expect(shown.map((events) => events.length)).toEqual([3, 3, 3]);
+    expect(inspect([shown, worker.seen], { depth: 8 })).not.toContain("hunter2");
   });
 
   it("gives one outcome per room member, wherever each is", async () => {

@@ -57,8 +57,9 @@ describe.skipIf(!hasRedis)("nodes in processes of their own", () => {
     const files = { blocked: join(folder, "blocked"), released: join(folder, "released") };
     other.hub.on("peer", (peer) => peer.handle("block", () => "new owner").handle("later", (n) => n));
     const reply = ann.gd.emitWithAck("block", files);
+    const sameFrame = ann.gd.emitWithAck("later", 0);
     await until(() => existsSync(files.blocked));
-    expect(await Promise.all([reply, ann.gd.emitWithAck("later", 1)])).toEqual(["new owner", 1]);
+    expect(await Promise.all([reply, sameFrame, ann.gd.emitWithAck("later", 1)])).toEqual(["new owner", 0, 1]);
     const { owner } = await other.hub.store.describe("ann");
     writeFileSync(files.released, "");
     await child.next("superseded");
