@@ -14,6 +14,18 @@ export {
 } from "./failures.js";
 export { checkHeaders, HTTP_OPTIONS, httpSender } from "./http.js";
 export { DeliveryQueue } from "./queue.js";
+export {
+  correlation,
+  currentInterchangeId,
+  homeOf,
+  INTERCHANGE_HEADER,
+  interchangeIdOf,
+  isHub,
+  requireInterchangeId,
+  transportOf,
+  withInterchangeId,
+} from "./targets.js";
+export { Turns } from "./turns.js";
 
 export type {
   Attempt,
@@ -27,5 +39,6 @@ export type {
 export type { Report } from "./failures.js";
 export type { HttpAuth, HttpDestination, HttpResponse } from "./http.js";
 export type { DeliveryLimits } from "./limits.js";
-export type { DeadRecord, QueueOptions, QueueStats } from "./queue.js";
+export type { DeadRecord, QueueOptions, QueueStats, QueueView } from "./queue.js";
 export type { StoredParcel } from "./shift.js";
+export type { Target, Transport } from "./targets.js";

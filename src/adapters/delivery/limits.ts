@@ -40,13 +40,15 @@ const DEFAULTS: DeliveryLimits = {
   closeTimeoutMs: 2000,
 };
 
+const FLOORS: Partial<DeliveryLimits> = { closeTimeoutMs: 0, leaseMs: 100 };
+
 export function limitsFrom(given: Partial<DeliveryLimits> = {}): DeliveryLimits {
   requireKnown(given, Object.keys(DEFAULTS), "limits");
   const limits = { ...DEFAULTS };
   for (const [name, value] of Object.entries(given) as [keyof DeliveryLimits, number | undefined][]) {
     if (value === undefined) continue;
     const endless = name === "maxAttempts" && value === Infinity;
-    limits[name] = endless ? value : requireCount(value, name, name === "closeTimeoutMs" ? 0 : 1);
+    limits[name] = endless ? value : requireCount(value, name, FLOORS[name] ?? 1);
   }
   return limits;
 }

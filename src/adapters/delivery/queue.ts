@@ -49,6 +49,9 @@ export interface QueueStats {
   readonly refused: number;
 }
 
+/** What the adapters show of a queue. */
+export type QueueView = Pick<DeliveryQueue, "stats" | "deadLetters" | "retryDeadLetters">;
+
 interface Unstored {
   readonly value: Uint8Array;
   settle(error?: SocketGDError): void;

@@ -16,6 +16,9 @@ export interface ShiftHost {
   storeFailed(cause: unknown): void;
 }
 
+/** Attempts are stopped this long before the lease ends, to allow for the rounding of clocks. */
+const EARLY_MS = 10;
+
 /** The records of one key. Only the first is ever under way. */
 interface Lane {
   readonly key: string;
@@ -35,12 +38,15 @@ export class Shift {
   private cursor: string | undefined;
   private failuresInARow = 0;
   private pauses = 0;
+  private expiry: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly host: ShiftHost,
     /** By `performance.now()`. Nothing starts after it, even if the event loop was blocked and no timer has run. */
     private leasedUntil: number,
-  ) {}
+  ) {
+    this.extend(leasedUntil);
+  }
 
   get idle(): boolean {
     return this.lanes.size === 0;
@@ -48,6 +54,8 @@ export class Shift {
 
   extend(leasedUntil: number): void {
     this.leasedUntil = leasedUntil;
+    clearTimeout(this.expiry);
+    if (!this.ended) this.expiry = setTimeout(() => this.end(), leasedUntil - performance.now() - EARLY_MS).unref();
     this.pump();
   }
 
@@ -73,6 +81,7 @@ export class Shift {
 
   end(): void {
     this.ended = true;
+    clearTimeout(this.expiry);
     for (const timer of this.timers) clearTimeout(timer);
     for (const attempt of this.running) attempt.abort();
   }

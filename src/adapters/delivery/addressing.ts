@@ -1,0 +1,22 @@
+import { render } from "../templates/index.js";
+import type { Destination, Parcel } from "./destinations.js";
+
+export type TemplateContext = NonNullable<Parameters<typeof render>[1]>;
+
+const hasMacro = (text: string): boolean => text.includes("{");
+
+/** Fills a destination's templates for one record. Fixed text is left out, and so stays out of the store. */
+export function addressOf(
+  destination: Destination,
+  context: TemplateContext,
+): Pick<Parcel, "url" | "headers" | "fileName"> {
+  if (typeof destination === "function" || "peer" in destination) return {};
+  if ("directory" in destination) return { fileName: render(destination.fileName, context, { escape: "filename" }) };
+  const filled = Object.entries(destination.headers ?? {})
+    .filter(([, value]) => hasMacro(String(value)))
+    .map(([name, value]) => [name, render(value, context, { escape: "header" })]);
+  return {
+    ...(hasMacro(destination.url) && { url: render(destination.url, context, { escape: "url" }) }),
+    ...(filled.length > 0 && { headers: Object.fromEntries(filled) as Record<string, string> }),
+  };
+}
