@@ -1,0 +1,123 @@
+import { randomUUID } from "node:crypto";
+import type { Store } from "../../index.js";
+import { decodeRow, encodeRow } from "../delivery/encoding.js";
+import { ConnectorError, errorOf } from "./errors.js";
+import { hashOf, identified, onlyRecord, sourceIdOf } from "./records.js";
+import type { TaskContext } from "./task-context.js";
+import type { ActionData, Approval, Fields } from "./types.js";
+import type { Outcome } from "./wire.js";
+
+const JOURNAL = "connector-journal";
+const OUTCOME_RETENTION_MS = 30 * 24 * 3_600_000;
+
+/** Written before the BL is called, and again with the outcome. */
+interface Entry {
+  readonly attempt: string;
+  readonly outcome?: Outcome;
+}
+
+/** Runs each approve or reject at most once, and one at a time for an approval. */
+export class Actions {
+  /** The last action in line for each source id. */
+  private readonly lines = new Map<string | undefined, Promise<unknown>>();
+
+  private constructor(
+    private readonly store: Store,
+    private readonly prefix: string,
+    /** Changes when the journal is lost, which is how the backend knows that its silence proves nothing. */
+    readonly journalId: string,
+  ) {}
+
+  static async open(store: Store, name: string): Promise<Actions> {
+    const key = hashOf(name).slice(0, 16);
+    await store.writeRows(JOURNAL, [{ key, value: encodeRow(randomUUID()), expect: null }]);
+    const [id] = await store.getRows(JOURNAL, [key]);
+    return new Actions(store, `${key}:`, decodeRow(id as Uint8Array));
+  }
+
+  run(task: TaskContext, action: "approve" | "reject", data: ActionData, inherited: boolean): Promise<Fields> {
+    const sourceId = sourceIdOf(data.approval, task.settings.sourceIdPath);
+    const result = Promise.resolve(this.lines.get(sourceId)).then(() => this.runOnce(task, action, data, inherited));
+    const leave = (): void => void (this.lines.get(sourceId) === turn && this.lines.delete(sourceId));
+    const turn = result.then(leave, leave);
+    this.lines.set(sourceId, turn);
+    return result;
+  }
+
+  private async runOnce(
+    task: TaskContext,
+    action: "approve" | "reject",
+    data: ActionData,
+    inherited: boolean,
+  ): Promise<Fields> {
+    const { connector, options } = task;
+    const key = this.prefix + options.taskId;
+    const [row] = await this.store.getRows(JOURNAL, [key]);
+    const earlier = row && decodeRow<Entry>(row).outcome;
+    if (earlier?.failure) throw errorOf(earlier.failure, options.taskId);
+    if (earlier) return earlier.value;
+    if (row || inherited) return recover(task, data.approval);
+
+    options.signal.throwIfAborted();
+    if (!connector.settings?.selfValidation) await validate(task, data.approval);
+    const attempt = randomUUID();
+    const started = { key, value: encodeRow({ attempt }), expect: null };
+    if (!(await this.store.writeRows(JOURNAL, [started]))) return recover(task, data.approval);
+
+    let outcome: Outcome | undefined;
+    try {
+      options.signal.throwIfAborted();
+      await connector[action](data, options);
+      // Without this, a death during the mini-sync would put a finished action in doubt.
+      await this.record(key, { attempt, outcome: { value: {} } });
+      outcome = { value: await miniSync(task, data.approval) };
+      return outcome.value;
+    } catch (error) {
+      outcome = { failure: task.failureOf(error) };
+      throw error;
+    } finally {
+      await this.record(key, { attempt, outcome });
+    }
+  }
+
+  private async record(key: string, entry: Entry): Promise<void> {
+    try {
+      await this.store.writeRows(JOURNAL, [{ key, value: encodeRow(entry), ttlMs: OUTCOME_RETENTION_MS }]);
+    } catch {
+      // The outcome is true all the same, and the first entry still bars a second run.
+    }
+  }
+}
+
+async function current({ connector, records, options }: TaskContext, approval: Approval): Promise<Approval> {
+  const raw = onlyRecord(await connector.getApproval?.(approval, options));
+  return raw ? identified(records.make(raw), approval.id, approval.syncver) : { ...approval, deleted: true };
+}
+
+async function validate(task: TaskContext, approval: Approval): Promise<void> {
+  const expected = approval.signature?.action ?? task.records.actionSignature(approval);
+  const now = await current(task, approval);
+  if (!now.deleted && now.signature.action === expected) return;
+  const problem = now.deleted ? "is no longer pending" : "has changed";
+  const message = `The approval ${problem} in the source system, so nothing was done. Show the user its present state.`;
+  throw new ConnectorError("APPROVAL_DATA_MISMATCH", message, { approval: now });
+}
+
+/** Never throws: the action has been done, whatever happens here. */
+async function miniSync(task: TaskContext, approval: Approval): Promise<Fields> {
+  if (task.connector.settings?.disableMiniSync) return { approval: { ...approval, deleted: true } };
+  try {
+    return { approval: await current(task, approval) };
+  } catch (error) {
+    return { miniSyncError: task.failureOf(error) };
+  }
+}
+
+/** Still pending proves nothing: the request may be on its way, or the approval may have a further step. */
+async function recover(task: TaskContext, approval: Approval): Promise<Fields> {
+  const now = task.connector.getApproval && (await current(task, approval).catch(() => undefined));
+  if (now?.deleted) return { approval: now, recovered: true };
+  const finding = now ? "The approval is still pending" : "The source system could not be checked";
+  const message = `The connector died during this action, which was not run again. ${finding}. Sync before a retry.`;
+  throw new ConnectorError("OUTCOME_UNKNOWN", message, { approval: now });
+}

@@ -1,0 +1,158 @@
+import type { SocketGD } from "../../index.js";
+import { decodeRow } from "../delivery/encoding.js";
+import { ConnectorError, invalid } from "./errors.js";
+import { isFields, signaturesOf, sourceIdOf } from "./records.js";
+import { expireIfDue, keys, type TaskRow, type TaskTable } from "./task-table.js";
+import type { Approval, Fields } from "./types.js";
+import { eventOf, PART_BYTES, seal, WIRE_VERSION } from "./wire.js";
+import type { Bulk, Calls, KnownEntry, Outcome, Reply, Request } from "./wire.js";
+
+/** Well under the time after which the transport warns of a handler. The connector then asks again. */
+const BULK_WAIT_MS = 3000;
+const PART_RETENTION_MS = 24 * 3_600_000;
+const CALLS = ["hello", "pull", "known", "knownRecords", "bulk", "part", "progress", "result"] as const;
+
+export interface DeskParts {
+  readonly table: TaskTable;
+  readonly maxAttachmentBytes: number;
+  blConfigOf(connectorId: string): Promise<Fields | undefined>;
+  lateResult(task: TaskRow, outcome: Outcome): Promise<void>;
+}
+
+type Answers = { [Name in keyof Calls]: (request: Request<Name>) => Promise<Reply<Name>> };
+
+const taskOver = (): ConnectorError => new ConnectorError("TASK_OVER", "The backend no longer waits for this task.");
+
+function isOutcome(outcome: unknown): boolean {
+  if (!isFields(outcome)) return false;
+  const { failure, value } = outcome;
+  return failure ? typeof failure.error === "string" && typeof failure.message === "string" : isFields(value);
+}
+
+/** Answers one connector, on the node that holds its socket. It reaches no other connector's tasks. */
+export class Desk implements Answers {
+  private readonly table: TaskTable;
+
+  constructor(
+    private readonly connectorId: string,
+    private readonly parts: DeskParts,
+  ) {
+    this.table = parts.table;
+  }
+
+  static serve(peer: SocketGD, parts: DeskParts): void {
+    const desk = new Desk(peer.name, parts);
+    for (const name of CALLS) {
+      const answer = (request: unknown): unknown => {
+        if (!isFields(request)) throw invalid(`The connector's "${name}" is not an object.`);
+        return desk[name](request as never);
+      };
+      // One at a time, so that a late result cannot overtake its timeout, nor an old config a newer one.
+      peer.handle(eventOf(name), answer, name === "result" || name === "hello" ? { concurrency: 1 } : {});
+    }
+  }
+
+  static leave(peer: SocketGD): void {
+    for (const name of CALLS) peer.off(eventOf(name));
+  }
+
+  async hello({ version }: Request<"hello">): Promise<Reply<"hello">> {
+    if (version !== WIRE_VERSION) throw invalid("The connector is newer than the backend. Upgrade its socketgd.");
+    const blConfig = await this.parts.blConfigOf(this.connectorId);
+    return { blConfig, tickets: await this.table.openTickets(this.connectorId) };
+  }
+
+  async pull({ taskId, journalId, key }: Request<"pull">): Promise<Reply<"pull">> {
+    if (typeof journalId !== "string" || !journalId || key?.length !== 32) throw invalid("The pull is malformed.");
+    const take = (task: TaskRow) => !task.takenBy && !task.outcome && (expireIfDue(task) ?? { takenBy: journalId });
+    const task = await this.table.update(taskId, (row) => this.owns(row) && take(row));
+    if (!this.owns(task) || task.outcome) return null;
+    const input = await this.table.read<Fields>(keys.input(taskId));
+    if (!input) throw taskOver();
+    return { sealed: seal({ ...input, knownPages: task.knownPages }, key), inherited: task.takenBy !== journalId };
+  }
+
+  async known({ taskId, page, sourceIdPath }: Request<"known">): Promise<KnownEntry[]> {
+    return (await this.knownPage(taskId, page)).map((approval) => [
+      sourceIdOf(approval, sourceIdPath) ?? null,
+      approval.id,
+      approval.syncver,
+      signaturesOf(approval),
+      Boolean(approval.deleted),
+    ]);
+  }
+
+  async knownRecords({ taskId, page, indexes }: Request<"knownRecords">): Promise<Approval[]> {
+    const approvals = await this.knownPage(taskId, page);
+    return indexes.map((index) => ({ ...approvals[index], public: {} }));
+  }
+
+  bulk({ taskId, bulkId, sourceIdPath, approvals }: Request<"bulk">): Promise<boolean> {
+    if (typeof sourceIdPath !== "string" || !Array.isArray(approvals) || !approvals.every(isFields)) {
+      throw invalid("The bulk is malformed.");
+    }
+    const { table } = this;
+    const key = keys.bulk(taskId);
+    const deadline = Date.now() + BULK_WAIT_MS;
+    return table.watch(taskId, [], async () => {
+      if ((await this.ownTask(taskId)).outcome) throw taskOver();
+      const expect = (await table.raw(key)) ?? null;
+      const held = expect && decodeRow<Partial<Bulk>>(expect);
+      if (held?.approvals) return Date.now() < deadline ? undefined : false;
+      if (held?.bulkId === bulkId) return true;
+      await table.write([{ ...table.row(key, { bulkId, sourceIdPath, approvals }), expect }], taskId);
+      return undefined;
+    });
+  }
+
+  async part({ taskId, index, totalBytes, bytes }: Request<"part">): Promise<void> {
+    const { task, outcome } = await this.ownTask(taskId);
+    if (task !== "downloadAttachment" || (outcome && outcome.failure?.error !== "TASK_TIMEOUT")) throw taskOver();
+    this.requireRoom(totalBytes);
+    const fits = Number.isInteger(index) && index >= 0 && index * PART_BYTES < totalBytes;
+    if (!fits || !(bytes instanceof Uint8Array) || bytes.length > PART_BYTES) throw invalid("The part is malformed.");
+    const ttlMs = Math.min(PART_RETENTION_MS, this.table.retentionMs);
+    await this.table.write([this.table.row(keys.part(taskId, index), bytes, ttlMs)]);
+  }
+
+  async progress(progress: Request<"progress">): Promise<void> {
+    const { taskId } = progress;
+    const task = await this.table.read<TaskRow>(keys.task(taskId));
+    if (this.owns(task) && !task.outcome)
+      await this.table.write([this.table.row(keys.progress(taskId), progress)], taskId);
+  }
+
+  async result({ taskId, outcome, late }: Request<"result">): Promise<void> {
+    if (!isOutcome(outcome)) throw invalid("The result is malformed.");
+    if (!outcome.failure) this.requireRoom(outcome.value.totalBytes ?? 0);
+    const task = await this.table.update(taskId, (row) => {
+      if (!this.owns(row)) return undefined;
+      return row.outcome ? late && !row.late && { late: outcome } : { outcome };
+    });
+    if (late && this.owns(task)) await this.parts.lateResult(task, outcome);
+  }
+
+  private requireRoom(totalBytes: number): void {
+    const { maxAttachmentBytes } = this.parts;
+    if (totalBytes <= maxAttachmentBytes) return;
+    const message = `The attachment has ${totalBytes} bytes. Raise maxAttachmentBytes (${maxAttachmentBytes}) to take it.`;
+    throw new ConnectorError("ATTACHMENT_TOO_LARGE", message);
+  }
+
+  private owns(task: TaskRow | undefined): task is TaskRow {
+    return task?.connectorId === this.connectorId;
+  }
+
+  private async ownTask(taskId: string): Promise<TaskRow> {
+    const task = await this.table.read<TaskRow>(keys.task(taskId));
+    if (this.owns(task)) return task;
+    throw taskOver();
+  }
+
+  private async knownPage(taskId: string, page: number): Promise<Approval[]> {
+    await this.ownTask(taskId);
+    const approvals = await this.table.read<Approval[]>(keys.known(taskId, page));
+    if (approvals) return approvals;
+    throw taskOver();
+  }
+}

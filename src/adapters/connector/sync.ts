@@ -1,0 +1,172 @@
+import { randomUUID } from "node:crypto";
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { ConnectorError } from "./errors.js";
+import { identified, MAX_RECORD_LENGTH, onlyRecord, pagesOf, signaturesOf, sourceIdOf } from "./records.js";
+import type { TaskContext } from "./task-context.js";
+import type { Approval, Fields, SkippedRecord, SyncCounts } from "./types.js";
+
+const MAX_LISTED_SKIPS = 100;
+const RECORDS_PER_TURN = 500;
+
+/** All that is held of a known approval, so that memory does not depend on the records' size. */
+interface Known {
+  readonly id: unknown;
+  readonly syncver: unknown;
+  readonly sync: unknown;
+  readonly deleted: boolean;
+  readonly page: number;
+  readonly index: number;
+}
+
+/** Fills one bulk while the backend takes the one before. */
+class Bulks {
+  private approvals: Approval[] = [];
+  /** Of the bulk as a JSON array. */
+  private length = 1;
+  private sending: Promise<void> = Promise.resolve();
+
+  constructor(private readonly task: TaskContext) {}
+
+  async add(approval: Approval): Promise<void> {
+    const length = JSON.stringify(approval).length + 1;
+    if (this.length + length > Math.min(this.task.settings.bulkSize, MAX_RECORD_LENGTH)) await this.dispatch();
+    this.approvals.push(approval);
+    this.length += length;
+  }
+
+  async finish(): Promise<void> {
+    await this.dispatch();
+    await this.sending;
+  }
+
+  private async dispatch(): Promise<void> {
+    await this.sending;
+    if (this.approvals.length === 0) return;
+    this.sending = this.send(this.approvals);
+    // The next dispatch or finish throws it.
+    this.sending.catch(() => {});
+    this.approvals = [];
+    this.length = 1;
+  }
+
+  private async send(approvals: Approval[]): Promise<void> {
+    const bulk = { bulkId: randomUUID(), sourceIdPath: this.task.settings.sourceIdPath, approvals };
+    for (let taken = false; !taken;) {
+      this.task.options.signal.throwIfAborted();
+      taken = await this.task.call("bulk", bulk);
+    }
+  }
+}
+
+export class Sync {
+  private readonly counts: SyncCounts;
+  private readonly skippedRecords: SkippedRecord[] = [];
+  /** Shrinks as `fetch` gives them; what is left at the end is gone. */
+  private readonly unseen = new Map<string, Known>();
+  private readonly seen = new Set<string>();
+  /** Known approvals that came as bad records: they still exist. */
+  private readonly spared = new Set<string>();
+  private readonly bulks: Bulks;
+  /** A bad record showed no id, so it could be any of the unseen ones. */
+  private inDoubt = false;
+
+  constructor(private readonly task: TaskContext) {
+    this.bulks = new Bulks(task);
+    this.counts = Object.assign(task.progress, {
+      fetched: 0,
+      added: 0,
+      changed: 0,
+      unchanged: 0,
+      deleted: 0,
+      skipped: 0,
+    });
+  }
+
+  async run(knownPages: number): Promise<Fields> {
+    const { connector, options } = this.task;
+    for (let page = 0; page < knownPages; page++) await this.loadKnown(page);
+    try {
+      for await (const page of pagesOf(connector.fetch(options))) {
+        options.signal.throwIfAborted();
+        for (const raw of page) {
+          const news = this.compare(raw);
+          if (news) await this.bulks.add(news);
+          // An unchanged list never waits for the backend, and must not starve the socket and the timers.
+          if (++this.counts.fetched % RECORDS_PER_TURN === 0) await nextTurn();
+        }
+      }
+      // A BL may answer the signal by ending its list early.
+      options.signal.throwIfAborted();
+      await this.sendDeletions(knownPages);
+    } finally {
+      await this.bulks.finish();
+    }
+    return { ...this.counts, skippedRecords: this.skippedRecords };
+  }
+
+  private async loadKnown(page: number): Promise<void> {
+    const { sourceIdPath } = this.task.settings;
+    const entries = await this.task.call("known", { page, sourceIdPath });
+    entries.forEach(([sourceId, id, syncver, sync, deleted], index) => {
+      if (sourceId === null) {
+        throw new ConnectorError("INVALID_ARGUMENT", `A known approval has no ${sourceIdPath}. Pass what onBulk gave.`);
+      }
+      if (!deleted || !this.unseen.has(sourceId))
+        this.unseen.set(sourceId, { id, syncver, sync, deleted, page, index });
+    });
+  }
+
+  /** The record, if the backend needs it. */
+  private compare(raw: unknown): Approval | undefined {
+    const { records, settings } = this.task;
+    let record: Approval;
+    try {
+      record = records.make(raw);
+    } catch (error) {
+      const sourceId = records.salvageId(raw);
+      if (sourceId === undefined) this.inDoubt = true;
+      else if (this.unseen.has(sourceId)) this.spared.add(sourceId);
+      return this.skip(sourceId, this.task.failureOf(error).message);
+    }
+    if (record.deleted) return undefined;
+    const sourceId = sourceIdOf(record, settings.sourceIdPath) as string;
+    if (this.seen.has(sourceId)) return this.skip(sourceId, `An earlier record has the same ${settings.sourceIdPath}.`);
+    const known = this.unseen.get(sourceId);
+    this.seen.add(sourceId);
+    this.unseen.delete(sourceId);
+    const same = known && !known.deleted && known.sync === signaturesOf(record);
+    this.counts[same ? "unchanged" : known ? "changed" : "added"]++;
+    return same ? undefined : identified(record, known?.id, known?.syncver);
+  }
+
+  private skip(sourceId: string | undefined, message: string): undefined {
+    const skipped = { index: this.counts.fetched, sourceId, message };
+    if (this.counts.skipped++ < MAX_LISTED_SKIPS) this.skippedRecords.push(skipped);
+    this.task.skipped(skipped);
+  }
+
+  private async sendDeletions(knownPages: number): Promise<void> {
+    const indexesByPage = Array.from({ length: knownPages }, (): number[] => []);
+    for (const [sourceId, { page, index, deleted }] of this.unseen) {
+      if (!deleted && !this.spared.has(sourceId)) indexesByPage[page].push(index);
+    }
+    for (const [page, indexes] of indexesByPage.entries()) {
+      if (indexes.length === 0) continue;
+      for (const approval of await this.task.call("knownRecords", { page, indexes })) {
+        if (this.inDoubt && !(await this.isGone(approval))) continue;
+        this.counts.deleted++;
+        await this.bulks.add({ ...approval, deleted: true });
+      }
+    }
+  }
+
+  private async isGone(approval: Approval): Promise<boolean> {
+    const { connector, options } = this.task;
+    options.signal.throwIfAborted();
+    try {
+      return connector.getApproval !== undefined && !onlyRecord(await connector.getApproval(approval, options));
+    } catch {
+      return false;
+    }
+  }
+}

@@ -1,0 +1,19 @@
+import type { ControllerSettings } from "./config.js";
+import type { Failure } from "./errors.js";
+import type { RecordMaker } from "./records.js";
+import type { Connector, Fields, SkippedRecord, TaskOptions } from "./types.js";
+import type { Calls, Reply, Request } from "./wire.js";
+
+/** What the code of one running task works with. */
+export interface TaskContext {
+  readonly connector: Connector;
+  readonly settings: ControllerSettings;
+  readonly records: RecordMaker;
+  /** For the BL. */
+  readonly options: TaskOptions;
+  /** Goes out with each progress report. */
+  readonly progress: Fields;
+  call<Name extends keyof Calls>(name: Name, request: Omit<Request<Name>, "taskId">): Promise<Reply<Name>>;
+  failureOf(thrown: unknown): Failure;
+  skipped(record: SkippedRecord): void;
+}

@@ -1,0 +1,117 @@
+import type { Headers } from "../../index.js";
+
+/* eslint-disable @typescript-eslint/no-explicit-any -- these hold whatever the source system and the user define */
+export type Fields = Record<string, any>;
+export type Anything = any;
+/* eslint-enable @typescript-eslint/no-explicit-any */
+
+export type TaskKind = "sync" | "approve" | "reject" | "downloadAttachment";
+
+export interface Approval {
+  /** Given by the backend, so a new approval has neither `id` nor `syncver`. */
+  id?: string;
+  syncver?: string | number;
+  schemaId?: string;
+  sourceUserId: string;
+  signature: { sync: string; action: string };
+  public: Fields;
+  private: Fields;
+  deleted?: boolean;
+}
+
+type LogMethod = (...args: Anything[]) => void;
+
+/** pino's shape, which `console` also has. */
+export type Logger = Record<"debug" | "info" | "warn" | "error", LogMethod>;
+
+export interface BlLogger extends Logger, Record<"trace" | "fatal" | "log", LogMethod> {
+  child(bindings: Fields): BlLogger;
+}
+
+export interface InitOptions {
+  readonly config: Fields & { blConfig: Fields; systemConfig: Fields };
+  readonly logger: BlLogger;
+}
+
+export interface TaskOptions extends InitOptions {
+  /** The same on every attempt, so it can serve as the source system's idempotency key. */
+  readonly taskId: string;
+  /** Aborts at `taskTimeout`. */
+  readonly signal: AbortSignal;
+  readonly headers: Readonly<Headers>;
+}
+
+export interface ActionData {
+  readonly approval: Approval;
+  readonly credentials?: Anything;
+  readonly rejectionReason?: string;
+}
+
+type Fetched = Iterable<unknown> | AsyncIterable<unknown>;
+
+/** The business logic (BL) of one source system. */
+export interface Connector {
+  readonly settings?: { readonly selfValidation?: boolean; readonly disableMiniSync?: boolean };
+  init(options: InitOptions): unknown;
+  stop(): unknown;
+  fetch(options: TaskOptions): Fetched | PromiseLike<Fetched>;
+  /** May be left out only when both settings are on. */
+  getApproval?(approval: Approval, options: TaskOptions): unknown;
+  approve(data: ActionData, options: TaskOptions): unknown;
+  reject(data: ActionData, options: TaskOptions): unknown;
+  downloadAttachment(data: Anything, options: TaskOptions): Uint8Array | PromiseLike<Uint8Array>;
+}
+
+export interface SkippedRecord {
+  /** Its place in what `fetch` gave, from 0. */
+  readonly index: number;
+  readonly sourceId?: string;
+  readonly message: string;
+}
+
+export interface SyncCounts {
+  fetched: number;
+  added: number;
+  changed: number;
+  unchanged: number;
+  deleted: number;
+  skipped: number;
+}
+
+export interface SyncResult extends SyncCounts {
+  readonly taskId: string;
+  /** The first 100 of them. */
+  readonly skippedRecords: SkippedRecord[];
+}
+
+export interface ActionResult {
+  readonly taskId: string;
+  /** The approval after the action. Absent if the mini-sync failed. */
+  readonly approval?: Approval;
+  readonly miniSyncError?: { error: string; message: string };
+  /** The connector died during the action, and then found the approval no longer pending. */
+  readonly recovered?: true;
+}
+
+/** A sync's also has its counts so far. */
+export interface Progress extends Partial<SyncCounts> {
+  readonly taskId: string;
+  readonly elapsedMs: number;
+}
+
+export interface ControllerEvent {
+  readonly type:
+    | "started"
+    | "stopped"
+    | "task-started"
+    | "task-progress"
+    | "task-succeeded"
+    | "task-failed"
+    | "record-skipped"
+    | "draining";
+  readonly taskId?: string;
+  readonly task?: TaskKind;
+  readonly headers?: Readonly<Headers>;
+  readonly error?: Error & { readonly error: string; readonly code: string };
+  readonly detail?: Fields;
+}

@@ -1,0 +1,76 @@
+// What the two ends say to each other. The backend keeps each task in its store and sends only a ticket; the connector
+// pulls the input when it has room. So no handler runs long, and no credential is written on the connector's machine.
+import { createCipheriv, createDecipheriv, randomBytes } from "node:crypto";
+import type { Headers } from "../../index.js";
+import { decodeRow, encodeRow } from "../delivery/encoding.js";
+import type { Failure } from "./errors.js";
+import type { Approval, Fields, Progress, TaskKind } from "./types.js";
+
+export const WIRE_VERSION = 1;
+export const TICKET_EVENT = "connector:task";
+export const REFRESH_EVENT = "connector:refresh";
+export const MAX_LISTED_TICKETS = 10_000;
+export const PART_BYTES = 512 * 1024;
+
+export interface Ticket {
+  readonly taskId: string;
+  readonly task: TaskKind;
+  readonly headers?: Readonly<Headers>;
+}
+
+export type Outcome = { readonly value: Fields; readonly failure?: undefined } | { readonly failure: Failure };
+
+export interface Bulk {
+  readonly bulkId: string;
+  readonly sourceIdPath: string;
+  readonly approvals: Approval[];
+}
+
+export type KnownEntry = [sourceId: string | null, id: unknown, syncver: unknown, sync: unknown, deleted: boolean];
+
+type About<Request> = Request & { taskId: string };
+
+/** The connector's calls, each sent as the event `connector:<name>`. Every one may be repeated. */
+export interface Calls {
+  hello(request: { version: number }): { blConfig?: Fields; tickets: Ticket[] };
+  /** Null if the task is over. `inherited`: a connector with another journal has had it. */
+  pull(request: About<{ journalId: string; key: Uint8Array }>): { sealed: Uint8Array; inherited: boolean } | null;
+  known(request: About<{ page: number; sourceIdPath: string }>): KnownEntry[];
+  knownRecords(request: About<{ page: number; indexes: number[] }>): Approval[];
+  /** False if the caller has not taken it yet. */
+  bulk(request: About<Bulk>): boolean;
+  part(request: About<{ index: number; totalBytes: number; bytes: Uint8Array }>): void;
+  progress(request: Progress): void;
+  result(request: About<{ outcome: Outcome; late: boolean }>): void;
+}
+
+export type Request<Name extends keyof Calls> = Parameters<Calls[Name]>[0];
+export type Reply<Name extends keyof Calls> = ReturnType<Calls[Name]>;
+
+export const eventOf = (call: string): string => `connector:${call}`;
+
+/** The transport marks its own messages with headers, which must not spread to others. */
+export function ownHeaders(headers: Readonly<Headers> = {}): Headers {
+  return Object.fromEntries(Object.entries(headers).filter(([name]) => !name.startsWith("socketgd-")));
+}
+
+const CIPHER = "aes-256-gcm";
+const IV_BYTES = 12;
+const TAG_BYTES = 16;
+
+export const newSealKey = (): Uint8Array => randomBytes(32);
+
+/**
+ * The hub stores a reply until its receiver confirms it, which a killed connector never does. It does not store the
+ * request, so under the request's key that leftover gives no credentials away.
+ */
+export function seal(value: unknown, key: Uint8Array): Uint8Array {
+  const iv = randomBytes(IV_BYTES);
+  const cipher = createCipheriv(CIPHER, key, iv);
+  return Buffer.concat([iv, cipher.update(encodeRow(value)), cipher.final(), cipher.getAuthTag()]);
+}
+
+export function unseal<Value>(sealed: Uint8Array, key: Uint8Array): Value {
+  const decipher = createDecipheriv(CIPHER, key, sealed.subarray(0, IV_BYTES)).setAuthTag(sealed.subarray(-TAG_BYTES));
+  return decodeRow(Buffer.concat([decipher.update(sealed.subarray(IV_BYTES, -TAG_BYTES)), decipher.final()]));
+}

@@ -1,0 +1,11 @@
+import { createRequire } from "node:module";
+
+export const EXIT_FAILED = 1;
+export const EXIT_USAGE = 2;
+
+/** A mistake on the command line. */
+export class UsageError extends Error {}
+
+export function packageJson(): { version: string } {
+  return createRequire(import.meta.url)("socketgd/package.json");
+}
