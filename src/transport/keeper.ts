@@ -1,3 +1,4 @@
+import { pack } from "../protocol/codec.js";
 import type { Batch } from "../protocol/endpoint.js";
 import { SocketGDError } from "../protocol/errors.js";
 import type { Channel } from "./channel.js";
@@ -7,7 +8,7 @@ import { storeError } from "./failures.js";
 import { Journal, type Records } from "./journal.js";
 import type { Pending } from "./pending.js";
 import { randomId } from "./random.js";
-import { decodeMessages, readRecords } from "./records.js";
+import { decodeMessages, readRecords, ROLLED_BACK } from "./records.js";
 import type { Awaitable, Claim, ClaimRequest, Commit, Mail, Refusal, Store } from "./store.js";
 
 const MAIL_READ_BYTES = 1024 * 1024;
@@ -35,6 +36,7 @@ export class Keeper {
   /** Mail may be a repeat of what the store forgot that it had handed over. */
   distrustsMail = false;
   draft: Draft | undefined;
+  private storedDistrust = false;
   private token = 0;
   private sequence = 0;
   /** A call is in flight, or waits to be tried again. */
@@ -80,6 +82,7 @@ export class Keeper {
 
   private get hasWork(): boolean {
     const { mustCommit, lost, draft, mailRead, channel, journal } = this;
+    if (this.distrustsMail !== this.storedDistrust) return true;
     return mustCommit || lost || !!draft || mailRead.length > 0 || channel.endpoint.hasChanges || journal.hasChanges;
   }
 
@@ -126,6 +129,7 @@ export class Keeper {
     const { channel, store } = this;
     if (!claim) return channel.end("SUPERSEDED");
     this.token = claim.token;
+    this.distrustsMail = this.storedDistrust = claim.records.has(ROLLED_BACK);
     try {
       const state = readRecords(claim.records);
       this.journal.restore(state);
@@ -163,6 +167,11 @@ export class Keeper {
       draft.replace = true;
     }
     journal.write(batch, channel.clock.now(), draft.records);
+    // Stored with the repair, or the next owner would see nothing wrong and send the repeats unflagged.
+    if (draft.replace || this.distrustsMail !== this.storedDistrust) {
+      this.storedDistrust = this.distrustsMail;
+      draft.records.set(ROLLED_BACK, this.distrustsMail ? pack(true) : null);
+    }
     draft.batches.push(batch);
     this.sealed++;
     if (this.mailRead.length > 0) draft.takeMail.push(...this.mailRead.splice(0));

@@ -8,6 +8,8 @@ import type { Mail } from "./store.js";
 // The bytes that socketgd keeps in a store. Changing any of this needs a new STORE_FORMAT_VERSION and a migration.
 
 export const IDENTITY = "identity";
+/** Present while the mailbox may hold mail that was taken before a rollback. */
+export const ROLLED_BACK = "rolled-back";
 export const OUTBOX = "outbox";
 /** Followed by a number: some own messages. */
 export const MESSAGES = "messages:";
