@@ -53,7 +53,10 @@ export async function roundTrip({ client, server }) {
 export async function reconnect({ proxy, socket }) {
   await until(() => socket.connected);
   const connected = new Promise((resolve) => socket.once("connect", resolve));
-  proxy.cut();
+  let noticed = false;
+  socket.once("disconnect", () => (noticed = true));
+  // Polling does not notice a cut that falls between two requests.
+  await until(() => noticed || void proxy.cut());
   await connected;
 }
 
