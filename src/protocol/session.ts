@@ -64,7 +64,7 @@ export class Session<Message extends Outgoing> {
     writer.window.free(frame.freedMessages, frame.freedBytes);
 
     if (acks.length > 0) {
-      for (const id of acks) expectOfPeer(id < outbox.offeredEnd, "it acks a message that was never sent");
+      for (const id of acks) this.expectSent(id);
       outbox.ack(acks, endpoint.settled);
     }
     let index = 1;
@@ -85,12 +85,18 @@ export class Session<Message extends Outgoing> {
     return !frame.fragment || this.takeFragment(frame.fragment, values[index] as Uint8Array, now);
   }
 
+  // After a rollback the peer may answer ids that only it remembers. No open message has one of those.
+  private expectSent(id: number): void {
+    const sent = id < this.endpoint.outbox.offeredEnd || id <= this.peer.resume.highestSeen;
+    expectOfPeer(sent, "it answers a message that was never sent");
+  }
+
   private takeReply(id: number, outcome: Outcome | undefined): void {
     const { outbox, settled } = this.endpoint;
     const message = outbox.messages.get(id);
     // The confirmation was lost with an earlier connection.
     if (!message) return appendRange(this.writer.queue.done, id, id);
-    expectOfPeer(id < outbox.offeredEnd, "it answers a message that was never sent");
+    this.expectSent(id);
     message.needsDone = true;
     message.repliedIn = this.writer.queue.done;
     if (message.state !== OPEN) return;
