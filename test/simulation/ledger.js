@@ -38,10 +38,13 @@ export class Ledger {
     this.require(intact, "altered", message);
     this.keyed(message, info.key);
     this.require(!message.neverDelivered || rolledBack(sender, message), "delivered after no", message);
+    // Nobody can flag a repeat if both sides have forgotten it, or if the sender has lost even its stream's id.
+    const forgotten = receiver.hasForgotten || deliveries.every(({ stream }) => stream !== life.peerStream);
     if (deliveries.length === 0) this.#checkOrder(message, life);
-    // If both sides have forgotten a delivery, nobody is left to flag the next.
-    else if (!(rolledBack(sender, message) && receiver.hasForgotten)) {
-      this.require(info.redelivered, "unflagged repeat", message);
+    else if (!(rolledBack(sender, message) && forgotten)) {
+      // Of two live owners, the one with the first copy may be the slower to deliver it.
+      const overtaken = receiver.hadRival && deliveries.every((other) => other.redelivered);
+      this.require(info.redelivered || overtaken, "unflagged repeat", message);
     }
     // A sender that rolled back gives the message a new id, and the receiver goes by ids.
     const sameId = (other) => other.id === info.id && other.stream === life.peerStream;
@@ -52,7 +55,7 @@ export class Ledger {
     }
     const running = deliveries.some((other) => counts(other) && !other.answered);
     this.require(event === "listened" || !running, "handler started twice", message);
-    const delivery = { message, life, id: info.id, stream: life.peerStream };
+    const delivery = { ...info, message, life, stream: life.peerStream };
     deliveries.push(delivery);
     return delivery;
   }
@@ -95,6 +98,9 @@ export class Ledger {
     const justified = {
       EXPIRED: message.expiresAt <= Date.now(),
       ABORTED: message.controller?.signal.aborted,
+      TOO_MANY_ATTEMPTS:
+        life.side.other.lives.length > life.side.limits.maxAttempts ||
+        (life.side.limits.maxAttempts && life.side.other.hadRival),
       OUTBOX_FULL: life.side.limits.maxPendingMessages,
       // A server that stays silent for this long is taken for 1.x, which has no fragments.
       MESSAGE_TOO_LARGE: life.side.index === 0 && !life.side.limits.protocol && Date.now() - life.startedAt >= 32_000,
@@ -104,7 +110,7 @@ export class Ledger {
     };
     this.require(justified[error.code], "needless failure", message, error.code);
     this.#conclude(life, message);
-    message.tooLarge ||= error.code === "MESSAGE_TOO_LARGE";
+    message.unsendable ||= error.code === "MESSAGE_TOO_LARGE" || error.code === "TOO_MANY_ATTEMPTS";
     if (error.delivered !== "no") return;
     message.neverDelivered = true;
     this.require(message.deliveries.length === 0 || rolledBack(message.side, message), "delivered before no", message);
@@ -118,7 +124,7 @@ export class Ledger {
       if (senderLives)
         this.require(message.awaited ? outcomes.length : answers.length + outcomes.length, "lost", message);
       // One that was given up can leave the store just before its process dies, with the report unmade.
-      const givenUp = message.expiresAt <= Date.now() || message.controller?.signal.aborted || message.tooLarge;
+      const givenUp = message.expiresAt <= Date.now() || message.controller?.signal.aborted || message.unsendable;
       if (!message.stored || !side.disk || rolledBack(side, message) || givenUp) continue;
       this.require(answers.length > 0, "lost", message, "after it was stored");
     }

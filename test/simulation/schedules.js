@@ -125,6 +125,8 @@ const limits = fc.record(
     maxPendingMessages: oneOf(2, 8),
     maxStoredReplies: oneOf(1, 3),
     maxStoredReplyBytes: oneOf(1, 1000),
+    maxHeldMessages: oneOf(1, 4),
+    maxAttempts: oneOf(1, 2),
     protocol: oneOf(2),
   },
   { requiredKeys: [] },

@@ -1,0 +1,44 @@
+import { expect, test } from "vitest";
+import { ACTIONS } from "./schedules.js";
+import { play } from "./world.js";
+
+const message = { event: "listened", call: "emit", bytes: 0, replyBytes: 0, rejects: false };
+
+/** Plays steps of `[action, pick]`, all on the client, which has a slow store. `play` throws on any breach. */
+async function deliveriesAfter(serverStore, steps) {
+  const schedule = {
+    sides: ["slow", serverStore].map((store) => ({ store, limits: {} })),
+    maxHttpBufferSize: 1_000_000,
+    steps: steps.map(([action, pick = 0]) => ({ action, side: 0, pick, message })),
+  };
+  return (await play(schedule, ACTIONS)).messages[0].deliveries;
+}
+
+test("taken mail that a rollback brings back is flagged, even by the next owner", async () => {
+  const steps = [["mail"], ["flow", 4], ["rollBack"], ["flow", 1], ["crash"]];
+  const [first, ...repeats] = await deliveriesAfter("none", steps);
+  expect(first.redelivered).toBe(false);
+  for (const repeat of repeats) expect(repeat).toMatchObject({ key: first.key, redelivered: true });
+});
+
+test("a late ack for an id that the sender has no record of is not a bad frame", async () => {
+  const lateClaim = [["flow"], ["failStore"], ["rival"], ["mail"], ["connect"], ["flow", 5]];
+  expect(await deliveriesAfter("slow", [...lateClaim, ["connectToOldOwner"], ["flow"]])).not.toEqual([]);
+});
+
+test("a message that was aborted just before a crash does not come back behind a later one", async () => {
+  const abortable = { ...message, call: "enqueue", abortable: true };
+  const steps = [["flow", 7], ["send"], ["send"], ["cut", 2], ["flow", 7], ["connect"], ["abort", 1]];
+  const handshake = [0, 1, 0, 1, 0, 0].map((side) => ({ action: "carry", side }));
+  const schedule = {
+    sides: ["slow", "none"].map((store) => ({ store, limits: {} })),
+    maxHttpBufferSize: 1_000_000,
+    steps: [
+      ...steps.map(([action, pick = 0]) => ({ action, side: 0, pick, message: abortable })),
+      ...handshake,
+      { action: "crash", side: 0, pick: 1 },
+    ],
+  };
+  const { messages } = await play(schedule, ACTIONS);
+  expect(messages.map(({ deliveries }) => deliveries.length)).toEqual([1, 1]);
+});
