@@ -289,6 +289,7 @@ describe("the queue", () => {
 
   test.each([
     [{}, /Pass a destination/],
+    [{ url: "http://127.0.0.1:{file:port}/" }, /no macro in its host/],
     [{ url: "ftp://127.0.0.1" }, /http or https/],
     [{ url: "http://127.0.0.1", timeout: 5 }, /"timeout" is not known/],
     [{ url: "http://127.0.0.1", headers: { a: "1\r\nb: 2" } }, /cannot be sent/],

@@ -1,7 +1,5 @@
-import { render } from "../templates/index.js";
+import { render, type TemplateContext } from "../templates/index.js";
 import type { Destination, Parcel } from "./destinations.js";
-
-export type TemplateContext = NonNullable<Parameters<typeof render>[1]>;
 
 const hasMacro = (text: string): boolean => text.includes("{");
 

@@ -99,11 +99,8 @@ function exchange(url: URL, { body, maxBytes, ...options }: Exchange): Promise<H
 /** Checks the settings, and returns the function that makes one attempt. */
 export function httpSender(destination: HttpDestination): (parcel: Parcel, attempt: Attempt) => Promise<HttpResponse> {
   requireKnown(destination, HTTP_OPTIONS, "an HTTP destination");
-  if (
-    !/^https?:\/\//i.test(requireText(destination.url, "url")) ||
-    !URL.canParse(destination.url.replace(/\{.*\}/s, "1"))
-  ) {
-    throw invalid("Set url to an absolute http or https URL.");
+  if (!/^https?:\/\/[^/?#{]+([/?#]|$)/i.test(requireText(destination.url, "url")) || !URL.canParse(destination.url)) {
+    throw invalid("Set url to an absolute http or https URL, with no macro in its host or port.");
   }
   const method = requireOneOf(String(destination.method ?? "POST").toUpperCase(), METHODS, "method");
   const timeoutMs = requireCount(destination.timeoutMs ?? 30_000, "timeoutMs");

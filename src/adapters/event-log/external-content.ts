@@ -1,0 +1,58 @@
+import { SocketGDError } from "../../index.js";
+import { DeliveryError, httpSender, textOf } from "../delivery/index.js";
+import type { Attempt, HttpDestination, Parcel, Report } from "../delivery/index.js";
+
+export interface ExternalContent extends HttpDestination {
+  /** When the service fails, put the content in the record after all. Default false. */
+  readonly sendContentOnFailure?: boolean;
+}
+
+/** Stored beside a record whose content is to be hosted elsewhere. */
+export interface Upload extends Pick<Parcel, "url" | "headers"> {
+  readonly field: string;
+  /** What the field holds when the content is left out. */
+  readonly without: string | null;
+}
+
+const MAX_UPLOAD_ATTEMPTS = 3;
+const MAX_REMEMBERED_URIS = 1000;
+
+/** Returns the function that swaps a record's content for the URI that the service gives it. */
+export function contentHost(
+  { sendContentOnFailure = false, ...destination }: ExternalContent,
+  maxAttempts: number | undefined,
+  report: Report,
+): (parcel: Parcel<object>, attempt: Attempt) => Promise<object> {
+  const send = httpSender(destination);
+  // A record that waits for its own endpoint should not be uploaded again on each attempt.
+  const uris = new Map<string, string>();
+
+  async function upload(body: unknown, { url, headers }: Upload, attempt: Attempt): Promise<string> {
+    const response = await send({ key: attempt.key, body, url, headers }, attempt);
+    let uri: unknown;
+    try {
+      ({ uri } = JSON.parse(new TextDecoder().decode(response.body)) as { uri?: unknown });
+    } catch {
+      // Reported below, without the body.
+    }
+    if (typeof uri !== "string" || !URL.canParse(uri)) throw new Error('The answer is not JSON with a "uri".');
+    if (uris.size >= MAX_REMEMBERED_URIS) uris.delete(uris.keys().next().value as string);
+    uris.set(attempt.id, uri);
+    return uri;
+  }
+
+  return async ({ body, note }, attempt) => {
+    if (!note) return body;
+    const { field, without } = note as Upload;
+    try {
+      const content = (body as Record<string, unknown>)[field];
+      return { ...body, [field]: uris.get(attempt.id) ?? (await upload(content, note as Upload, attempt)) };
+    } catch (cause) {
+      const triesLeft = attempt.attempt < Math.min(MAX_UPLOAD_ATTEMPTS, maxAttempts ?? Infinity);
+      if (attempt.signal.aborted || (cause instanceof DeliveryError && cause.retry && triesLeft)) throw cause;
+      const text = `Record ${attempt.id} is logged ${sendContentOnFailure ? "with its content inline" : "without content"}.`;
+      report(new SocketGDError("EXTERNAL_CONTENT_FAILED", `${text} ${textOf(cause)}`, { cause }));
+      return sendContentOnFailure ? body : { ...body, [field]: without };
+    }
+  };
+}

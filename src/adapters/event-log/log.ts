@@ -1,0 +1,199 @@
+import { randomUUID } from "node:crypto";
+import { MemoryStore, type SocketGDError, type Store } from "../../index.js";
+import { asError, correlation, currentInterchangeId, homeOf, invalid, reporter } from "../delivery/index.js";
+import { requireInterchangeId, requireKnown, requireOneOf, requireText, transportOf } from "../delivery/index.js";
+import type { QueueView, Report, Target } from "../delivery/index.js";
+import { watch } from "./activity.js";
+import { EVENT_FIELDS, LEVELS, STATUSES, type Activity, type Entry, type LogEvent } from "./events.js";
+import { EVENT_CODES } from "./glossary.js";
+import { checkSink, Sink, type SinkOptions } from "./sink.js";
+import { statusOf, synchiveRecord } from "./synchive.js";
+import type { SyncHiveDefaults, SyncHiveEvent, SyncHiveRecord } from "./synchive.js";
+
+export interface EventLogOptions {
+  readonly sinks: readonly SinkOptions[];
+  /** Default: the target's store, or else a MemoryStore. */
+  readonly store?: Store;
+  /** Default: the SocketGD's name, or "hub". */
+  readonly name?: string;
+  /** These three go over what the transport knows, but not over what an application's event says. */
+  readonly transactionType?: string;
+  readonly sender?: string;
+  readonly receiver?: string;
+  readonly environment?: string;
+  /** Needed by a sink with the SyncHive contract. */
+  readonly synchive?: SyncHiveDefaults;
+  /** Hears of every record that was refused or dead-lettered. Default: `console.warn`. */
+  readonly onError?: (error: SocketGDError) => unknown;
+}
+
+const OPTIONS = [
+  "sinks",
+  "store",
+  "name",
+  "transactionType",
+  "sender",
+  "receiver",
+  "environment",
+  "synchive",
+  "onError",
+];
+
+/** Waits for all, so that one failure does not hide whether the others were stored. */
+async function all(promises: Promise<unknown>[]): Promise<void> {
+  for (const result of await Promise.allSettled(promises)) if (result.status === "rejected") throw result.reason;
+}
+
+export class EventLog {
+  readonly #options: EventLogOptions;
+  readonly #name: string;
+  readonly #sinks = new Map<string, Sink>();
+  readonly #report: Report;
+  readonly #stops: (() => unknown)[] = [];
+  #order = 0;
+
+  constructor(target: Target | null, options: EventLogOptions) {
+    requireKnown(options, OPTIONS, "the event log's options");
+    if (!Array.isArray(options.sinks)) throw invalid("Set sinks to an array.");
+    const transport = target === null ? undefined : transportOf(target);
+    const defaults = homeOf(transport);
+    const { name = defaults.name, store = defaults.store ?? new MemoryStore(), synchive } = (this.#options = options);
+    this.#name = requireText(name, "name");
+    this.#report = reporter(options.onError);
+    const home = { store, name, report: this.#report, synchive };
+    try {
+      for (const sink of options.sinks as readonly SinkOptions[]) {
+        const sinkName = checkSink(sink, home);
+        if (sink.enabled === false) continue;
+        if (this.#sinks.has(sinkName)) throw invalid(`Two sinks are named "${sinkName}". Give each its own name.`);
+        this.#sinks.set(sinkName, new Sink(sinkName, sink, home));
+      }
+    } catch (error) {
+      void this.close();
+      throw error;
+    }
+    if (target && transport) {
+      const sinks = [...this.#sinks.values()];
+      this.#stops = watch(target, transport, {
+        wants: (level, status) => sinks.some((sink) => sink.wants(level, status)),
+        record: (activity) => this.#record(activity),
+      });
+      this.#stops.push(transport.observe({ ...correlation }));
+    }
+  }
+
+  /** Adds an application's own event. Resolves once every sink that wants it has it in the store. */
+  async write(event: LogEvent): Promise<void> {
+    requireKnown(event, EVENT_FIELDS, "a log event");
+    requireText(event.message, "message");
+    requireOneOf(event.status ?? "Success", STATUSES, "status");
+    requireOneOf(event.level ?? "standard", LEVELS, "level");
+    requireOneOf(event.direction ?? "outbound", ["inbound", "outbound"], "direction");
+    requireOneOf(event.step ?? "first", ["first", "last"], "step");
+    if (event.interchangeId !== undefined) requireInterchangeId(event.interchangeId);
+    return this.#write(event);
+  }
+
+  /** Adds an event in SyncHive's terms. Sinks with other contracts get it too. */
+  async synchive(event: SyncHiveEvent): Promise<void> {
+    return this.#writeRecord(this.#check(event));
+  }
+
+  /**
+   * Logs each message of a batch by itself, with `shared` under each one's own fields. Nothing is logged unless all
+   * are valid, and a message that has already failed does not stop the others.
+   */
+  async synchiveBatch(shared: Partial<SyncHiveEvent>, messages: readonly Partial<SyncHiveEvent>[]): Promise<void> {
+    if (!Array.isArray(messages)) throw invalid("Pass the batch's messages as an array.");
+    const records = messages.map((message) => this.#check({ ...shared, ...message }));
+    const subjects = new Set(records.map((each) => JSON.stringify([each.correlationId, each.dataId, each.stream])));
+    if (subjects.size < records.length) throw invalid("Give each message of a batch its own correlationId or dataId.");
+    return all(records.map((record) => this.#writeRecord(record)));
+  }
+
+  /** A sink's queue, for its counts and dead letters. */
+  queue(sinkName: string): QueueView {
+    return (this.#sinks.get(requireOneOf(sinkName, [...this.#sinks.keys()], "the sink's name")) as Sink).queue;
+  }
+
+  /** Resolves once every event so far is in the store, or has been reported. */
+  flushed(): Promise<void> {
+    return this.#eachQueue("flushed");
+  }
+
+  /** Resolves once every record has been sent or dead-lettered. */
+  drained(): Promise<void> {
+    return this.#eachQueue("drained");
+  }
+
+  /** Stops logging. Call it after closing the target, and before closing the store. */
+  close(): Promise<void> {
+    for (const stop of this.#stops.splice(0)) stop();
+    return this.#eachQueue("close");
+  }
+
+  #eachQueue(method: "flushed" | "drained" | "close"): Promise<void> {
+    return all([...this.#sinks.values()].map((sink) => sink.finish(method)));
+  }
+
+  #check(event: Partial<SyncHiveEvent>): SyncHiveRecord {
+    const correlationId = event?.correlationId ?? currentInterchangeId();
+    const record = synchiveRecord({ ...event, correlationId }, this.#options.synchive);
+    requireInterchangeId(correlationId);
+    return record;
+  }
+
+  #writeRecord(record: SyncHiveRecord): Promise<void> {
+    const activity: Activity = {
+      message: record.detail || EVENT_CODES[record.eventCode],
+      status: statusOf(record),
+      level: "minimum",
+      interchangeId: record.correlationId,
+      direction: record.direction === "INBOUND" ? "inbound" : "outbound",
+      error: record.eventCode.endsWith("N") ? undefined : record.technicalInfo,
+      metadata: { EventCode: record.eventCode, LifeCycleStage: record.lifeCycleStage, Outcome: record.outcome },
+    };
+    return this.#write(activity, record);
+  }
+
+  #record(activity: Activity): void {
+    const { transactionType = activity.transactionType, sender = activity.sender } = this.#options;
+    const { receiver = activity.receiver } = this.#options;
+    const entry = this.#entryOf({ ...activity, transactionType, sender, receiver });
+    for (const sink of this.#sinks.values()) {
+      sink.write(entry).catch((cause) => {
+        const error = asError(cause, "LOG_FAILED", "An event was not logged");
+        if (error.code !== "ALREADY_FAILED") this.#report(error);
+      });
+    }
+  }
+
+  #write(activity: Activity, record?: SyncHiveRecord): Promise<void> {
+    const entry = this.#entryOf(activity);
+    return all([...this.#sinks.values()].map((sink) => sink.write(entry, record)));
+  }
+
+  #entryOf(event: Activity): Entry {
+    const options = this.#options;
+    return {
+      ...event,
+      status: event.status ?? (event.error === undefined ? "Success" : "Error"),
+      level: event.level ?? "standard",
+      interchangeId: event.interchangeId ?? currentInterchangeId() ?? randomUUID(),
+      origin: event.origin ?? "application",
+      direction: event.direction ?? "outbound",
+      transactionType: event.transactionType ?? options.transactionType,
+      sender: event.sender ?? options.sender,
+      receiver: event.receiver ?? options.receiver,
+      at: new Date(),
+      order: this.#order++,
+      environment: options.environment ?? "",
+      logName: this.#name,
+    };
+  }
+}
+
+/** With `null` for the target, the log takes only the application's own events. */
+export function createEventLog(target: Target | null, options: EventLogOptions): EventLog {
+  return new EventLog(target, options);
+}
