@@ -19,6 +19,11 @@ function encodingOf(bytes: Uint8Array): string {
   return declared === undefined || /^(utf-?16|unicode)/i.test(declared) ? "utf-8" : declared;
 }
 
+function bytesOf(content: ArrayBufferView | ArrayBuffer): Uint8Array {
+  if (!ArrayBuffer.isView(content)) return new Uint8Array(content);
+  return new Uint8Array(content.buffer, content.byteOffset, content.byteLength);
+}
+
 function decodeBytes(bytes: Uint8Array): string {
   const encoding = encodingOf(bytes);
   try {
@@ -38,7 +43,7 @@ export function decodeText(content: Encoded): string {
     const text = `The content has ${size} bytes, and the limit is ${maxContentBytes}. Pass only the part that is needed.`;
     throw new SocketGDError("CONTENT_TOO_LARGE", text);
   }
-  if (typeof content === "string") return content.trim();
-  const view = ArrayBuffer.isView(content) ? content : new Uint8Array(content);
-  return decodeBytes(new Uint8Array(view.buffer, view.byteOffset, view.byteLength)).trim();
+  const text = (typeof content === "string" ? content : decodeBytes(bytesOf(content))).trim();
+  if (text === "") throw unreadable("is empty. Pass JSON or XML.");
+  return text;
 }

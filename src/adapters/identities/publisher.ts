@@ -1,0 +1,178 @@
+import { SocketGDError, type Store } from "../../index.js";
+import {
+  decodeRow,
+  DeliveryError,
+  DeliveryQueue,
+  encodeRow,
+  invalid,
+  reporter,
+  requireKnown,
+  requireText,
+  textOf,
+  type Attempt,
+  type DeadRecord,
+  type DeliveryLimits,
+  type PeerLike,
+  type QueueStats,
+  type Report,
+  type StoredParcel,
+} from "../delivery/index.js";
+import { LinkTable } from "./link-table.js";
+import {
+  parseLinkRequest,
+  parseLinks,
+  PUBLICATION_HEADER,
+  type LinkRequest,
+  type PublishResponse,
+  type RecordMessage,
+} from "./messages.js";
+import { badIdentity, dataReference, idOf, modeOf, type DataReference } from "./references.js";
+import { keyOf } from "./rows.js";
+import { channelOf, isHub, storeOf, type Target } from "./targets.js";
+
+export interface PublisherOptions {
+  /** The receiving system. Its replies may link only its own ids. */
+  readonly integrationKey: string;
+  /** On a hub, the receiving peer's name. */
+  readonly to?: string;
+  /** Default "record". */
+  readonly event?: string;
+  /** Default: the target's store, or else memory. */
+  readonly store?: Store;
+  readonly limits?: Partial<DeliveryLimits>;
+  /** Called with each reply, once its links are stored. */
+  readonly onResponse?: (response: PublishResponse, record: RecordMessage) => unknown;
+  readonly onError?: (error: SocketGDError) => unknown;
+}
+
+type Resolved = RecordMessage & { readonly dataId: DataReference & { readonly iri: string } };
+
+const MAX_WAITING_CALLS = 10_000;
+const OPTIONS = ["integrationKey", "to", "event", "store", "limits", "onResponse", "onError"];
+
+/** Sending again cannot mend these. */
+const FINAL = ["REJECTED", "UNENCODABLE", "MESSAGE_TOO_LARGE", "RESERVED_EVENT", "INVALID_ARGUMENT"];
+
+function isFinal({ code, cause }: SocketGDError): boolean {
+  if (code === "REJECTED" && (cause as SocketGDError | undefined)?.code === "CLOSED") return false;
+  return FINAL.includes(code) || code === "IDENTITY_INVALID" || code === "IDENTITY_CONFLICT";
+}
+
+/** Sends each record's messages one at a time, and stores a reply's links before the next one leaves. */
+export class Publisher {
+  readonly links: LinkTable;
+  readonly #options: PublisherOptions;
+  readonly #peer: PeerLike;
+  readonly #event: string;
+  readonly #queue: DeliveryQueue<Resolved>;
+  readonly #report: Report;
+  #lastCall: Promise<unknown> = Promise.resolve();
+  #waitingCalls = 0;
+
+  constructor(target: Target, options: PublisherOptions) {
+    requireKnown(options, OPTIONS, "the options");
+    const { integrationKey, to, event = "record", limits, onError } = (this.#options = options);
+    const channel = channelOf(target);
+    if (!isHub(channel) && to !== undefined) throw invalid("Leave `to` out: a SocketGD has one peer.");
+    const name = isHub(channel) ? requireText(to, "to") : channel.name;
+    const store = storeOf(channel, options.store);
+    this.#peer = isHub(channel) ? channel.to(name) : channel;
+    this.#event = requireText(event, "event");
+    this.#report = reporter(onError);
+    this.links = new LinkTable(store);
+    this.#queue = new DeliveryQueue({
+      name: `identity-records:${keyOf(name, event, idOf(integrationKey, "integrationKey"))}`,
+      store,
+      // A peer that is offline is no reason to give a record up.
+      limits: { maxAttempts: Infinity, ...limits },
+      onError,
+      send: (parcel, attempt) =>
+        this.#send(parcel as StoredParcel<Resolved>, attempt).catch((cause: SocketGDError) => {
+          if (cause instanceof DeliveryError) throw cause;
+          throw new DeliveryError(cause.code, textOf(cause), { retry: !isFinal(cause), cause });
+        }),
+    });
+  }
+
+  /** Resolves with the record's IRI once the message is in the store. */
+  async publish(record: RecordMessage): Promise<string> {
+    if (this.#waitingCalls >= MAX_WAITING_CALLS) {
+      throw new SocketGDError("QUEUE_FULL", `${MAX_WAITING_CALLS} calls are waiting. Await publish().`, {
+        delivered: "no",
+      });
+    }
+    const copy = decodeRow<RecordMessage>(encodeRow(record));
+    this.#waitingCalls++;
+    // Two calls may name one record by different ids, so only taking them in turn keeps their order.
+    const turn = this.#lastCall.then(async () => {
+      const dataId = await this.links.resolve(copy);
+      const mode = modeOf(copy.mode);
+      return { dataId, stored: this.#queue.push({ key: keyOf(mode, dataId.iri), body: { ...copy, mode, dataId } }) };
+    });
+    this.#lastCall = turn.catch(() => undefined).then(() => this.#waitingCalls--);
+    const { dataId, stored } = await turn;
+    await stored;
+    return dataId.iri;
+  }
+
+  /** Serves the link API: pass it the request's body. */
+  async link(request: LinkRequest): Promise<void> {
+    const { linkIdentities, mode } = parseLinkRequest(request);
+    await this.links.apply(this.#ownLinks(linkIdentities), mode);
+  }
+
+  /** Resolves when every published record is answered or dead-lettered. */
+  async drained(): Promise<void> {
+    await this.#lastCall;
+    await this.#queue.drained();
+  }
+
+  stats(): Promise<QueueStats> {
+    return this.#queue.stats();
+  }
+
+  deadLetters(limit?: number): Promise<DeadRecord<RecordMessage>[]> {
+    return this.#queue.deadLetters(limit);
+  }
+
+  retryDeadLetters(limit?: number): Promise<number> {
+    return this.#queue.retryDeadLetters(limit);
+  }
+
+  async close(): Promise<void> {
+    await this.#lastCall;
+    await this.#queue.close();
+  }
+
+  #ownLinks(value: unknown): LinkRequest["linkIdentities"] {
+    const { integrationKey } = this.#options;
+    const links = parseLinks(value);
+    if (links.integrationKey === integrationKey) return links;
+    throw badIdentity(`The links are for another integration than ${integrationKey}. Use one key on both sides.`);
+  }
+
+  async #send({ id, body }: StoredParcel<Resolved>, { signal, attempt }: Attempt): Promise<void> {
+    const { iri } = body.dataId;
+    // Read now, and not at publish(), to carry what the last reply linked.
+    const externalIdentities = await this.links.identitiesOf(iri, body.mode);
+    const record = { ...body, dataId: dataReference({ ...body.dataId, externalIdentities }) };
+    const reply = await this.#peer.emitWithAck(this.#event, record, { signal, headers: { [PUBLICATION_HEADER]: id } });
+    const response = { publishStatus: "SUCCESS", ...(typeof reply === "object" && reply) } as PublishResponse;
+    if (response.linkIdentities) await this.links.apply(this.#ownLinks(response.linkIdentities), body.mode);
+    const reason = response.error?.message ?? "The receiver gave no reason.";
+    if (response.error?.code === "IDENTITY_PENDING") {
+      const pending = new DeliveryError("IDENTITY_PENDING", reason, { retry: true });
+      if (attempt === 1) this.#report(pending);
+      throw pending;
+    }
+    void (async () => this.#options.onResponse?.(response, record))().catch((cause: unknown) =>
+      this.#report(new SocketGDError("LISTENER_FAILED", `onResponse threw: ${textOf(cause)}`, { cause })),
+    );
+    if (response.publishStatus === "SUCCESS") return;
+    throw new DeliveryError("PUBLISH_FAILED", `The receiver failed on ${iri}: ${reason}`, { retry: false });
+  }
+}
+
+export function publishRecords(target: Target, options: PublisherOptions): Publisher {
+  return new Publisher(target, options);
+}
