@@ -22,13 +22,14 @@ test("taken mail that a rollback brings back is flagged, even by the next owner"
 });
 
 test("a late ack for an id that the sender has no record of is not a bad frame", async () => {
-  const lateClaim = [["flow"], ["failStore"], ["rival"], ["mail"], ["connect"], ["flow", 5]];
+  const lateClaim = [["flow"], ["failStore"], ["repeatCommit"], ["rival"], ["mail"], ["connect"], ["flow", 5]];
   expect(await deliveriesAfter("slow", [...lateClaim, ["connectToOldOwner"], ["flow"]])).not.toEqual([]);
 });
 
 test("a message that was aborted just before a crash does not come back behind a later one", async () => {
   const abortable = { ...message, call: "enqueue", abortable: true };
-  const steps = [["flow", 7], ["send"], ["send"], ["cut", 2], ["flow", 7], ["connect"], ["abort", 1]];
+  const sentAndLost = [["flow", 7], ["send"], ["send"], ["cut"], ["flow", 7]];
+  const steps = [...sentAndLost, ["connect"], ["abort", 1], ["failStore"]];
   const handshake = [0, 1, 0, 1, 0, 0].map((side) => ({ action: "carry", side }));
   const schedule = {
     sides: ["slow", "none"].map((store) => ({ store, limits: {} })),
