@@ -87,6 +87,21 @@ describe("actions", () => {
     expect(bl.calls).not.toContain("reject");
   });
 
+  test("can be cancelled until they begin, and afterwards only the wait ends", async () => {
+    const release = gate();
+    const bl = makeBl(1, { approve: () => release });
+    const { backend, approval, events, controller } = await synced(bl);
+    const abort = new AbortController();
+    const calls = ["approve", "reject"].map((name) => backend[name](ID, { approval, signal: abort.signal }));
+    await until(() => bl.calls.includes("approve") && events.some(({ task }) => task === "reject"));
+    abort.abort();
+    expect((await Promise.all(calls.map(failureOf))).map(({ error }) => error)).toEqual(["OUTCOME_UNKNOWN", "ABORTED"]);
+    release.open();
+    expect(await backend.result(calls[0].taskId)).toHaveProperty("approval");
+    await controller.stop();
+    expect(bl.calls).not.toContain("reject");
+  });
+
   test("with one task id run once", async () => {
     const bl = makeBl(1);
     const { backend, approval } = await synced(bl);
@@ -106,14 +121,17 @@ describe("actions", () => {
     const store = journal === "kept" ? new MemoryStore() : undefined;
     const stuck = gate();
     const first = makeBl(1, { approve: () => stuck });
-    const { backend, approval, channel, port } = await synced(first, { store });
+    const { backend, approval, channel, port, events } = await synced(first, { store });
     const outcome = backend.approve(ID, { approval }).catch((error) => error);
-    await until(() => first.calls.includes("approve"));
+    const inLine = backend.reject(ID, { approval }).catch((error) => error);
+    await until(() => first.calls.includes("approve") && events.some(({ task }) => task === "reject"));
     await channel.close();
     const second = makeBl(applied ? 0 : 1);
     await startController(port, second, { store });
     expect(await outcome).toMatchObject(applied ? { recovered: true } : { error: "OUTCOME_UNKNOWN" });
     expect(second.calls).not.toContain("approve");
+    // The reject had not begun, so it is in no doubt.
+    expect(await inLine).toMatchObject(applied ? { error: "APPROVAL_DATA_MISMATCH" } : { approval: { deleted: true } });
     stuck.open();
   });
 });

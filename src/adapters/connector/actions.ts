@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import type { Store } from "../../index.js";
 import { decodeRow, encodeRow } from "../delivery/encoding.js";
+import { canLookUp } from "./business-logic.js";
 import { ConnectorError, errorOf } from "./errors.js";
 import { hashOf, identified, onlyRecord, sourceIdOf } from "./records.js";
 import type { TaskContext } from "./task-context.js";
@@ -55,11 +56,12 @@ export class Actions {
     const [row] = await this.store.getRows(JOURNAL, [key]);
     const earlier = row && decodeRow<Entry>(row).outcome;
     if (earlier?.failure) throw errorOf(earlier.failure, options.taskId);
-    if (earlier) return earlier.value;
+    if (earlier) return earlier.value.approval ? earlier.value : miniSync(task, data.approval);
     if (row || inherited) return recover(task, data.approval);
 
     options.signal.throwIfAborted();
     if (!connector.settings?.selfValidation) await validate(task, data.approval);
+    if (!(await task.call("begin", { journalId: this.journalId }))) return recover(task, data.approval);
     const attempt = randomUUID();
     const started = { key, value: encodeRow({ attempt }), expect: null };
     if (!(await this.store.writeRows(JOURNAL, [started]))) return recover(task, data.approval);
@@ -115,7 +117,7 @@ async function miniSync(task: TaskContext, approval: Approval): Promise<Fields> 
 
 /** Still pending proves nothing: the request may be on its way, or the approval may have a further step. */
 async function recover(task: TaskContext, approval: Approval): Promise<Fields> {
-  const now = task.connector.getApproval && (await current(task, approval).catch(() => undefined));
+  const now = canLookUp(task.connector) ? await current(task, approval).catch(() => undefined) : undefined;
   if (now?.deleted) return { approval: now, recovered: true };
   const finding = now ? "The approval is still pending" : "The source system could not be checked";
   const message = `The connector died during this action, which was not run again. ${finding}. Sync before a retry.`;

@@ -138,8 +138,8 @@ export class ConnectorBackend {
   ): Promise<Value> {
     const open = await this.#table.read<TaskRow>(keys.task(requireTaskId(taskId)));
     // Its caller may have died between storing it and sending the ticket.
-    if (open && !open.takenBy && !open.outcome) await this.#sendTicket(open);
-    const task = await new Collector(this.#table, taskId, options).settled(this.#closed.signal);
+    if (open && !open.pulled && !open.outcome) await this.#sendTicket(open);
+    const task = await new Collector(this.#table, taskId, options).settled(this.#closed.signal, open?.expiresAt);
     return (await valueOf(this.#table, task, task.late ?? task.outcome)) as Value;
   }
 
@@ -177,8 +177,8 @@ export class ConnectorBackend {
     else for await (const approval of given) known.push(approval);
 
     const row = await this.#create(id, task, taskId, data, known, options);
-    if (!row.outcome && !row.takenBy) await this.#sendTicket(row);
-    const settled = await new Collector(table, taskId, options, known).settled(this.#closed.signal);
+    if (!row.outcome && !row.pulled) await this.#sendTicket(row);
+    const settled = await new Collector(table, taskId, options, known).settled(this.#closed.signal, row.expiresAt);
     const value = await valueOf(table, settled, row.late ?? settled.outcome);
     if (value instanceof Uint8Array && value.length > 0 && options.taskId === undefined) {
       const removals = partKeysOf(taskId, value.length).map((key) => ({ key, value: null }));
@@ -247,7 +247,7 @@ export class ConnectorBackend {
       await sent;
     } catch (error) {
       const failure = { error: (error as ConnectorError).code, message: (error as Error).message };
-      await this.#table.update(taskId, (row) => !row.takenBy && !row.outcome && { outcome: { failure } });
+      await this.#table.update(taskId, (row) => !row.pulled && !row.outcome && { outcome: { failure } });
       return;
     }
     if (Object.keys(sentHeaders).length > Object.keys(headers).length) {

@@ -17,9 +17,14 @@ export function findConnector(exported: unknown): Fields | undefined {
   return Class && new (Class as new () => Fields)();
 }
 
+/** With both settings on, `getApproval` may be missing or a placeholder, so its null proves nothing. */
+export function canLookUp({ settings }: Pick<Connector, "settings">): boolean {
+  return !(settings?.selfValidation && settings.disableMiniSync);
+}
+
 export function requireConnector(exported: unknown): Connector {
   const found = findConnector(exported) ?? {};
-  const neverAsked = found.settings?.selfValidation && found.settings?.disableMiniSync;
+  const neverAsked = !canLookUp(found);
   const missing = METHODS.filter(
     (name) => typeof found[name] !== "function" && !(name === "getApproval" && neverAsked),
   );

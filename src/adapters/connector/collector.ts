@@ -6,8 +6,11 @@ import { expireIfDue, keys, type TaskRow, type TaskTable } from "./task-table.js
 import type { Approval, Fields, Progress } from "./types.js";
 import { PART_BYTES, type Bulk, type Outcome } from "./wire.js";
 
+/** A later expiry is left to the poll. */
+const PRECISE_EXPIRY_MS = 60_000;
+
 export interface CollectOptions {
-  /** Stops waiting. It also cancels the task, unless that is an action which the connector has taken. */
+  /** Stops waiting. It also cancels the task, unless that is an action which has begun. */
   readonly signal?: AbortSignal;
   readonly onProgress?: (progress: Progress) => unknown;
   /** Gets a sync's records. The next bulk waits until it has returned or resolved; throwing ends the sync. */
@@ -30,8 +33,10 @@ export class Collector {
     private readonly known: readonly Approval[] = [],
   ) {}
 
-  async settled(closed: AbortSignal): Promise<TaskRow & { outcome: Outcome }> {
-    const task = await this.table.watch(this.taskId, [closed, this.options.signal], async () => {
+  async settled(closed: AbortSignal, expiresAt = Infinity): Promise<TaskRow & { outcome: Outcome }> {
+    const leftMs = Math.max(0, Math.ceil(expiresAt - Date.now()));
+    const expiry = leftMs < PRECISE_EXPIRY_MS ? AbortSignal.timeout(leftMs + 1) : undefined;
+    const task = await this.table.watch(this.taskId, [closed, expiry, this.options.signal], async () => {
       if (closed.aborted) throw this.error("CLOSED", "The backend was closed. The task goes on; collect its result.");
       try {
         return await this.look();
@@ -59,9 +64,9 @@ export class Collector {
     return this.thrownByCaller && this.look();
   }
 
-  private cancellation({ outcome, task, takenBy }: TaskRow): Partial<TaskRow> | undefined {
-    if (outcome || !(this.thrownByCaller || this.options.signal?.aborted)) return undefined;
-    if (takenBy && (task === "approve" || task === "reject")) return undefined;
+  private cancellation({ outcome, begunBy }: TaskRow): Partial<TaskRow> | undefined {
+    if (outcome || begunBy || !(this.thrownByCaller || this.options.signal?.aborted)) return undefined;
+
     return { outcome: { failure: { error: "ABORTED", message: "The caller cancelled the task." } } };
   }
 

@@ -10,7 +10,7 @@ import type { Bulk, Calls, KnownEntry, Outcome, Reply, Request } from "./wire.js
 /** Well under the time after which the transport warns of a handler. The connector then asks again. */
 const BULK_WAIT_MS = 3000;
 const PART_RETENTION_MS = 24 * 3_600_000;
-const CALLS = ["hello", "pull", "known", "knownRecords", "bulk", "part", "progress", "result"] as const;
+const CALLS = ["hello", "pull", "begin", "known", "knownRecords", "bulk", "part", "progress", "result"] as const;
 
 export interface DeskParts {
   readonly table: TaskTable;
@@ -63,13 +63,24 @@ export class Desk implements Answers {
   }
 
   async pull({ taskId, journalId, key }: Request<"pull">): Promise<Reply<"pull">> {
-    if (typeof journalId !== "string" || !journalId || key?.length !== 32) throw invalid("The pull is malformed.");
-    const take = (task: TaskRow) => !task.takenBy && !task.outcome && (expireIfDue(task) ?? { takenBy: journalId });
+    if (key?.length !== 32) throw invalid("The pull is malformed.");
+    const take = (task: TaskRow) => !task.pulled && !task.outcome && (expireIfDue(task) ?? { pulled: true as const });
     const task = await this.table.update(taskId, (row) => this.owns(row) && take(row));
     if (!this.owns(task) || task.outcome) return null;
     const input = await this.table.read<Fields>(keys.input(taskId));
     if (!input) throw taskOver();
-    return { sealed: seal({ ...input, knownPages: task.knownPages }, key), inherited: task.takenBy !== journalId };
+    return {
+      sealed: seal({ ...input, knownPages: task.knownPages }, key),
+      inherited: (task.begunBy ?? journalId) !== journalId,
+    };
+  }
+
+  async begin({ taskId, journalId }: Request<"begin">): Promise<boolean> {
+    if (typeof journalId !== "string" || !journalId) throw invalid("The journal's id is malformed.");
+    const mayBegin = (row: TaskRow): boolean => this.owns(row) && !row.outcome && !row.begunBy;
+    const task = await this.table.update(taskId, (row) => mayBegin(row) && { begunBy: journalId });
+    if (!this.owns(task) || task.outcome) throw taskOver();
+    return task.begunBy === journalId;
   }
 
   async known({ taskId, page, sourceIdPath }: Request<"known">): Promise<KnownEntry[]> {

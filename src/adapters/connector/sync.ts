@@ -1,5 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
+import { canLookUp } from "./business-logic.js";
 import { ConnectorError } from "./errors.js";
 import { identified, MAX_RECORD_LENGTH, onlyRecord, pagesOf, signaturesOf, sourceIdOf } from "./records.js";
 import type { TaskContext } from "./task-context.js";
@@ -164,7 +165,7 @@ export class Sync {
     const { connector, options } = this.task;
     options.signal.throwIfAborted();
     try {
-      return connector.getApproval !== undefined && !onlyRecord(await connector.getApproval(approval, options));
+      return canLookUp(connector) && !onlyRecord(await connector.getApproval?.(approval, options));
     } catch {
       return false;
     }

@@ -14,8 +14,9 @@ export interface TaskRow extends Ticket {
   /** The connector must have pulled it by then. */
   readonly expiresAt: number;
   readonly knownPages: number;
-  /** The journal of the connector that pulled it first. */
-  readonly takenBy?: string;
+  readonly pulled?: true;
+  /** The journal of the connector that gave the action to its BL. */
+  readonly begunBy?: string;
   readonly outcome?: Outcome;
   /** What came after a timeout. */
   readonly late?: Outcome;
@@ -134,8 +135,8 @@ function workingKeysOf({ taskId, openKey, knownPages }: TaskRow): string[] {
 }
 
 /** Settles a task that no connector pulled in time. */
-export function expireIfDue({ outcome, takenBy, expiresAt }: TaskRow): Partial<TaskRow> | undefined {
-  if (outcome || takenBy || Date.now() < expiresAt) return undefined;
+export function expireIfDue({ outcome, pulled, expiresAt }: TaskRow): Partial<TaskRow> | undefined {
+  if (outcome || pulled || Date.now() < expiresAt) return undefined;
   const message = "The connector did not take the task within its ttlMs, and never will. Check that it is running.";
   return { outcome: { failure: { error: "EXPIRED", message } } };
 }

@@ -8,7 +8,7 @@ const FIRST_RETRY_MS = 100;
 const MAX_RETRY_MS = 10_000;
 /** Failures that the same call would meet again. */
 const FINAL = ["ABORTED", "CLOSED", "SUPERSEDED", "INVALID_ARGUMENT", "UNENCODABLE", "MESSAGE_TOO_LARGE", "EXPIRED"];
-const FINAL_ANSWERS = ["INVALID_ARGUMENT", "TASK_OVER", "ATTACHMENT_TOO_LARGE"];
+const FINAL_ANSWERS = ["INVALID_ARGUMENT", "TASK_OVER", "ATTACHMENT_TOO_LARGE", "MESSAGE_TOO_LARGE", "UNENCODABLE"];
 
 /** The connector's calls to the backend. */
 export class Uplink {

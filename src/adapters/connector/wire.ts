@@ -33,8 +33,10 @@ type About<Request> = Request & { taskId: string };
 /** The connector's calls, each sent as the event `connector:<name>`. Every one may be repeated. */
 export interface Calls {
   hello(request: { version: number }): { blConfig?: Fields; tickets: Ticket[] };
-  /** Null if the task is over. `inherited`: a connector with another journal has had it. */
+  /** Null if the task is over. `inherited`: a connector with another journal began the action. */
   pull(request: About<{ journalId: string; key: Uint8Array }>): { sealed: Uint8Array; inherited: boolean } | null;
+  /** Just before an action goes to the BL. False if a connector with another journal began it. */
+  begin(request: About<{ journalId: string }>): boolean;
   known(request: About<{ page: number; sourceIdPath: string }>): KnownEntry[];
   knownRecords(request: About<{ page: number; indexes: number[] }>): Approval[];
   /** False if the caller has not taken it yet. */
