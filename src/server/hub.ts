@@ -5,7 +5,7 @@ import type { DefaultEventsMap, EventsMap, Observer, SocketLike } from "../trans
 import { Addresses, type PeerAddress, type RoomAddress } from "./addresses.js";
 import { deadLettersOf, type DeadLetters } from "./dead-letters.js";
 import { Mailer } from "./mailer.js";
-import { HubNode, type HubEvents } from "./node.js";
+import { hubClosed, HubNode, type HubEvents } from "./node.js";
 import { hubSettingsFrom, type HubOptions } from "./options.js";
 import type { Peer } from "./peer.js";
 import { Peers } from "./peers.js";
@@ -45,6 +45,7 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
   readonly #node: HubNode;
   readonly #peers: Peers;
   readonly #retention: Retention;
+  readonly #ended = new AbortController();
   #stopListening: (() => void) | undefined;
   #closed: Promise<void> | undefined;
 
@@ -62,6 +63,11 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
 
   get store(): Store {
     return this.#node.settings.store;
+  }
+
+  /** Aborts when `close` has finished, so that what is built on the hub can end with it. */
+  get signal(): AbortSignal {
+    return this.#ended.signal;
   }
 
   /** The same events as `on`, under the name that a SocketGD has for them. */
@@ -160,6 +166,7 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
     await mailer.close();
     this.#stopListening?.();
     node.stop();
+    this.#ended.abort(hubClosed());
   }
 }
 

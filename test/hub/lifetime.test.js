@@ -185,7 +185,9 @@ describe("close", () => {
     await (await node.peer("ann")).enqueue("note", 0);
     await node.hub.to("bob").enqueue("note", 1);
     const call = failureOf(node.hub.to("bob").emitWithAck("note", 2));
+    expect(node.hub.signal.aborted).toBe(false);
     await node.hub.close();
+    expect(node.hub.signal.reason).toMatchObject({ code: "CLOSED" });
     expect(await call).toMatchObject({ code: "CLOSED", delivered: "no" });
     expect(node.seen.undeliverable.map(([, { data }]) => data).sort()).toEqual([0, 1, 2]);
   });

@@ -1,5 +1,6 @@
 // Hubs, clients and stores that end with the test.
 import { randomUUID } from "node:crypto";
+import { once } from "node:events";
 import { createServer } from "node:http";
 import { Server } from "socket.io";
 import { io as connect } from "socket.io-client";
@@ -8,7 +9,6 @@ import { RedisStore } from "socketgd/redis";
 import { createHub } from "socketgd/server";
 import { afterAll, beforeAll, describe, onTestFinished } from "vitest";
 import { hasRedis } from "../support/needs.js";
-import { listen } from "../support/ports.js";
 import { startRedis } from "../support/redis.js";
 import { until } from "../support/wait.js";
 
@@ -63,7 +63,9 @@ export function onEachStore(title, suite) {
 export async function startServer(options) {
   const http = createServer();
   const io = new Server(http, options);
-  const port = await listen(http);
+  // With the default backlog, a crowd that connects at once waits for TCP's retransmissions.
+  await once(http.listen({ host: "127.0.0.1", port: 0, backlog: 4096 }), "listening");
+  const { port } = http.address();
   onTestFinished(() => {
     void io.close();
     http.closeAllConnections();
