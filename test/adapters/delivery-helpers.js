@@ -41,8 +41,11 @@ export async function startHub(options) {
   hub.on("undeliverable", () => {});
   const url = `http://127.0.0.1:${await listen(http)}`;
   onTestFinished(() => hub.close().then(() => server.close()));
-  function connect(name, own) {
-    const gd = new SocketGD(io(url, { auth: { name }, transports: ["websocket"], forceNew: true }), { name, ...own });
+  function connect(name, own, through = url) {
+    const gd = new SocketGD(io(through, { auth: { name }, transports: ["websocket"], forceNew: true }), {
+      name,
+      ...own,
+    });
     gd.events.on("undeliverable", () => {});
     return closing(gd);
   }

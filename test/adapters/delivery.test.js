@@ -4,7 +4,7 @@ import { MemoryStore } from "socketgd";
 import { FileStore } from "socketgd/file";
 import { RedisStore } from "socketgd/redis";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { DeliveryQueue } from "../../src/adapters/delivery/index.js";
+import { currentInterchangeId, DeliveryQueue, withInterchangeId } from "../../src/adapters/delivery/index.js";
 import { backoffMs, limitsFrom } from "../../src/adapters/delivery/limits.js";
 import { tempDir } from "../support/cleanup.js";
 import { freePort } from "../support/ports.js";
@@ -180,6 +180,15 @@ describe("the queue", () => {
       expect(delays.every((delay) => delay >= top / 2 && delay <= top)).toBe(true);
       expect(new Set(delays).size).toBeGreaterThan(50);
     }
+  });
+
+  test("a record is sent under the correlation id that it was pushed under", async () => {
+    const seen = [];
+    const queue = open(() => seen.push(currentInterchangeId()));
+    const push = () => queue.push({ key: "k", body: 1 });
+    await Promise.all([withInterchangeId("a", push), push(), withInterchangeId("b", push)]);
+    await queue.drained();
+    expect(seen).toEqual(["a", undefined, "b"]);
   });
 
   test("a failing key holds up only itself", async () => {

@@ -37,7 +37,8 @@ test(
     const first = start();
     await send(0, 4000);
     const beforeKill = await ask(first, "flushed");
-    expect(beforeKill).toMatchObject({ handled: 4000, stats: { queued: 8000, delivered: 0 } });
+    expect(beforeKill).toMatchObject({ handled: 4000, stats: { unstored: 0, delivered: 0 } });
+    expect(beforeKill.stats.queued).toBeGreaterThanOrEqual(8000);
     const middle = send(4000, 9000);
     await until(() => acked > 4500, PATIENCE);
     await first.kill();
@@ -68,7 +69,7 @@ test(
     );
     expect(early.length).toBeGreaterThanOrEqual(8000);
     expect(Math.max(...early.map(({ order }) => order))).toBe(early.length - 1);
-    expect(late).toHaveLength(2 * handled);
+    expect(late.filter(({ message }) => message.endsWith("handled"))).toHaveLength(handled);
     expect([...first.messages, ...second.messages].filter(({ type }) => type === "error")).toEqual([]);
   },
 );

@@ -1,7 +1,7 @@
 import { MemoryStore } from "socketgd";
 import { createEventLog, EVENT_CODES, PLATFORM_STAGES, withInterchangeId } from "socketgd/event-log";
 import { expect, test } from "vitest";
-import { closing, endpoint, QUICK, startHub } from "./delivery-helpers.js";
+import { closing, endpoint, faulty, QUICK, startHub } from "./delivery-helpers.js";
 
 const reference = { "@type": "DataReference", schemaName: "limber", shapeName: "Kettle" };
 const byIri = (id) => ({ ...reference, iri: `https://schema.limbergraph.com/limber/Kettle#${id}` });
@@ -14,7 +14,7 @@ function attach({ target = null, destination, store } = {} as any): any {
   const records = [];
   const sinks = [{ contract: "synchive", destination: destination ?? ((each) => records.push(each)), limits: QUICK }];
   const synchive = { integrationKey: "Depot", mode: "LIVE", schemaVersion: "3.0.1" };
-  const log = closing(createEventLog(target, { sinks, synchive, store } as any));
+  const log = closing(createEventLog(target, { sinks, synchive, store, onError() {} } as any));
   return Object.assign(log, { all: () => log.drained().then(() => records) });
 }
 
@@ -111,6 +111,13 @@ test("warnings while retrying, then an error, and no new code after it, even fro
   for (const event of [FAILED, { ...EVENT, stream: "2" }, { ...EVENT, correlationId: "flow-2" }])
     await next.synchive(event);
   expect(await next.all()).toHaveLength(3);
+});
+
+test("an event waits out a store outage", async () => {
+  let calls = 0;
+  const log = attach({ store: faulty(new MemoryStore(), () => ++calls < 5 && "after") });
+  await log.synchive(FAILED);
+  expect(await log.all()).toMatchObject([FAILED]);
 });
 
 test("a batch gives one log for each message, or none if one is invalid", async () => {

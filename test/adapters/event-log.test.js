@@ -5,6 +5,7 @@ import { SocketGD } from "socketgd";
 import { createEventLog, currentInterchangeId, withInterchangeId } from "socketgd/event-log";
 import { describe, expect, test } from "vitest";
 import { tempDir } from "../support/cleanup.js";
+import { startProxy } from "../support/proxy.js";
 import { until } from "../support/wait.js";
 import { closing, endpoint, QUICK, startHub } from "./delivery-helpers.js";
 
@@ -69,16 +70,16 @@ describe("what is logged", () => {
   });
 
   test("a resend is a Warning, a rejection an Error and an abort Terminated", async () => {
-    const { hub, connect } = await startHub();
-    let reject;
-    hub.on("peer", (peer) => peer.handle("order", () => new Promise((_, fail) => (reject = fail))));
-    const gd = connect("shop");
+    const { hub, url, connect } = await startHub();
+    hub.on("peer", (peer) => peer.handle("order", (n) => n === 0 || Promise.reject(new Error("no stock"))));
+    const proxy = closing(await startProxy(Number(new URL(url).port)));
+    const gd = connect("shop", {}, proxy.url);
+    await gd.emitWithAck("order", 0);
     const log = attach(gd);
+    proxy.blackhole();
     const sent = withInterchangeId("flow", () => gd.emitWithAck("order", 1)).catch(() => {});
-    await until(() => reject);
-    gd.sendPending();
-    await until(() => log.records.length === 2);
-    reject(new Error("no stock"));
+    await until(() => gd.stats().sent === 2);
+    proxy.cut();
     await sent;
     const stop = new AbortController();
     const aborted = withInterchangeId("flow", () => gd.emitWithAck("note", 1, { signal: stop.signal }));

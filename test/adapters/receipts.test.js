@@ -5,7 +5,7 @@ import { afterEach, expect, test } from "vitest";
 import { killChildren, startChild } from "../support/child.js";
 import { tempDir } from "../support/cleanup.js";
 import { until } from "../support/wait.js";
-import { closing, endpoint, QUICK, startHub } from "./delivery-helpers.js";
+import { closing, endpoint, faulty, QUICK, startHub } from "./delivery-helpers.js";
 
 afterEach(killChildren);
 
@@ -128,7 +128,8 @@ test.each([
 ])("after %i failures with 3 resends allowed, the message ends as %s", async (failures, state, runs) => {
   const seen = [];
   function handler(data, { headers }) {
-    if (seen.push([data, headers["interchange-id"], headers["receipt-original"]]) <= failures) throw new Error("busy");
+    if (seen.push([data, headers["interchange-id"], headers["socketgd-receipt-original"]]) <= failures)
+      throw new Error("busy");
   }
   const { gd, sender, receiver } = await setUp(handler, { resend: { maxResends: 3, delayMs: 5 } });
   const id = await withInterchangeId("flow", () => gd.enqueue("order", { n: 1 }, { headers }));
@@ -181,6 +182,17 @@ test("a peer cannot answer for another's message, and a malformed receipt is rej
   expect(sender.errors).toMatchObject([{ code: "UNKNOWN_MESSAGE" }]);
 });
 
+test("receipts wait out a store outage on both sides, and messages do not", async () => {
+  let down = true;
+  const options = () => ({ store: faulty(new MemoryStore(), () => down && "before") });
+  const { gd, sender, receiver } = await setUp(() => "ok", options(), options());
+  expect(await gd.emitWithAck("order", 1, { headers })).toBe("ok");
+  await until(() => sender.errors.length && receiver.errors.length);
+  down = false;
+  await until(() => sender.heard.length === 2);
+  expect(sender.heard.map(brief)).toEqual(["system true", "application true"]);
+});
+
 test("the oldest statuses go first, and their ids with them", async () => {
   const store = new MemoryStore();
   const { hub } = await startHub();
@@ -221,7 +233,7 @@ test("a kill between the acks and their receipts loses none", async () => {
   const { hub, url } = await startHub();
   const sender = attach(hub);
   const args = [url, tempDir()];
-  const first = startChild(WAREHOUSE, { args });
+  const first = startChild(WAREHOUSE, { args, env: { STUCK_MAPPER: "1" } });
   let acks = 0;
   hub.observe({ settled: () => void (++acks === 1 && first.signal("SIGKILL")) });
   const ids = await Promise.all(
@@ -229,7 +241,7 @@ test("a kill between the acks and their receipts loses none", async () => {
   );
   await first.exited;
   const processed = () => sender.heard.filter(({ kind }) => kind === "application").map(({ messageId }) => messageId);
-  expect(processed().length).toBeLessThan(acks);
+  expect(processed()).toEqual([]);
   startChild(WAREHOUSE, { args });
   await until(() => processed().length === ids.length);
   expect(processed().sort()).toEqual(ids.sort());

@@ -4,6 +4,7 @@ import type { SendOptions } from "../../index.js";
 import { toJson } from "./encoding.js";
 import { DeliveryError, invalid, requireKnown, requireText } from "./failures.js";
 import { httpSender, type HttpDestination } from "./http.js";
+import { INTERCHANGE_HEADER } from "./targets.js";
 
 /** Marks a message that carries a record, and holds the record's id. Such a message is not logged or receipted. */
 export const RECORD_HEADER = "socketgd-record";
@@ -15,7 +16,8 @@ export interface Parcel<Body = unknown> {
   readonly body: Body;
   /** The idempotency key: up to 200 visible ASCII characters. Random by default. */
   readonly id?: string;
-  readonly contentType?: string;
+  /** The correlation id that it is sent under. Default: the one it was pushed under. */
+  readonly interchangeId?: string;
   /** These three go over the destination's own, for this record. */
   readonly url?: string;
   readonly headers?: Readonly<Record<string, string>>;
@@ -66,9 +68,10 @@ function peerSender(destination: PeerDestination): Send {
   if (typeof peer?.enqueue !== "function") throw invalid("Set peer to a SocketGD or to hub.to(name).");
   // A SocketGD without a store would lose the record in a crash, so the queue keeps it until it is acked.
   const method = "store" in peer && !peer.store ? "emitWithAck" : "enqueue";
-  return async ({ body, headers }, { id, signal }) => {
+  return async ({ body, headers, interchangeId }, { id, signal }) => {
+    const own = { [RECORD_HEADER]: id, ...(interchangeId && { [INTERCHANGE_HEADER]: interchangeId }) };
     try {
-      await peer[method](event, body, { signal, headers: { ...headers, [RECORD_HEADER]: id } });
+      await peer[method](event, body, { signal, headers: { ...headers, ...own } });
     } catch (cause) {
       const { code, message } = cause as DeliveryError;
       const final = ["REJECTED", "UNENCODABLE", "MESSAGE_TOO_LARGE", "RESERVED_EVENT", "INVALID_ARGUMENT"];

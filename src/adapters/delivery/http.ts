@@ -136,7 +136,7 @@ export function httpSender(destination: HttpDestination): (parcel: Parcel, attem
     const url = new URL(address);
     const raw = parcel.body instanceof Uint8Array ? "application/octet-stream" : "text/plain; charset=utf-8";
     const type = typeof parcel.body === "string" || parcel.body instanceof Uint8Array ? raw : "application/json";
-    const own = { "content-type": parcel.contentType ?? type, "idempotency-key": id };
+    const own = { "content-type": type, "idempotency-key": id };
     const headers = { ...own, ...destination.headers, ...parcel.headers, ...auth };
     const body = method === "GET" || parcel.body === undefined ? undefined : bytesOf(parcel.body);
 

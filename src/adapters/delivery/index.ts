@@ -13,6 +13,7 @@ export {
   textOf,
 } from "./failures.js";
 export { checkHeaders, HTTP_OPTIONS, httpSender } from "./http.js";
+export { Persistence } from "./persist.js";
 export { DeliveryQueue } from "./queue.js";
 export {
   correlation,

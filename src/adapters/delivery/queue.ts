@@ -8,7 +8,9 @@ import { decodeRow, encodeRow } from "./encoding.js";
 import { asError, invalid, reporter, requireText, type DeliveryError, type Report } from "./failures.js";
 import { checkHeaders } from "./http.js";
 import { limitsFrom, type DeliveryLimits } from "./limits.js";
+import { Persistence } from "./persist.js";
 import { Shift, type ShiftHost, type StoredParcel } from "./shift.js";
+import { currentInterchangeId, withInterchangeId } from "./targets.js";
 
 export interface QueueOptions<Body> {
   /** Processes that use one name on one store share the queue, so they must give it the same destination. */
@@ -66,6 +68,7 @@ export class DeliveryQueue<Body = unknown> {
   readonly #backlog: Backlog;
   readonly #deadTable: string;
   readonly #report: Report;
+  readonly #persistence: Persistence;
   readonly #host: ShiftHost;
   readonly #timer: NodeJS.Timeout;
   readonly #unwatch: () => void;
@@ -78,7 +81,6 @@ export class DeliveryQueue<Body = unknown> {
   #lookAgain = false;
   #leaseDue = true;
   #shift: Shift | undefined;
-  #storeIsDown = false;
   #closing: Promise<void> | undefined;
   #stopped = false;
   #delivered = 0;
@@ -91,19 +93,21 @@ export class DeliveryQueue<Body = unknown> {
     const send = options.send ?? senderFor(options.destination as Destination);
     this.#limits = limitsFrom(options.limits);
     this.#report = reporter(options.onError);
+    this.#persistence = new Persistence(this.#report);
     this.#backlog = new Backlog(store, name, this.#limits);
     this.#deadTable = `delivery-dead:${name}`;
     this.#host = {
       limits: this.#limits,
       backlog: this.#backlog,
       send: async (parcel, attempt) => {
-        const response = await send(parcel as StoredParcel<Body>, attempt);
+        const run = (): unknown => send(parcel as StoredParcel<Body>, attempt);
+        const response = await (parcel.interchangeId ? withInterchangeId(parcel.interchangeId, run) : run());
         await onDelivered?.(parcel as StoredParcel<Body>, response);
         this.#delivered++;
       },
       retrying: (parcel, error, attempt) => this.#hook(() => onRetry?.(parcel as StoredParcel<Body>, error, attempt)),
       bury: (row, parcel, error, attempts) => this.#bury(row, parcel as StoredParcel<Body>, error, attempts),
-      storeFailed: (cause) => this.#storeFailed(cause),
+      storeFailed: (cause) => this.#persistence.failed(cause),
     };
     this.#timer = setInterval(() => this.#look(true), this.#limits.leaseMs / 5).unref();
     this.#unwatch = store.watch(this.#backlog.table, () => this.#look());
@@ -116,7 +120,7 @@ export class DeliveryQueue<Body = unknown> {
     if (typeof parcel.key !== "string") throw invalid("Give the record a key, as a string.");
     if (!/^[!-~]{1,200}$/.test(id)) throw invalid("Use a record id of 1 to 200 visible ASCII characters.");
     if (parcel.headers && "url" in (this.#options.destination ?? {})) checkHeaders(parcel.headers);
-    const value = encodeRow({ ...parcel, id });
+    const value = encodeRow({ interchangeId: currentInterchangeId(), ...parcel, id });
     const { maxRecordBytes, maxQueuedRecords, maxQueuedBytes } = this.#limits;
     if (this.#stopped) throw this.#refusal("CLOSED", "is closed. Use one that is open.");
     if (value.length > maxRecordBytes) {
@@ -185,6 +189,7 @@ export class DeliveryQueue<Body = unknown> {
       await sleep(POLL_MS);
     }
     this.#stopped = true;
+    this.#persistence.stop();
     clearInterval(this.#timer);
     this.#unwatch();
     await Promise.all([this.#writing, this.#looking]);
@@ -196,7 +201,7 @@ export class DeliveryQueue<Body = unknown> {
       const text = `The queue "${this.#options.name}" closed with ${left} unsent records in memory. Use a durable store.`;
       if (left > 0) this.#report(new SocketGDError("RECORDS_UNSENT", text));
     } catch (cause) {
-      this.#storeFailed(cause);
+      this.#persistence.failed(cause);
     }
   }
 
@@ -209,7 +214,8 @@ export class DeliveryQueue<Body = unknown> {
     await nextTurn();
     while (this.#unstored.length > 0) {
       const batch = this.#unstored.slice(0, 4 * PAGE_ROWS);
-      const outcome = await this.#append(batch.map(({ value }) => value));
+      const append = this.#backlog.appender(batch.map(({ value }) => value));
+      const outcome = await this.#persistence.run(append).catch((error: SocketGDError) => error);
       this.#unstored.splice(0, batch.length);
       batch.forEach((entry, index) => {
         this.#unstoredBytes -= entry.value.length;
@@ -222,19 +228,6 @@ export class DeliveryQueue<Body = unknown> {
       if (!this.#shift) void (async () => this.#backlog.store.notify(this.#backlog.table))().catch(() => undefined);
     }
     this.#writing = undefined;
-  }
-
-  async #append(values: Uint8Array[]): Promise<boolean[] | SocketGDError> {
-    const append = this.#backlog.appender(values);
-    for (let failures = 0; ; failures++) {
-      try {
-        return await append();
-      } catch (cause) {
-        const error = this.#storeFailed(cause);
-        if (this.#stopped || error.code === "STORE_FORMAT" || error.delivered === "no") return error;
-        await sleep(Math.min(1000, 50 * 2 ** failures));
-      }
-    }
   }
 
   #look(leaseDue = false): void {
@@ -252,9 +245,9 @@ export class DeliveryQueue<Body = unknown> {
         await this.#keepLease();
         if (await this.#shift?.load()) this.#lookAgain = true;
       }
-      this.#storeIsDown = false;
+      this.#persistence.worked();
     } catch (cause) {
-      this.#storeFailed(cause);
+      this.#persistence.failed(cause);
     }
     this.#looking = undefined;
   }
@@ -301,13 +294,5 @@ export class DeliveryQueue<Body = unknown> {
   #refusal(code: string, text: string): SocketGDError {
     this.#refused++;
     return new SocketGDError(code, `The queue "${this.#options.name}" ${text}`, { delivered: "no" });
-  }
-
-  /** Reports the first failure of an outage. */
-  #storeFailed(cause: unknown): SocketGDError {
-    const error = asError(cause, "STORE_UNAVAILABLE", "The store failed");
-    if (!this.#storeIsDown) this.#report(error);
-    this.#storeIsDown = true;
-    return error;
   }
 }

@@ -1,5 +1,5 @@
 import type { Headers, ObservedMessage, Observer, SocketGDError } from "../../index.js";
-import { interchangeIdOf, isHub, RECORD_HEADER, toJson, type Target, type Transport } from "../delivery/index.js";
+import { interchangeIdOf, isHub, RECORD_HEADER, type Target, type Transport } from "../delivery/index.js";
 import type { Activity, LogLevel, LogStatus } from "./events.js";
 
 export interface Recorder {
@@ -82,7 +82,7 @@ function messageObserver(transport: Transport, log: Recorder): Observer {
 interface ControllerEvent {
   readonly type: string;
   readonly taskId?: string;
-  readonly task?: unknown;
+  readonly task?: string;
   readonly headers?: Readonly<Headers>;
   readonly error?: unknown;
   readonly detail?: unknown;
@@ -95,18 +95,17 @@ const CONTROLLER_KINDS: Record<string, Kind | undefined> = {
 };
 
 function controllerActivity({ type, taskId, task, headers, error, detail }: ControllerEvent): Activity {
-  const name = typeof task === "string" ? task : undefined;
   const [subject, verb = subject] = type.split("-");
-  const what = subject === "task" ? `Task${name ? ` "${name}"` : ""}` : subject === "record" ? "Record" : "Controller";
+  const what = subject === "task" ? `Task "${task}"` : subject === "record" ? "Record" : "Controller";
   return {
     ...(CONTROLLER_KINDS[type] ?? { level: "standard", status: "Success" }),
     message: `${what} ${verb}`,
     interchangeId: interchangeIdOf({ headers, key: taskId?.slice(0, 200) || "controller" }),
     origin: "controller",
-    transactionType: name,
+    transactionType: task,
     error,
     // It may quote a record, so it goes where content goes.
-    content: detail === undefined ? undefined : toJson(detail),
+    content: detail,
     metadata: { TaskId: taskId },
   };
 }

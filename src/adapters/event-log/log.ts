@@ -4,7 +4,8 @@ import { asError, correlation, currentInterchangeId, homeOf, invalid, reporter }
 import { requireInterchangeId, requireKnown, requireOneOf, requireText, transportOf } from "../delivery/index.js";
 import type { QueueView, Report, Target } from "../delivery/index.js";
 import { watch } from "./activity.js";
-import { EVENT_FIELDS, LEVELS, STATUSES, type Activity, type Entry, type LogEvent } from "./events.js";
+import { EVENT_FIELDS, LEVELS, STATUSES } from "./events.js";
+import type { Activity, Entry, LogEvent, LogLevel, LogStatus } from "./events.js";
 import { EVENT_CODES } from "./glossary.js";
 import { checkSink, Sink, type SinkOptions } from "./sink.js";
 import { statusOf, synchiveRecord } from "./synchive.js";
@@ -73,9 +74,8 @@ export class EventLog {
       throw error;
     }
     if (target && transport) {
-      const sinks = [...this.#sinks.values()];
       this.#stops = watch(target, transport, {
-        wants: (level, status) => sinks.some((sink) => sink.wants(level, status)),
+        wants: (level, status) => this.#wants(level, status),
         record: (activity) => this.#record(activity),
       });
       this.#stops.push(transport.observe({ ...correlation }));
@@ -132,6 +132,11 @@ export class EventLog {
     return this.#eachQueue("close");
   }
 
+  #wants(level: LogLevel, status: LogStatus): boolean {
+    for (const sink of this.#sinks.values()) if (sink.wants(level, status)) return true;
+    return false;
+  }
+
   #eachQueue(method: "flushed" | "drained" | "close"): Promise<void> {
     return all([...this.#sinks.values()].map((sink) => sink.finish(method)));
   }
@@ -175,10 +180,11 @@ export class EventLog {
 
   #entryOf(event: Activity): Entry {
     const options = this.#options;
+    const { status = event.error === undefined ? "Success" : "Error", level = "standard" } = event;
     return {
       ...event,
-      status: event.status ?? (event.error === undefined ? "Success" : "Error"),
-      level: event.level ?? "standard",
+      status,
+      level,
       interchangeId: event.interchangeId ?? currentInterchangeId() ?? randomUUID(),
       origin: event.origin ?? "application",
       direction: event.direction ?? "outbound",
@@ -186,7 +192,7 @@ export class EventLog {
       sender: event.sender ?? options.sender,
       receiver: event.receiver ?? options.receiver,
       at: new Date(),
-      order: this.#order++,
+      order: this.#wants(level, status) ? this.#order++ : -1,
       environment: options.environment ?? "",
       logName: this.#name,
     };

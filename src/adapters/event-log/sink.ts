@@ -1,6 +1,6 @@
 import { SocketGDError, type Store } from "../../index.js";
 import { addressOf } from "../delivery/addressing.js";
-import { asError, DeliveryQueue, invalid, senderFor, Turns } from "../delivery/index.js";
+import { asError, DeliveryQueue, invalid, Persistence, senderFor, Turns } from "../delivery/index.js";
 import { requireCount, requireKnown, requireOneOf, requireText } from "../delivery/index.js";
 import type { DeliveryLimits, Destination, Parcel, Report } from "../delivery/index.js";
 import { render, type TemplateContext } from "../templates/index.js";
@@ -72,6 +72,11 @@ export function checkSink(options: SinkOptions, { synchive }: SinkHome): string 
   return requireText(options.name ?? contract, "a sink's name");
 }
 
+const idsOf = ({ interchangeId }: Entry): Pick<Parcel, "key" | "interchangeId"> => ({
+  key: interchangeId,
+  interchangeId,
+});
+
 function contextOf(entry: Entry): TemplateContext {
   const { content, fileName, interchangeId, dataCollection, userDefinedProperties, at: now } = entry;
   const metadata = { ...metadataOf(entry), ...entry.metadata };
@@ -81,6 +86,7 @@ function contextOf(entry: Entry): TemplateContext {
 /** Turns entries into one contract's records, and queues them for one destination. */
 export class Sink {
   readonly queue: DeliveryQueue<object>;
+  private readonly persistence: Persistence;
   private readonly turns = new Turns();
   private readonly failed: FailedMessages | undefined;
 
@@ -95,6 +101,7 @@ export class Sink {
     const put = contract === "synchive" && typeof destination === "object" && destination && "url" in destination;
     const send = senderFor(put ? { method: "PUT", ...destination } : destination);
     const host = externalContent && contentHost(externalContent, limits?.maxAttempts, report);
+    this.persistence = new Persistence(report);
     if (contract === "synchive") this.failed = new FailedMessages(store, `failed:${queueName}`);
     this.queue = new DeliveryQueue<object>({
       name: queueName,
@@ -122,12 +129,13 @@ export class Sink {
     if (turns.size >= MAX_UNCHECKED_RECORDS) {
       throw new SocketGDError("QUEUE_FULL", "Too many SyncHive events wait for the store. Check it.");
     }
-    const parcel = { key: entry.interchangeId, body, ...addressOf(this.options.destination, context) };
-    await turns.take(parcel.key, () => failed.admit(body));
+    const parcel = { ...idsOf(entry), body, ...addressOf(this.options.destination, context) };
+    await turns.take(parcel.key, () => this.persistence.run(() => failed.admit(body)));
     return queue.push(parcel);
   }
 
   async finish(method: "flushed" | "drained" | "close"): Promise<void> {
+    if (method === "close") this.persistence.stop();
     await this.turns.settled();
     await this.queue[method]();
   }
@@ -160,7 +168,7 @@ export class Sink {
       note = { field: archeo ? "bodyContent" : "logContent", without, ...addressOf(options.externalContent, context) };
     }
     const body = archeo ? archeoRecord(entry, view) : internalRecord(entry, view);
-    return { key: entry.interchangeId, body, note, ...addressOf(options.destination, context) };
+    return { ...idsOf(entry), body, note, ...addressOf(options.destination, context) };
   }
 
   /** A label that cannot be made must not cost the record. */

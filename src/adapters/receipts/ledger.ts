@@ -1,5 +1,5 @@
 import { SocketGDError, type Store } from "../../index.js";
-import { asError, decodeRow, encodeRow, Turns, type Report } from "../delivery/index.js";
+import { asError, decodeRow, encodeRow, Persistence, Turns, type Report } from "../delivery/index.js";
 import { timeKey, type RecentRows } from "./recent-rows.js";
 import type { Fact, MessageStatus, Receipt, Side, Tracked, Verdict } from "./types.js";
 
@@ -51,6 +51,7 @@ export function statusOf(sheet: Sheet): MessageStatus {
  * it describes. It leaves the journal when the status is updated and its receipts are queued.
  */
 export class Ledger {
+  private readonly persistence: Persistence;
   private readonly updates = new Turns();
   /** Apart from updates, so that a mapper can ask for a status. */
   private readonly posts = new Turns();
@@ -61,6 +62,7 @@ export class Ledger {
   private replaying: Promise<void> | undefined;
 
   constructor(private readonly settings: LedgerSettings) {
+    this.persistence = new Persistence(settings.report);
     this.journalTable = `receipts-journal:${settings.name}`;
     this.started = this.replay(0);
     this.timer = setInterval(() => void this.replay(settings.replayAfterMs), settings.replayAfterMs).unref();
@@ -74,7 +76,7 @@ export class Ledger {
     const value = encodeRow({ id, at: Date.now(), message, verdicts } satisfies Fact);
     const fact = decodeRow<Fact>(value);
     // If only this write fails, applying the fact still saves it.
-    const journalled = Promise.allSettled([this.settings.store.writeRows(this.journalTable, [{ key: id, value }])]);
+    const journalled = Promise.allSettled([this.journal(id, value)]);
     return this.finish(
       fact,
       this.started.then(() => this.update(fact, journalled)),
@@ -84,7 +86,7 @@ export class Ledger {
   async find(side: Side, messageId: string): Promise<Sheet | undefined> {
     const key = keyOf({ side, messageId });
     await this.started;
-    return this.updates.take(key, () => this.settings.sheets.get(key));
+    return this.updates.take(key, () => this.persistence.run(() => this.settings.sheets.get(key)));
   }
 
   /** Like `find`, but also looks at what another process had only put in the journal. */
@@ -103,6 +105,11 @@ export class Ledger {
 
   stop(): void {
     clearInterval(this.timer);
+    this.persistence.stop();
+  }
+
+  private async journal(key: string, value: Uint8Array | null): Promise<void> {
+    await this.persistence.run(() => this.settings.store.writeRows(this.journalTable, [{ key, value }]));
   }
 
   private update(fact: Fact, after?: Promise<unknown>): Promise<Sheet> {
@@ -110,23 +117,24 @@ export class Ledger {
     return this.updates.take(key, async () => {
       await after;
       let sheet!: Sheet;
-      await this.settings.sheets.update(key, (old) => {
+      const change = (old: Sheet | undefined): Sheet | undefined => {
         sheet = old ?? { message: fact.message, lines: [] };
         const added = fact.verdicts.filter((verdict) => this.add(sheet, fact, verdict));
         return old && added.length === 0 ? undefined : sheet;
-      });
+      };
+      await this.persistence.run(() => this.settings.sheets.update(key, change));
       return sheet;
     });
   }
 
   private finish(fact: Fact, updated: Promise<Sheet>): Promise<void> {
-    const { store, post } = this.settings;
+    const { post } = this.settings;
     const postAll = async ({ message, lines }: Sheet): Promise<void> => {
       for (const line of lines) if (line.factId === fact.id) await post(message, line);
     };
     const finished = updated
       .then((sheet) => this.posts.take(keyOf(fact.message), () => postAll(sheet)))
-      .then(async () => void (await store.writeRows(this.journalTable, [{ key: fact.id, value: null }])))
+      .then(() => this.journal(fact.id, null))
       .finally(() => this.open.delete(fact.id));
     this.open.set(fact.id, Promise.allSettled([finished]));
     return finished;
@@ -149,7 +157,7 @@ export class Ledger {
     const run = async (): Promise<void> => {
       const newest = Date.now() - minAgeMs;
       for (let after: string | undefined; ;) {
-        const rows = await store.scanRows(this.journalTable, { after, limit: PAGE_ROWS });
+        const rows = await this.persistence.run(() => store.scanRows(this.journalTable, { after, limit: PAGE_ROWS }));
         const facts = rows.filter(({ key }) => !this.open.has(key)).map(({ value }) => decodeRow<Fact>(value));
         const due = facts.filter(({ at }) => minAgeMs === 0 || at <= newest);
         const updates = due.map((fact) => this.update(fact));

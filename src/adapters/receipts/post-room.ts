@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { SocketGDError, type Headers, type Store } from "../../index.js";
 import { addressOf } from "../delivery/addressing.js";
-import { asError, DeliveryQueue, INTERCHANGE_HEADER, isHub, senderFor, textOf } from "../delivery/index.js";
+import { asError, DeliveryQueue, isHub, senderFor, textOf } from "../delivery/index.js";
 import type { Attempt, Parcel, PeerLike, Report, Transport } from "../delivery/index.js";
 import type { Line } from "./ledger.js";
 import type { Receipt, ReceiptsOptions, Tracked } from "./types.js";
@@ -51,7 +51,7 @@ export class PostRoom {
     const { destination, onReceipt } = this.options;
     const { messageId, name, event, interchangeId, headers, content } = message;
     const { kind, success, resends } = receipt;
-    const common = { key: messageId, id: `${messageId}/${message.side}/${kind}/${resends}` };
+    const common = { key: messageId, interchangeId, id: `${messageId}/${message.side}/${kind}/${resends}` };
     if (!success || message.kinds.includes(kind)) {
       const asked = message.side === "received" ? requestedKinds(headers) : [];
       const goesBack = success ? asked.includes(kind) : asked.length > 0;
@@ -59,19 +59,17 @@ export class PostRoom {
       this.log(receipt);
       if (destination) {
         const context = { content, interchangeId, metadata: { ...receipt }, now: new Date(receipt.at) };
-        await this.push("destination", () => {
-          const address = addressOf(destination, context);
-          const carried = typeof destination === "object" && "peer" in destination;
-          const own = carried && { headers: { [INTERCHANGE_HEADER]: interchangeId } };
-          return { ...common, body: mapped ?? receipt, ...address, ...own };
-        });
+        await this.push("destination", () => ({
+          ...common,
+          body: mapped ?? receipt,
+          ...addressOf(destination, context),
+        }));
       }
       if (goesBack) {
         const { reason, result } = receipt;
         const about = { version: 1, messageId: headers[ORIGINAL_HEADER] ?? messageId, resends } as const;
         const body: Envelope = { ...about, kind, success, reason, result, mapped: destination ? undefined : mapped };
-        const parcel = { ...common, body, note: name, headers: { [INTERCHANGE_HEADER]: interchangeId } };
-        await this.push("sender", () => parcel);
+        await this.push("sender", () => ({ ...common, body, note: name }));
       }
       if (message.side === "sent") this.call("onReceipt", () => onReceipt?.(receipt));
     }

@@ -3,7 +3,14 @@ import { MemoryStore, SocketGDError } from "../../index.js";
 import type { ObservedMessage, Observer, Settlement, SocketGD } from "../../index.js";
 import { asError, correlation, homeOf, interchangeIdOf, invalid, isHub, RECORD_HEADER } from "../delivery/index.js";
 import { reporter, requireCount, requireKnown, requireOneOf, requireText, textOf } from "../delivery/index.js";
-import { transportOf, type QueueView, type Report, type Target, type Transport } from "../delivery/index.js";
+import {
+  transportOf,
+  withInterchangeId,
+  type QueueView,
+  type Report,
+  type Target,
+  type Transport,
+} from "../delivery/index.js";
 import { Ledger, statusOf, type Sheet } from "./ledger.js";
 import { PostRoom, type QueueName } from "./post-room.js";
 import { RecentRows, RETENTION_OPTIONS } from "./recent-rows.js";
@@ -75,7 +82,7 @@ export class Receipts {
         !success &&
         !(SECRET_HEADER in headers) &&
         resends < (resend?.maxResends ?? 0),
-      post: (message, line) => this.#postRoom.post(message, line),
+      post: (message, line) => withInterchangeId(message.interchangeId, () => this.#postRoom.post(message, line)),
     });
     this.#stops = [transport.observe(this.#observer()), transport.observe({ ...correlation }), this.#listen(transport)];
   }

@@ -3,10 +3,10 @@ import { invalid } from "../delivery/index.js";
 import type { ReceiptKind, Verdict } from "./types.js";
 
 export const RECEIPT_EVENT = "$receipt";
-export const REQUEST_HEADER = "receipt-request";
+export const REQUEST_HEADER = "socketgd-receipt-request";
 /** On a resend: the first copy's key, and which resend this is. */
-export const ORIGINAL_HEADER = "receipt-original";
-export const RESENDS_HEADER = "receipt-resends";
+export const ORIGINAL_HEADER = "socketgd-receipt-original";
+export const RESENDS_HEADER = "socketgd-receipt-resends";
 
 const KINDS: readonly ReceiptKind[] = ["system", "application"];
 export const MAX_REASON_LENGTH = 4096;

@@ -7,7 +7,9 @@ import { createReceipts } from "socketgd/receipts";
 const [url, directory, deferredKey] = process.argv.slice(2);
 const socket = io(url, { auth: { name: "warehouse" }, transports: ["websocket"] });
 const gd = new SocketGD(socket, { store: new FileStore(directory) });
-const receipts = createReceipts(gd, { limits: { leaseMs: 1000 } });
+// A mapper that never returns keeps every receipt from being queued, so that only the journal has it.
+const map = process.env.STUCK_MAPPER ? () => new Promise(() => {}) : undefined;
+const receipts = createReceipts(gd, { map, limits: { leaseMs: 1000 } });
 
 gd.handle("order", () => "packed");
 gd.handle("slow order", (_, { key }) => {
