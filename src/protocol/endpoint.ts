@@ -197,13 +197,14 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
   private resumeFor(peer: Hello): Resume {
     const stream = this.inbox.streams.get(peer.stream);
     let cursor = stream?.storedCursor ?? -1;
-    for (const id of stream?.replies.keys() ?? []) if (id <= cursor) cursor = id - 1;
+    for (const { id } of stream?.replies.values() ?? []) if (id <= cursor) cursor = id - 1;
     const samePeer = peer.stream === this.peerStream;
     const sameLife = samePeer && peer.origin === this.peerOrigin;
     return {
       cursor,
       highestSeen: stream?.highestSeen ?? -1,
       highestAcked: samePeer ? this.outbox.highestAcked : -1,
+      ...(!stream && this.inbox.streams.size >= this.limits.maxStreams && { forgetful: true }),
       messageParts: (sameLife && this.messageParts?.progress) || [],
       replyParts: (sameLife && this.replyParts?.progress) || [],
     };
@@ -217,6 +218,7 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
       this.host.reset(reason);
     }
     if (peer.resume.highestSeen >= outbox.offeredEnd) this.skipIdsThrough(peer.resume.highestSeen);
+    if (peer.resume.forgetful) for (const message of outbox.messages.values()) message.redelivered ||= message.exposed;
     if (peer.stream !== this.peerStream || peer.origin !== this.peerOrigin) {
       this.messageParts = this.replyParts = undefined;
     }
@@ -225,7 +227,7 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
 
     const stream = inbox.open(peer.stream);
     // Sent unasked: the sender may have them already, and only its confirmation frees them.
-    for (const id of stream.replies.keys()) inbox.answer(stream, id);
+    for (const { id } of stream.replies.values()) inbox.answer(stream, id);
     const acked = Math.min(peer.resume.cursor, outbox.offeredEnd - 1);
     if (acked >= 0) outbox.ack([0, acked], this.settled);
     this.session = new Session(this, peer, stream, maxFrameBytes);

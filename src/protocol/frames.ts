@@ -38,6 +38,8 @@ export interface Resume {
   readonly highestSeen: number;
   /** The highest id of our own stream that this peer has acked. */
   readonly highestAcked: number;
+  /** The stream is unknown here, and may have made way for others, so its messages may have been delivered. */
+  readonly forgetful?: boolean;
   /** Half-received bodies, flat: id, bytes held, ... */
   readonly messageParts: number[];
   readonly replyParts: number[];

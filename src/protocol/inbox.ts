@@ -1,6 +1,7 @@
 import type { Headers } from "./codec.js";
 import { expectOfPeer } from "./errors.js";
 import { Fifo } from "./fifo.js";
+import { IdMap } from "./id-map.js";
 import type { Limits } from "./limits.js";
 import { forEachWithin, RangeSet, type Ranges } from "./ranges.js";
 
@@ -59,14 +60,14 @@ export class InboundStream {
   /** The cursor as the store has it. */
   storedCursor = -1;
   highestSeen = -1;
-  readonly unsettled = new Map<number, Incoming>();
-  readonly replies = new Map<number, StoredReply>();
+  readonly unsettled = new IdMap<Incoming>();
+  readonly replies = new IdMap<StoredReply>();
   replyBytes = 0;
 
   constructor(readonly id: string) {}
 
   keepReply(reply: StoredReply): void {
-    this.replies.set(reply.id, reply);
+    this.replies.add(reply);
     this.replyBytes += reply.body.length;
   }
 }
@@ -191,7 +192,7 @@ export class Inbox {
     else if (!this.isFresh(message, windowed)) return false;
     if (stream.settled.has(id)) return this.answerDuplicate(message, windowed);
     expectOfPeer(stream.unsettled.size < limits.windowMessages * 2 + limits.maxHeldMessages, "too much is unacked");
-    stream.unsettled.set(id, message);
+    stream.unsettled.add(message);
     message.session = this.session;
     if (windowed) this.charge(message);
     else this.holdLegacy(message);

@@ -18,8 +18,8 @@ export class LegacyAcks {
     private readonly inbox: Inbox,
     readonly stream: InboundStream,
   ) {
-    this.inWork = new Map(stream.unsettled);
-    this.sentReplies = new Fifo([...stream.replies.keys()]);
+    this.inWork = new Map(stream.unsettled.values().map((message) => [message.id, message]));
+    this.sentReplies = new Fifo(stream.replies.values().map((reply) => reply.id));
   }
 
   arrived(message: Incoming): void {

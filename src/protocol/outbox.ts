@@ -1,4 +1,5 @@
 import type { Outcome } from "./codec.js";
+import { IdMap } from "./id-map.js";
 import { appendRange, forEachWithin, type Ranges } from "./ranges.js";
 
 export const OPEN = 0;
@@ -46,13 +47,12 @@ export class Outbox<Message extends Outgoing> {
   offeredEnd = 0;
   highestAcked = -1;
   /** Open and closing messages, in id order. */
-  readonly messages = new Map<number, Message>();
+  readonly messages = new IdMap<Message>();
   openCount = 0;
   openBytes = 0;
   /** Changes since the last batch was sealed. */
   added: Message[] = [];
   closing: Message[] = [];
-  private lowestId = 0;
 
   constructor(public stream: string) {}
 
@@ -60,7 +60,7 @@ export class Outbox<Message extends Outgoing> {
     this.forget(this.closing.splice(0), 0, []);
     this.stream = stream;
     this.nextId = firstId;
-    this.exposedEnd = this.offeredEnd = this.lowestId = 0;
+    this.exposedEnd = this.offeredEnd = 0;
     this.highestAcked = -1;
   }
 
@@ -72,7 +72,7 @@ export class Outbox<Message extends Outgoing> {
 
   /** Takes back a message that the store already has. */
   restore(message: Message): void {
-    this.messages.set(message.id, message);
+    this.messages.add(message);
     this.openCount++;
     this.openBytes += message.body.length;
   }
@@ -107,19 +107,7 @@ export class Outbox<Message extends Outgoing> {
   }
 
   openMessages(): Message[] {
-    return [...this.messages.values()].filter((message) => message.state === OPEN);
-  }
-
-  oldest(): Message | undefined {
-    // Starting an iterator walks over every deleted slot, so try the next few ids first.
-    for (let tries = 0; tries < 4096 && this.lowestId < this.nextId && this.messages.size > 0; tries++) {
-      const message = this.messages.get(this.lowestId);
-      if (message) return message;
-      this.lowestId++;
-    }
-    const message = this.messages.values().next().value;
-    this.lowestId = message?.id ?? this.nextId;
-    return message;
+    return this.messages.values().filter((message) => message.state === OPEN);
   }
 
   /** Takes the open messages from `firstId` up out of the outbox, so that they can be added under new ids. */
@@ -131,7 +119,6 @@ export class Outbox<Message extends Outgoing> {
       this.openBytes -= message.body.length;
     }
     this.added = this.added.filter((message) => message.id < firstId);
-    this.lowestId = 0;
     return withdrawn;
   }
 }

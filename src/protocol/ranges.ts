@@ -67,13 +67,17 @@ export class RangeSet {
 }
 
 /** Visits the entries whose id is in `ranges`. A vast range costs no more than the map's size. */
-export function forEachWithin<T>(entries: Map<number, T>, ranges: Ranges, visit: (entry: T) => void): void {
+export function forEachWithin<T extends { readonly id: number }>(
+  entries: { readonly size: number; get(id: number): T | undefined; values(): Iterable<T> },
+  ranges: Ranges,
+  visit: (entry: T) => void,
+): void {
   if (entries.size === 0) return;
   let span = 0;
   for (let at = 0; at < ranges.length; at += 2) span += ranges[at + 1] - ranges[at] + 1;
   if (span > entries.size * 2) {
     const wanted = new RangeSet().addAll(ranges);
-    for (const [id, entry] of entries) if (wanted.has(id)) visit(entry);
+    for (const entry of entries.values()) if (wanted.has(entry.id)) visit(entry);
     return;
   }
   for (let at = 0; at < ranges.length; at += 2) {

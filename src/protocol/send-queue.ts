@@ -12,7 +12,7 @@ export class SendQueue<Message extends Outgoing> {
   private queue: Fifo<Message>;
 
   constructor(private readonly outbox: Outbox<Message>) {
-    this.queue = new Fifo([...outbox.messages.values()]);
+    this.queue = new Fifo(outbox.messages.values());
   }
 
   get length(): number {

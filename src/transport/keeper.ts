@@ -200,7 +200,7 @@ export class Keeper {
       backlog: {
         messages: outbox.openCount,
         bytes: outbox.openBytes,
-        oldestAt: (outbox.openCount && outbox.oldest()?.acceptedAt) || 0,
+        oldestAt: (outbox.openCount && outbox.messages.first()?.acceptedAt) || 0,
       },
     };
     const startedAt = channel.observers.any ? performance.now() : 0;

@@ -61,7 +61,7 @@ export class LegacyWire {
     const { id, data } = (ack ?? {}) as { id?: unknown; data?: unknown };
     expectOfPeer(isId(id), "a 1.x ack has no id");
     const { outbox, settled } = this.channel.endpoint;
-    const firstId = outbox.oldest()?.id ?? Infinity;
+    const firstId = outbox.messages.first()?.id ?? Infinity;
     // It may answer what an earlier connection sent, and 1.x would not answer the resend.
     const lastId = outbox.messages.get(id)?.exposed ? id : Math.min(id, this.queue.walkedEnd - 1);
     if (firstId > lastId) return;

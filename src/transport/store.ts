@@ -29,7 +29,7 @@ export interface Store {
   commit(name: string, commit: Commit): Awaitable<CommitResult>;
   /**
    * Gives the name up, if `token` still owns it: clears `owner` and renews `activeAt`. With `forget` it deletes the
-   * name instead, unless mail waits. Returns whether it did as asked.
+   * name instead; if mail waits it only releases it. Returns whether this call did as asked.
    */
   release(name: string, token: number, forget?: boolean): Awaitable<boolean>;
 

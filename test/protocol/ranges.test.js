@@ -50,9 +50,9 @@ test("overlapping gives whole ranges", () => {
 test("forEachWithin visits the entries in the ranges, and no others", () => {
   fc.assert(
     fc.property(ranges, fc.subarray(IDS), (pairs, present) => {
-      const entries = new Map(present.map((id) => [id, id]));
+      const entries = new Map(present.map((id) => [id, { id }]));
       const visited = [];
-      forEachWithin(entries, pairs.flat(), (id) => entries.delete(id) && visited.push(id));
+      forEachWithin(entries, pairs.flat(), ({ id }) => entries.delete(id) && visited.push(id));
       expect(visited.sort((a, b) => a - b)).toEqual(idsIn(pairs).filter((id) => present.includes(id)));
     }),
   );
@@ -60,6 +60,6 @@ test("forEachWithin visits the entries in the ranges, and no others", () => {
 
 test("forEachWithin does not walk a vast range", () => {
   const visited = [];
-  forEachWithin(new Map([[2 ** 47, "far"]]), [0, 2 ** 48], (entry) => visited.push(entry));
-  expect(visited).toEqual(["far"]);
+  forEachWithin(new Map([[2 ** 47, { id: 2 ** 47 }]]), [0, 2 ** 48], (entry) => visited.push(entry));
+  expect(visited).toEqual([{ id: 2 ** 47 }]);
 });

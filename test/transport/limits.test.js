@@ -79,6 +79,20 @@ describe.concurrent("limits", () => {
     expect(client.heard.reset).toMatchObject([{ reason: "peer-lost-state" }]);
   });
 
+  test("a sender that maxStreams forgot has its repeats flagged", async ({ rig }) => {
+    const { client, server, dial } = await rig.pair({ server: { maxStreams: 1 } });
+    const flags = [];
+    server.on("n", (_data, _ack, _id, info) => flags.push(info.redelivered));
+    echo(server, "other");
+    client.emit("n");
+    await until(() => flags.length === 1);
+    client.disconnect();
+    await rig.wrap(dial()).emitWithAck("other");
+    client.setSocket(dial());
+    await until(() => flags.length === 2);
+    expect(flags).toEqual([false, true]);
+  });
+
   test("a message is 16 MiB at most by default", async ({ rig }) => {
     const { client, server } = await rig.pair();
     server.handle("n", (bytes) => bytes.length);
