@@ -1,4 +1,4 @@
-import { readFileSync, writeFileSync } from "node:fs";
+import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
@@ -99,5 +99,6 @@ test("200 actions under cuts and kills are each applied at most once, and each h
   await store.close();
   expect(rows.length).toBeGreaterThanOrEqual(ACTIONS);
   expect(rows.filter(({ value }) => Buffer.from(value).includes(PASSWORD))).toEqual([]);
-  expect(readFileSync(join(folder, "store", "data.mdb")).includes(PASSWORD)).toBe(false);
+  const dataFile = readdirSync(join(folder, "store"), { recursive: true }).find((name) => name.endsWith("data.mdb"));
+  expect(readFileSync(join(folder, "store", dataFile)).includes(PASSWORD)).toBe(false);
 }, 240_000);

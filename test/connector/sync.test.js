@@ -150,6 +150,16 @@ test("a sync that starts again in a new connector repeats no record", async () =
   expect(idsOf(got)).toEqual([...bl.source.keys()]);
 });
 
+test("a new backend takes the rest of a sync by its task id", async () => {
+  const bl = makeBl(40);
+  const { backend, hub } = await startPair(bl, { settings: { bulkSize: 1000 } });
+  const got = [];
+  const call = backend.sync(ID, { onBulk: (bulk) => got.push(...bulk) > 10 && backend.close() });
+  expect((await failureOf(call)).error).toBe("CLOSED");
+  const { added } = await new ConnectorBackend(hub).result(call.taskId, { onBulk: (bulk) => got.push(...bulk) });
+  expect([added, idsOf(got)]).toEqual([40, [...bl.source.keys()]]);
+});
+
 test.skipIf(!hasRedis)("a node without the socket syncs, acts, downloads and sees progress", async () => {
   const redis = await startRedis();
   const stores = [new RedisStore(redis.url), new RedisStore(redis.url)];

@@ -214,6 +214,14 @@ describe("tasks", () => {
     expect(await new ConnectorBackend(hub).downloadAttachment(ID, {})).toHaveLength(3);
   });
 
+  test("that still wait when the hub closes are told so", async () => {
+    const { backend, hub } = await startBackend({ hub: { store: new MemoryStore() } });
+    const failure = failureOf(backend.downloadAttachment(ID, {}));
+    await until(async () => (await hub.store.describe(ID))?.mailbox.messages);
+    await hub.close();
+    expect((await failure).error).toBe("CLOSED");
+  });
+
   test("with bad arguments are refused", async () => {
     const { backend } = await startBackend();
     const calls = [

@@ -109,6 +109,8 @@ export class ConnectorBackend {
     this.hub = hub;
     this.#serve = (peer) => Desk.serve(peer, parts);
     hub.on("peer", this.#serve).peers().forEach(this.#serve);
+    if (hub.signal.aborted) this.close();
+    else hub.signal.addEventListener("abort", () => this.close(), { signal: this.#closed.signal });
   }
 
   /** Gives `onBulk` the approvals that are new, changed or gone, compared with `known`. */

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { MessageInfo, SocketGD } from "../../index.js";
+import { interchangeIdOf, withInterchangeId } from "../delivery/targets.js";
 import { configForBl } from "./business-logic.js";
 import { safeLogger } from "./logging.js";
 import { hashOf } from "./records.js";
@@ -61,7 +62,9 @@ export class Scheduler {
       this.waiting.delete(taskId);
       if (this.running.has(taskId) || [...this.runner.reports.values()].includes(taskId)) continue;
       this.running.add(taskId);
-      void this.runner.run(ticket).finally(() => {
+      // Whatever ended last calls pump, and its correlation id is not this task's.
+      const interchangeId = interchangeIdOf({ headers: ticket.headers, key: taskId });
+      void withInterchangeId(interchangeId, () => this.runner.run(ticket)).finally(() => {
         this.running.delete(taskId);
         this.pump();
       });
