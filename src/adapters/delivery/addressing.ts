@@ -3,6 +3,12 @@ import type { Destination, Parcel } from "./destinations.js";
 
 const hasMacro = (text: string): boolean => text.includes("{");
 
+export function templatesOf(destination: Destination | undefined): string[] {
+  if (typeof destination !== "object" || "peer" in destination) return [];
+  if ("directory" in destination) return [destination.fileName];
+  return [destination.url, ...Object.values(destination.headers ?? {}).map(String)];
+}
+
 /** Fills a destination's templates for one record. Fixed text is left out, and so stays out of the store. */
 export function addressOf(
   destination: Destination,

@@ -47,7 +47,10 @@ function messageObserver(transport: Transport, log: Recorder): Observer {
     if (!log.wants(kind.level, kind.status) || message.headers[RECORD_HEADER] !== undefined) return;
     const [here, there] = isHub(transport) ? ["hub", message.name] : [message.name, "peer"];
     log.record({
-      ...kind,
+      level: kind.level,
+      status: kind.status,
+      step: kind.step,
+      synchive: kind.synchive,
       message: `Message "${message.event}" ${what}`,
       interchangeId: interchangeIdOf(message),
       origin: "transport",

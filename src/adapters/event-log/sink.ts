@@ -1,5 +1,5 @@
 import { SocketGDError, type Store } from "../../index.js";
-import { addressOf } from "../delivery/addressing.js";
+import { addressOf, templatesOf } from "../delivery/addressing.js";
 import { asError, DeliveryQueue, invalid, Persistence, senderFor, Turns } from "../delivery/index.js";
 import { requireCount, requireKnown, requireOneOf, requireText } from "../delivery/index.js";
 import type { DeliveryLimits, Destination, Parcel, Report } from "../delivery/index.js";
@@ -72,11 +72,6 @@ export function checkSink(options: SinkOptions, { synchive }: SinkHome): string 
   return requireText(options.name ?? contract, "a sink's name");
 }
 
-const idsOf = ({ interchangeId }: Entry): Pick<Parcel, "key" | "interchangeId"> => ({
-  key: interchangeId,
-  interchangeId,
-});
-
 function contextOf(entry: Entry): TemplateContext {
   const { content, fileName, interchangeId, dataCollection, userDefinedProperties, at: now } = entry;
   const metadata = { ...metadataOf(entry), ...entry.metadata };
@@ -86,6 +81,8 @@ function contextOf(entry: Entry): TemplateContext {
 /** Turns entries into one contract's records, and queues them for one destination. */
 export class Sink {
   readonly queue: DeliveryQueue<object>;
+  /** Most sinks have no macro, and then need no context for one. */
+  private readonly templated: boolean;
   private readonly persistence: Persistence;
   private readonly turns = new Turns();
   private readonly failed: FailedMessages | undefined;
@@ -101,6 +98,12 @@ export class Sink {
     const put = contract === "synchive" && typeof destination === "object" && destination && "url" in destination;
     const send = senderFor(put ? { method: "PUT", ...destination } : destination);
     const host = externalContent && contentHost(externalContent, limits?.maxAttempts, report);
+    const texts = [
+      ...TEMPLATES.map((each) => options[each]),
+      ...templatesOf(destination),
+      ...templatesOf(externalContent),
+    ];
+    this.templated = texts.some((text) => text?.includes("{"));
     this.persistence = new Persistence(report);
     if (contract === "synchive") this.failed = new FailedMessages(store, `failed:${queueName}`);
     this.queue = new DeliveryQueue<object>({
@@ -121,7 +124,7 @@ export class Sink {
   async write(entry: Entry, checked?: SyncHiveRecord): Promise<unknown> {
     const { failed, queue, turns } = this;
     if (!this.wants(entry.level, entry.status)) return;
-    const context = contextOf(entry);
+    const context = this.templated ? contextOf(entry) : {};
     if (!failed) return queue.push(this.parcelOf(entry, context));
 
     const body = checked ?? this.automaticRecord(entry);
@@ -129,7 +132,12 @@ export class Sink {
     if (turns.size >= MAX_UNCHECKED_RECORDS) {
       throw new SocketGDError("QUEUE_FULL", "Too many SyncHive events wait for the store. Check it.");
     }
-    const parcel = { ...idsOf(entry), body, ...addressOf(this.options.destination, context) };
+    const parcel = {
+      key: entry.interchangeId,
+      interchangeId: entry.interchangeId,
+      body,
+      ...addressOf(this.options.destination, context),
+    };
     await turns.take(parcel.key, () => this.persistence.run(() => failed.admit(body)));
     return queue.push(parcel);
   }
@@ -168,7 +176,13 @@ export class Sink {
       note = { field: archeo ? "bodyContent" : "logContent", without, ...addressOf(options.externalContent, context) };
     }
     const body = archeo ? archeoRecord(entry, view) : internalRecord(entry, view);
-    return { ...idsOf(entry), body, note, ...addressOf(options.destination, context) };
+    return {
+      key: entry.interchangeId,
+      interchangeId: entry.interchangeId,
+      body,
+      note,
+      ...addressOf(options.destination, context),
+    };
   }
 
   /** A label that cannot be made must not cost the record. */
