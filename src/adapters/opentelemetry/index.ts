@@ -1,0 +1,3 @@
+export { instrument } from "./instrument.js";
+
+export type { InstrumentOptions } from "./instrument.js";

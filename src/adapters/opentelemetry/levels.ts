@@ -1,0 +1,62 @@
+import type { Attributes, BatchObservableResult, Meter, Observable } from "@opentelemetry/api";
+import type { Stats } from "../../index.js";
+import type { HubStats } from "../../server/index.js";
+
+interface Source {
+  stats(): Stats | HubStats;
+}
+
+interface Group {
+  readonly attributes: Attributes;
+  /** Weak, because a SocketGD does not announce its end, and a server may make one for each connection. */
+  readonly sources: Set<WeakRef<Source>>;
+}
+
+/** Reads `stats()` at each collection. Sources with equal attributes are summed: apart, one would hide the other. */
+export class Levels {
+  readonly #groups = new Map<string, Group>();
+  readonly #collected = new FinalizationRegistry<() => void>((forget) => forget());
+  readonly #pending: Observable;
+  readonly #peers: Observable;
+  readonly #connections: Observable;
+
+  constructor(meter: Meter) {
+    const level = (name: string, unit: string, description: string): Observable =>
+      meter.createObservableUpDownCounter(name, { unit, description });
+    this.#pending = level("socketgd.messages.pending", "{message}", "Own messages that are not settled");
+    this.#peers = level("socketgd.peers", "{peer}", "Peers in memory");
+    this.#connections = level("socketgd.connections", "{connection}", "Peers that have a connected socket");
+    const levels = [this.#pending, this.#peers, this.#connections];
+    meter.addBatchObservableCallback((result) => this.#report(result), levels);
+  }
+
+  /** Returns the function that takes the source out again. */
+  add(source: Source, attributes: Attributes): () => void {
+    const key = JSON.stringify(attributes, Object.keys(attributes).sort());
+    const group = this.#groups.get(key) ?? { attributes, sources: new Set() };
+    const reference = new WeakRef(source);
+    this.#groups.set(key, group);
+    group.sources.add(reference);
+    const forget = (): void => void group.sources.delete(reference);
+    this.#collected.register(source, forget);
+    return forget;
+  }
+
+  #report(result: BatchObservableResult): void {
+    for (const [key, { attributes, sources }] of this.#groups) {
+      let [pending, peers, connections] = [0, 0, 0];
+      for (const reference of sources) {
+        const stats = reference.deref()?.stats();
+        if (!stats) continue;
+        pending += stats.pending;
+        peers += "peers" in stats ? stats.peers : 1;
+        connections += Number(stats.connected);
+      }
+      result.observe(this.#pending, pending, attributes);
+      result.observe(this.#peers, peers, attributes);
+      result.observe(this.#connections, connections, attributes);
+      // Only after it has reported zeros, or a dashboard would keep showing its last backlog.
+      if (sources.size === 0) this.#groups.delete(key);
+    }
+  }
+}
