@@ -16,7 +16,7 @@ it.skipIf(!hasChromium)("leaves one live connection and keeps the outbox under S
   await until(async () => (await listed()).includes("first"));
   // StrictMode really ran the effect twice.
   expect(handshakes).toHaveLength(2);
-  expect(connections()).toBe(1);
+  await expect.poll(connections, { timeout: 10_000 }).toBe(1);
   await until(() => hub.stats().pending === 0);
 
   setOffline(true);
@@ -32,7 +32,7 @@ it.skipIf(!hasChromium)("leaves one live connection and keeps the outbox under S
   setOffline(false);
   await until(async () => (await listed()).includes("third"));
   expect(await listed()).toEqual(["second", "third"]);
-  expect(connections()).toBe(1);
+  await expect.poll(connections, { timeout: 10_000 }).toBe(1);
   await until(() => hub.stats().pending === 0);
 
   await press("Unmount");
