@@ -10,6 +10,10 @@ const COMMANDS: Record<string, { summary: string; load(): Promise<Command> }> = 
     summary: "run, check or create a connector module",
     load: async () => (await import("./connector/index.js")).connectorCommand,
   },
+  inspect: {
+    summary: "show a store's peers and backlog; resend or purge dead letters",
+    load: async () => (await import("./inspect/index.js")).inspectCommand,
+  },
 };
 
 const HELP = `Usage: socketgd <command> [options]
