@@ -4,6 +4,8 @@ import { startRemote } from "./remote.js";
 import { median, spread } from "./statistics.js";
 
 const WORKER = new URL("worker.js", import.meta.url);
+/** Per message. */
+const COSTS = ["wireBytes", "serverCpuUs", "clientCpuUs"];
 
 export async function startEntrant({ contender, clients = 1, delayMs }, { redisUrl, profile }) {
   const [server, client] = await Promise.all([startRemote(WORKER, { profile }), startRemote(WORKER, { profile })]);
@@ -20,14 +22,17 @@ export async function startEntrant({ contender, clients = 1, delayMs }, { redisU
 export async function playTurn({ server, client }, entry, seconds) {
   const { contender, load = "saturate", clients = 1, inFlight, binaryBytes, perSecond, down } = entry;
   const [sender, receiver] = down ? [server, client] : [client, server];
-  const bytesBefore = await server.call("wireBytes");
+  const usage = () => Promise.all([server.call("usage"), client.call("usage")]);
+  const before = await usage();
   const turn = await sender.call("run", { load, clients, inFlight, binaryBytes, perSecond, seconds });
   const { count, sum } = await receiver.call("tally", turn.sent);
   if (count !== turn.sent || sum !== (turn.sent * (turn.sent - 1)) / 2) {
     throw new Error(`${contender} sent ${turn.sent} messages, and ${count} arrived, or not the same ones.`);
   }
-  const wireBytes = ((await server.call("wireBytes")) - bytesBefore) / turn.sent;
-  return { ...turn, wireBytes, perSecond: turn.sent / turn.seconds };
+  const after = await usage();
+  const each = (side, field) => (after[side][field] - before[side][field]) / turn.sent;
+  const costs = { wireBytes: each(0, "wireBytes"), serverCpuUs: each(0, "cpuUs"), clientCpuUs: each(1, "cpuUs") };
+  return { ...turn, ...costs, perSecond: turn.sent / turn.seconds };
 }
 
 /** The first entry is the baseline, unless an entry names another by its label. */
@@ -60,7 +65,7 @@ export async function playMatch({ title, measure = "perSecond", shared, entries 
       median: median(values),
       spread: spread(values),
       ratio: median(values) / median(valuesOf(baseline)),
-      wireBytes: median(player.turns.map((turn) => turn.wireBytes)),
+      ...Object.fromEntries(COSTS.map((cost) => [cost, median(player.turns.map((turn) => turn[cost]))])),
       binaryBytes,
       values,
     };

@@ -18,8 +18,10 @@ export function matchTable({ title, measure, rows }) {
     `±${Math.round(row.spread * 100)}%`,
     row.ratio.toFixed(2),
     whole(row.wireBytes),
+    row.serverCpuUs.toFixed(1),
+    row.clientCpuUs.toFixed(1),
   ]);
-  return table(title, [["", "median", "spread", "ratio", "wire bytes"], ...cells]);
+  return table(title, [["", "median", "spread", "ratio", "wire bytes", "server CPU µs", "client CPU µs"], ...cells]);
 }
 
 /** A study's result maps a label to a number. */

@@ -55,7 +55,12 @@ serveCalls({
     return performance.now() - startedAt;
   },
 
-  wireBytes: () => server.wireBytes(),
+  usage() {
+    const { user, system } = process.cpuUsage();
+    return { wireBytes: server?.wireBytes(), cpuUs: user + system };
+  },
+
+
   heapBytes,
   /** Waits out the timers that the last traffic set. */
   settledHeapBytes: () => sleep(2000).then(heapBytes),
