@@ -21,7 +21,8 @@ function layerFault(importer, specifier) {
   if (!LAYERS.includes(to) || LAYERS.indexOf(to) > LAYERS.indexOf(from)) {
     return `src/${from} may import only what comes before it in: ${LAYERS.join(", ")}.`;
   }
-  if (from === "adapters" && !PUBLIC_FILES.has(target)) return "Adapters use public entry points only.";
+  const allowed = PUBLIC_FILES.has(target) || target === "src/stores/optional.ts";
+  if (from === "adapters" && !allowed) return "Adapters use public entry points only.";
   return undefined;
 }
 

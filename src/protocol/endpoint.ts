@@ -1,5 +1,5 @@
 import type { Unsendable, WriterHost } from "./frame-writer.js";
-import { encodeHello, PROTOCOL_VERSION, type DataFrame, type Hello, type Resume } from "./frames.js";
+import { encodeHello, PROTOCOL_VERSION, type DataFrame, type FrameBytes, type Hello, type Resume } from "./frames.js";
 import { Answers, Inbox, type InboundStream } from "./inbox.js";
 import type { Limits } from "./limits.js";
 import { Outbox, type Outgoing } from "./outbox.js";
@@ -132,7 +132,7 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
     } else if (!session.receive(frame, now)) this.startOver();
   }
 
-  nextFrame(now: number): Uint8Array | undefined {
+  nextFrame(now: number): FrameBytes | undefined {
     return this.hellos.length > 0 ? this.hellos.shift() : this.session?.writer.next(now);
   }
 

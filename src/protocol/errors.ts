@@ -6,7 +6,6 @@ type TransportCode =
   | "BAD_FRAME"
   | "CLEARED"
   | "CLOSED"
-  | "DEAD_LINK"
   | "EXPIRED"
   | "INVALID_ARGUMENT"
   | "LISTENER_FAILED"

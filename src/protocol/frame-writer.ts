@@ -1,6 +1,15 @@
 import { pack, REJECTED } from "./codec.js";
 import { Fifo } from "./fifo.js";
-import { encodeData, type DataHeader, type Hello, type Resume, type Run } from "./frames.js";
+import {
+  encodeData,
+  MAX_PARTS,
+  MIN_PART_BYTES,
+  type DataHeader,
+  type FrameBytes,
+  type Hello,
+  type Resume,
+  type Run,
+} from "./frames.js";
 import type { Answers, StoredReply } from "./inbox.js";
 import type { Outbox, Outgoing } from "./outbox.js";
 import { Pacer } from "./pacer.js";
@@ -38,7 +47,19 @@ class Draft {
   fragment: DataHeader["fragment"] = null;
   fragmentBytes: Uint8Array | undefined = undefined;
 
+  private parts = 0;
+
   constructor(public room: number) {}
+
+  get isFull(): boolean {
+    return this.bodies.length >= MAX_BODIES_PER_FRAME || this.parts >= MAX_PARTS;
+  }
+
+  add(body: Uint8Array): void {
+    this.bodies.push(body);
+    this.room -= body.length;
+    if (body.length >= MIN_PART_BYTES) this.parts++;
+  }
 }
 
 /** Turns what one session has to say into frames. */
@@ -79,7 +100,7 @@ export class FrameWriter<Message extends Outgoing> {
     this.freedBytes += freedBytes;
   }
 
-  next(now: number): Uint8Array | undefined {
+  next(now: number): FrameBytes | undefined {
     const { pacer, freedMessages, freedBytes } = this;
     const budget = pacer.isBlocked ? 0 : pacer.budgetBytes;
     const draft = new Draft(budget);
@@ -110,10 +131,11 @@ export class FrameWriter<Message extends Outgoing> {
         if (this.addFragment(draft, reply, body, reply.id, this.peer.resume.replyParts)) this.replies.shift();
         return false;
       }
-      draft.room -= body.length + ID_BYTES;
+      draft.room -= ID_BYTES;
+      draft.add(body);
       draft.replyIds.push(reply.id);
       this.replies.shift();
-      if (draft.bodies.push(body) >= MAX_BODIES_PER_FRAME) return false;
+      if (draft.isFull) return false;
     }
     return true;
   }
@@ -121,7 +143,7 @@ export class FrameWriter<Message extends Outgoing> {
   private addMessages(draft: Draft, now: number): void {
     const { queue, window, host, peer } = this;
     let run: Run | undefined;
-    while (draft.bodies.length < MAX_BODIES_PER_FRAME) {
+    while (!draft.isFull) {
       const message = queue.peek(host.outbox.offeredEnd);
       if (this.fragmenting && this.fragmenting !== message) {
         this.fragmenting = undefined;
@@ -149,8 +171,7 @@ export class FrameWriter<Message extends Outgoing> {
         draft.runs.push((run = [id, 1, origin, serial, redelivered]));
         draft.room -= RUN_BYTES;
       }
-      draft.room -= body.length;
-      draft.bodies.push(body);
+      draft.add(body);
       this.markSent(message);
     }
   }

@@ -1,6 +1,7 @@
 import { allocate } from "./bytes.js";
 import {
   bundle,
+  decode,
   openBody,
   REJECTED,
   REPLIED,
@@ -26,9 +27,15 @@ export const HELLO = 0;
 export const DATA = 1;
 export const NOTICE = 2;
 
+/** A body this large travels beside its frame, which saves copying it in. socket.io takes ten binaries at most. */
+export const MIN_PART_BYTES = 16_384;
+export const MAX_PARTS = 8;
+
+/** A frame alone, or followed by its last values as parts. */
+export type FrameBytes = Uint8Array | Uint8Array[];
+
 const BIN_32 = 0xc6;
-/** Binary in a frame of few, large bodies is handed over in place. */
-const ALIAS_BYTES_PER_BODY = 16_384;
+const FRAGMENT_FIELD = 11;
 
 /** What a side holds of its peer's stream. It rides on a hello that answers one. */
 export interface Resume {
@@ -110,27 +117,47 @@ export function encodeNotice(kind: NoticeKind, text = ""): Uint8Array {
   return bundle([NOTICE, kind, text], []);
 }
 
-export function encodeData(header: DataHeader, bodies: Uint8Array[], fragmentBytes?: Uint8Array): Uint8Array {
+export function encodeData(header: DataHeader, bodies: Uint8Array[], fragmentBytes?: Uint8Array): FrameBytes {
   const { tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment } = header;
   const fields = [DATA, tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment];
-  if (!fragmentBytes) return bundle(fields, bodies);
+  if (!fragmentBytes) {
+    let inline = bodies.length;
+    while (inline > 0 && bodies.length - inline < MAX_PARTS && bodies[inline - 1].length >= MIN_PART_BYTES) inline--;
+    if (inline === bodies.length) return bundle(fields, bodies);
+    return [bundle(fields, bodies.slice(0, inline)), ...bodies.slice(inline)];
+  }
+  if (fragmentBytes.length >= MIN_PART_BYTES) return [bundle(fields, bodies), fragmentBytes];
   const head = writeHead(allocate(5), BIN_32, fragmentBytes.length);
   return bundle(fields, [...bodies, head, fragmentBytes], bodies.length + 1);
 }
 
 /** Throws BAD_FRAME, and nothing else, for bytes that are not a frame. */
-export function decodeFrame(bytes: Uint8Array): Frame {
+export function decodeFrame(frame: FrameBytes): Frame {
+  const bytes = Array.isArray(frame) ? frame[0] : frame;
   expectOfPeer(bytes.length <= MAX_FRAME_BYTES, "it is larger than any frame may be");
   const layout = scanBundle(bytes);
-  const bodyCount = layout.levels.length - 1;
-  const values = unpackScanned(bytes, bytes.length >= bodyCount * ALIAS_BYTES_PER_BODY) as unknown[];
+  const values = unpackScanned(bytes, false) as unknown[];
   const fields = values[0];
   expectOfPeer(Array.isArray(fields), "its header is not an array");
+  if (Array.isArray(frame)) addParts(frame, fields[FRAGMENT_FIELD] !== null, values, layout);
   if (fields[0] === DATA) return readData(fields, values, layout);
   if (fields[0] === HELLO) return { type: HELLO, hello: readHello(fields[1] as Hello) };
   const [type, kind, text] = fields as unknown[];
   expectOfPeer(type === NOTICE && typeof kind === "string" && typeof text === "string", "its type is unknown");
   return { type: NOTICE, kind, text };
+}
+
+function addParts(frame: Uint8Array[], endsInFragment: boolean, values: unknown[], layout: BundleLayout): void {
+  for (let index = 1; index < frame.length; index++) {
+    const part = frame[index];
+    const end = (layout.offsets.at(-1) as number) + part.length;
+    expectOfPeer(index <= MAX_PARTS && end <= MAX_FRAME_BYTES, "it is larger than any frame may be");
+    const { value, levels } =
+      endsInFragment && index === frame.length - 1 ? { value: part, levels: 0 } : decode(part, true);
+    values.push(value);
+    layout.offsets.push(end);
+    layout.levels.push(levels);
+  }
 }
 
 export function isId(value: unknown): value is number {

@@ -5,8 +5,8 @@ import { IdMap } from "./id-map.js";
 import type { Limits } from "./limits.js";
 import { forEachWithin, RangeSet, type Ranges } from "./ranges.js";
 
-/** The stream of a 1.x sender, which names none. No version 2 stream id can hold a dot. */
-export const LEGACY_STREAM = "1.x";
+/** Starts the id that we make up for a 1.x sender, which names no stream. No version 2 id can hold a dot. */
+export const LEGACY_PREFIX = "1.x-";
 
 /** Received, and not handed to the application yet. */
 export const QUEUED = 0;
@@ -64,10 +64,18 @@ export class InboundStream {
   readonly replies = new IdMap<StoredReply>();
   replyBytes = 0;
 
-  constructor(readonly id: string) {}
+  highestReplyId = -1;
+  readonly isLegacy: boolean;
+  /** Hashes of a 1.x sender's first messages, by id. Other content under one of those ids means a new sender. */
+  fingerprints: (number | undefined)[] | undefined;
+
+  constructor(readonly id: string) {
+    this.isLegacy = id.startsWith(LEGACY_PREFIX);
+  }
 
   keepReply(reply: StoredReply): void {
     this.replies.add(reply);
+    if (reply.id > this.highestReplyId) this.highestReplyId = reply.id;
     this.replyBytes += reply.body.length;
   }
 }
@@ -119,6 +127,11 @@ export class Inbox {
     return current.replies.size >= limits.maxStoredReplies || current.replyBytes >= limits.maxStoredReplyBytes;
   }
 
+  /** A message below a stored reply always may: a 1.x sender's replies wait for it. */
+  mayDeliver({ id, stream }: Incoming): boolean {
+    return id < stream.highestReplyId || !this.isCongested;
+  }
+
   restore(streams: Iterable<InboundStream>, log: InboxLog | undefined): void {
     this.log = log;
     for (const stream of streams) this.streams.set(stream.id, (this.current = stream));
@@ -126,6 +139,7 @@ export class Inbox {
   }
 
   open(streamId: string): InboundStream {
+    this.close();
     const stream = this.streams.get(streamId) ?? new InboundStream(streamId);
     if (stream !== this.current) {
       this.streams.delete(streamId);
@@ -153,7 +167,7 @@ export class Inbox {
     this.chargedMessages = this.chargedBytes = 0;
     for (const message of this.current.unsettled.values()) {
       message.charged = false;
-      if (message.state !== QUEUED || this.current.id === LEGACY_STREAM) continue;
+      if (message.state !== QUEUED || this.current.isLegacy) continue;
       if (message.seen) this.markDelivered(message, SEEN);
       else this.remove(message);
     }
@@ -164,7 +178,7 @@ export class Inbox {
     this.givenCursor = stream ? undefined : lastAcked;
     if (!stream) return;
     const { cursor } = stream.settled;
-    if (lastAcked < cursor || (stream.id === LEGACY_STREAM && stream.settled.ranges.at(-1)! > lastAcked)) {
+    if (lastAcked < cursor || (stream.isLegacy && stream.settled.ranges.at(-1)! > lastAcked)) {
       stream.settled = new RangeSet();
       stream.storedCursor = Math.min(stream.storedCursor, lastAcked);
       this.dropReplies(stream, [lastAcked + 1, Infinity]);
@@ -183,7 +197,7 @@ export class Inbox {
   receive(message: Incoming): boolean {
     const { stream, id } = message;
     const { limits } = this;
-    const windowed = stream.id !== LEGACY_STREAM;
+    const windowed = !stream.isLegacy;
     if (windowed) {
       const room = this.chargedMessages < limits.windowMessages && this.chargedBytes < limits.windowBytes;
       expectOfPeer(room, "it overruns the window");
@@ -253,7 +267,7 @@ export class Inbox {
 
   answer(stream: InboundStream, id: number): void {
     if (!this.answers || stream !== this.current) return;
-    const reply = stream.replies.size > 0 && stream.id !== LEGACY_STREAM ? stream.replies.get(id) : undefined;
+    const reply = stream.replies.size > 0 && !stream.isLegacy ? stream.replies.get(id) : undefined;
     if (!reply) this.answers.acks.push(id);
     else if (reply.session !== this.session) {
       reply.session = this.session;

@@ -3,7 +3,6 @@ import { Endpoint, type Batch, type EndpointHost, type ResetReason } from "../pr
 import { invalidArgument, SocketGDError } from "../protocol/errors.js";
 import type { Unsendable } from "../protocol/frame-writer.js";
 import type { Hello } from "../protocol/frames.js";
-import { LEGACY_STREAM } from "../protocol/inbox.js";
 import { legacyCursor } from "../protocol/legacy-acks.js";
 import type { Clock } from "./clock.js";
 import { Connection } from "./connection.js";
@@ -38,9 +37,12 @@ export class Channel implements EndpointHost<Pending> {
   /** Why nothing more can be sent. Without a store, a new socket clears it, as in 1.x. */
   ended: EndCode | undefined;
   endCause: SocketGDError | undefined;
+  /** The socket that it had when it was stopped from outside, which `close` still has to disconnect. */
+  lastLink: SocketLink | undefined;
   sent = 0;
   resent = 0;
   protected stopped = false;
+  private clearsStored = false;
   private scheduled = false;
   private flushing = false;
   /** Application code that a protocol step called for; it runs once the step is over. */
@@ -74,7 +76,7 @@ export class Channel implements EndpointHost<Pending> {
 
   get lastAcked(): number {
     const { inbox } = this.endpoint;
-    return inbox.current?.id === LEGACY_STREAM ? legacyCursor(inbox.current) : inbox.cursor;
+    return inbox.current?.isLegacy ? legacyCursor(inbox.current) : inbox.cursor;
   }
 
   emit(event: string, data: unknown, onAck: Pending["resolve"]): void {
@@ -96,7 +98,7 @@ export class Channel implements EndpointHost<Pending> {
       link.detach();
       throw new SocketGDError(this.ended, "This SocketGD has given up its name in the store. Make a new one.");
     }
-    this.ended = undefined;
+    this.ended = this.lastLink = undefined;
     this.flushOutput();
     this.dispatcher.routes.generation++;
     this.connection.attach(link);
@@ -175,6 +177,7 @@ export class Channel implements EndpointHost<Pending> {
         sender.watch(message, undefined);
       }
     }
+    if (this.clearsStored) sender.failAll("CLEARED", (message) => message.origin !== endpoint.origin);
     for (const message of accepted) outbox.add(message);
     inbox.restore(state.streams.values(), this.keeper?.journal);
   }
@@ -233,6 +236,8 @@ export class Channel implements EndpointHost<Pending> {
     this.ended = "CLOSED";
     if (keeper) {
       this.dispatcher.pauses++;
+      // With no ack to wait for, a hello from here could only evict this object's successor.
+      if (!this.connection.protocol) hangUp();
       await this.until(() => keeper.isIdle || keeper.isFailing);
     }
     this.flushOutput();
@@ -241,20 +246,34 @@ export class Channel implements EndpointHost<Pending> {
     await keeper?.release(false);
   }
 
+  /** The hub has given this client's name to another. Its calls would otherwise wait for ever. */
+  evicted(error: SocketGDError): void {
+    if (this.ended) return;
+    this.end("SUPERSEDED", error);
+    void this.keeper?.release(false);
+  }
+
+  /** What the store holds is given up too, once it has loaded. */
+  clearPending(): void {
+    this.clearsStored = !this.isReady;
+    this.sender.failAll("CLEARED");
+  }
+
   end(code: EndCode, cause?: SocketGDError): void {
     const { keeper, sender } = this;
     if (this.stopped) return;
+    const closing = this.ended === "CLOSED";
     this.ended = code;
     this.endCause = cause;
     this.stopped = keeper !== undefined;
     keeper?.stop();
+    this.lastLink = code === "CLOSED" ? undefined : this.connection.link;
     this.connection.detach();
     const inDoubt = new Set(keeper?.mayHaveStored ? keeper.draft?.batches.flatMap((batch) => batch.added) : []);
-    if (code === "SUPERSEDED") {
+    if (code === "SUPERSEDED" && !closing) {
       const text = `Another owner has claimed "${this.name}". This object has stopped; use the new one.`;
-      this.raise("superseded", new SocketGDError(code, text));
-    }
-    if (cause) this.raise("error", cause);
+      this.raise("superseded", cause ?? new SocketGDError(code, text));
+    } else if (cause) this.raise("error", cause);
     this.failDrains(code);
     sender.abandon(code, cause, this.unstoredMessages(), inDoubt);
     if (!keeper) this.flushOutput();
@@ -263,8 +282,7 @@ export class Channel implements EndpointHost<Pending> {
   }
 
   raise<Name extends Notice>(name: Name, ...args: TransportEvents[Name]): void {
-    const heard = this.events.emit(name, ...args);
-    if (!heard && (name === "error" || name === "warning")) this.events.log(args[0]);
+    if (!this.events.emit(name, ...args) && name !== "reset") this.events.log(args[0]);
   }
 
   /** A message has ended, and its caller has been told. */
@@ -330,7 +348,7 @@ export class Channel implements EndpointHost<Pending> {
     return new Set(drafted.concat(outbox.added).filter((message) => message.origin === origin));
   }
 
-  private later(task: () => void): void {
+  later(task: () => void): void {
     (this.deferred ??= []).push(task);
     this.schedule();
   }

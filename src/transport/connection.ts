@@ -1,11 +1,11 @@
-import { messageOf, SocketGDError } from "../protocol/errors.js";
+import { expectOfPeer, messageOf, SocketGDError } from "../protocol/errors.js";
 import { DATA, HELLO, type Frame } from "../protocol/frames.js";
 import type { Channel } from "./channel.js";
 import type { Cancel } from "./clock.js";
 import { EarlyMessages, FALLBACK_MARK, parseLegacy, type LegacyMessage } from "./legacy-format.js";
 import { LegacyWire } from "./legacy-wire.js";
 import { LEGACY_ACK_EVENT } from "./options.js";
-import { answerCallback, readFrame, type LinkSink, type SocketLink } from "./socket-link.js";
+import { answerCallback, readFrame, type LinkSink, type SocketHolder, type SocketLink } from "./socket-link.js";
 import type { SocketLike } from "./types.js";
 
 const MAX_TICK_MS = 500;
@@ -20,7 +20,7 @@ export function badFrame(cause: unknown): SocketGDError {
 }
 
 /** Runs the endpoint over one socket at a time: the handshake, the choice of wire, and the probe. */
-export class Connection implements LinkSink {
+export class Connection implements LinkSink, SocketHolder {
   link: SocketLink | undefined;
   legacy: LegacyWire | undefined;
   /** The socket is connected and the handshake has begun. */
@@ -50,6 +50,7 @@ export class Connection implements LinkSink {
     if (displaces) this.displaced = { socket: old.socket, stream: channel.endpoint.peerStream };
     this.link = link;
     link.sink = this;
+    link.hold(this);
     for (const event of channel.dispatcher.routes.byEvent.keys()) link.listen(event);
     this.start();
   }
@@ -58,6 +59,36 @@ export class Connection implements LinkSink {
     this.stop();
     this.link?.detach();
     this.link = this.displaced = undefined;
+  }
+
+  displace(): void {
+    this.detach();
+    const text = "Another SocketGD took this one's socket. Wrap a socket once, not on each connect.";
+    this.channel.raise("warning", new SocketGDError("NO_SOCKET", text));
+  }
+
+  beforeDisconnect(): void {
+    this.channel.flushOutput();
+  }
+
+  /** Acks made so far go out first, and the application's `disconnect` listeners still run. */
+  hangUp(close: boolean | undefined, link = this.link): void {
+    const { channel } = this;
+    if (!link) return;
+    const { keeper, dispatcher } = channel;
+    const disconnect = (): void => {
+      if (this.link === link || !link.isHeld) link.socket.disconnect(close);
+      if (this.link === link) this.detach();
+    };
+    channel.flushOutput();
+    if (!keeper?.holdsAnswers || channel.ended) return disconnect();
+    dispatcher.pauses++;
+    void channel
+      .until(() => keeper.isFailing || !keeper.holdsAnswers)
+      .then(() => {
+        disconnect();
+        dispatcher.unpause();
+      });
   }
 
   /** Begins the handshake once the socket is connected and the stored state is here. */
@@ -95,12 +126,9 @@ export class Connection implements LinkSink {
     if (!link) return;
     if (event === "disconnect") this.stop();
     else this.start();
-    if (event === LEGACY_ACK_EVENT) {
-      answerCallback(args);
-      return this.receive(() => this.legacyFor(link)?.receiveAck(args[0]));
-    }
-    const socketEvent = link.isSocketEvent(event);
+    const socketEvent = event !== LEGACY_ACK_EVENT && link.isSocketEvent(event);
     const message = socketEvent ? undefined : parseLegacy(event, args[0]);
+    if (!message && event === LEGACY_ACK_EVENT) return this.receive(() => expectOfPeer(false, "a 1.x ack has no id"));
     const fallback = args[1] === FALLBACK_MARK;
     // In a version 2 session, an unmarked payload of that shape is the application's own.
     if (!message || (channel.endpoint.session && !fallback)) {
@@ -182,7 +210,7 @@ export class Connection implements LinkSink {
     if (this.link?.isServerSide) return;
     if (frame.kind === "superseded") {
       const text = "Another client took this one's name on the hub. Give each client a name of its own in identify.";
-      channel.raise("superseded", new SocketGDError("SUPERSEDED", text));
+      channel.later(() => channel.evicted(new SocketGDError("SUPERSEDED", text)));
     } else if (frame.kind === "refused") {
       channel.raise("error", new SocketGDError("REFUSED", `The hub refused this connection: ${frame.text}`));
     }

@@ -1,5 +1,5 @@
 import { encodeBody, pack, REJECTED, REPLIED, SWEPT } from "../protocol/codec.js";
-import { RUNNING, SEEN, type Inbox, type Incoming } from "../protocol/inbox.js";
+import { GONE, RUNNING, SEEN, type Inbox, type Incoming } from "../protocol/inbox.js";
 import type { Channel } from "./channel.js";
 import { isThenable, listenerFailure } from "./emitter.js";
 import { rejected, rejectionOf } from "./failures.js";
@@ -61,6 +61,8 @@ export class Deliverer {
   }
 
   reject(message: Incoming, error: unknown): number {
+    // It may have failed only because this object is closing. The name's next owner delivers it again.
+    if (this.channel.ended && this.channel.keeper) return message.id;
     const rejection = rejectionOf(error);
     if (this.settle(message, encodeBody([REJECTED, rejection], REJECTION_LIMITS)) && this.views) {
       this.tellAnswer(message, { error: rejected(rejection, { event: message.event, key: message.key }) });
@@ -148,7 +150,7 @@ export class Deliverer {
   /** Throws, and leaves the message unacked, if the reply cannot be carried. */
   private ack(message: Incoming, reply: unknown): number {
     const outcome = reply === undefined ? undefined : encodeBody([REPLIED, reply], this.channel.settings);
-    if (this.unacked && message.state === SEEN) this.sweepBelow(message, this.unacked);
+    if (this.unacked && message.state !== GONE) this.sweepBelow(message, this.unacked);
     if (this.settle(message, outcome) && this.views) this.tellAnswer(message, { reply });
     return message.id;
   }

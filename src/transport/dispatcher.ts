@@ -65,7 +65,7 @@ export class Dispatcher {
       if (this.freed && this.resumeHandler(this.freed)) continue;
       const message = this.inbox.ready.peek();
       if (!message) break;
-      if (message.state === QUEUED && !this.isCleared(message)) break;
+      if (message.state === QUEUED && !(this.inbox.mayDeliver(message) && this.isCleared(message))) break;
       // A check may have ended the session, and the queue with it.
       if (this.inbox.ready.peek() === message) this.inbox.ready.shift();
       if (message.state === QUEUED) this.route(message);
@@ -94,7 +94,7 @@ export class Dispatcher {
   private mayDeliver(): boolean {
     const { running, runningBytes } = this.deliverer;
     const { windowMessages, windowBytes } = this.channel.settings;
-    return this.pauses === 0 && running < windowMessages && runningBytes < windowBytes && !this.inbox.isCongested;
+    return this.pauses === 0 && running < windowMessages && runningBytes < windowBytes;
   }
 
   private requeue(): void {
@@ -108,15 +108,16 @@ export class Dispatcher {
     this.inbox.ready = new Fifo(waiting.concat(this.inbox.ready.takeAll()));
   }
 
-  /** Takes one step for a route that had a queue. Returns false when no such route is left. */
+  /** Takes one step for a route that had a queue. Returns false when none can go on. */
   private resumeHandler(freed: Set<Route>): boolean {
     for (const route of freed) {
-      const message = route.isServed && route.running < route.concurrency ? route.waiting.shift() : undefined;
+      const message = route.isServed && route.running < route.concurrency ? route.waiting.peek() : undefined;
+      if (message?.state === QUEUED && !this.inbox.mayDeliver(message)) continue;
       if (!message) freed.delete(route);
-      else if (message.state === QUEUED) this.deliverer.deliver(message, route);
+      else if (route.waiting.shift()?.state === QUEUED) this.deliverer.deliver(message, route);
       return true;
     }
-    this.freed = undefined;
+    if (freed.size === 0) this.freed = undefined;
     return false;
   }
 

@@ -122,7 +122,9 @@ export class Journal implements InboxLog {
 
   private writeStream(stream: InboundStream, records: Records): void {
     const { cursor, ranges } = stream.settled;
-    records.set(CURSOR + stream.id, pack([cursor, stream.highestSeen] satisfies CursorRecord));
+    const { highestSeen, fingerprints } = stream;
+    const record: CursorRecord = fingerprints ? [cursor, highestSeen, fingerprints] : [cursor, highestSeen];
+    records.set(CURSOR + stream.id, pack(record));
     const pages = this.pages?.get(stream);
     if (!pages) return;
     for (const [page, changed] of pages) {

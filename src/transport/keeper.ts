@@ -9,8 +9,9 @@ import { Journal, type Records } from "./journal.js";
 import type { Pending } from "./pending.js";
 import { randomId } from "./random.js";
 import { decodeMessages, readRecords, ROLLED_BACK } from "./records.js";
-import type { Awaitable, Claim, ClaimRequest, Commit, Mail, Refusal, Store } from "./store.js";
+import type { Awaitable, Backlog, Claim, ClaimRequest, Commit, Mail, Refusal, Store } from "./store.js";
 
+const NO_BACKLOG: Backlog = { messages: 0, bytes: 0, oldestAt: 0 };
 const MAIL_READ_BYTES = 1024 * 1024;
 
 export type StoreTask = () => Awaitable<unknown>;
@@ -22,6 +23,8 @@ interface Draft {
   readonly takeMail: string[];
   /** Dead letters and routed replies: written first, so that a crash repeats them and never loses them. */
   readonly first: StoreTask[];
+  /** As of the last batch: what closed later has no routed reply yet. */
+  backlog: Backlog;
   replace: boolean;
   /** An attempt failed without saying whether it was applied, so only the very same commit may follow. */
   inDoubt: boolean;
@@ -64,7 +67,7 @@ export class Keeper {
   }
 
   get hasStep(): boolean {
-    return this.loaded && !this.busy && (this.hasWork || this.hinted || (this.mailWaits && this.channel.takesMail));
+    return this.loaded && !this.busy && (this.hasWork || this.wantsRead);
   }
 
   get isIdle(): boolean {
@@ -76,8 +79,19 @@ export class Keeper {
     return this.draft?.inDoubt === true || this.inFlight;
   }
 
+  /** Whether an ack waits for a commit. */
+  get holdsAnswers(): boolean {
+    const unsent = [this.channel.endpoint.inbox.answers, ...(this.draft?.batches.map(({ answers }) => answers) ?? [])];
+    return unsent.some((answers) => answers && answers.acks.length + answers.replies.length > 0);
+  }
+
   get isFailing(): boolean {
     return this.failures > 0;
+  }
+
+  // A channel that is closing has no use for hints, and a stream of them would hold it up.
+  private get wantsRead(): boolean {
+    return (this.hinted && !this.channel.ended) || (this.mailWaits && this.channel.takesMail);
   }
 
   private get hasWork(): boolean {
@@ -103,11 +117,10 @@ export class Keeper {
 
   step(): void {
     if (this.busy || !this.loaded || this.stopped) return;
-    const takesMail = this.mailWaits && this.channel.takesMail;
     // Reads and commits take turns, so that neither starves the other.
-    const mayRead = (takesMail || this.hinted) && !this.draft && !this.lost && this.mailRead.length === 0;
+    const mayRead = this.wantsRead && !this.draft && !this.lost && this.mailRead.length === 0;
     if (this.hasWork && (this.readLast || !mayRead)) this.commit();
-    else if (mayRead) this.readMail(takesMail);
+    else if (mayRead) this.readMail(this.mailWaits && this.channel.takesMail);
   }
 
   stop(): void {
@@ -160,6 +173,7 @@ export class Keeper {
       first: [],
       replace: false,
       inDoubt: false,
+      backlog: NO_BACKLOG,
     });
     if (this.lost) {
       journal.rewriteAll();
@@ -172,6 +186,8 @@ export class Keeper {
       this.storedDistrust = this.distrustsMail;
       draft.records.set(ROLLED_BACK, this.distrustsMail ? pack(true) : null);
     }
+    const { openCount: messages, openBytes: bytes, messages: held } = channel.endpoint.outbox;
+    draft.backlog = messages > 0 ? { messages, bytes, oldestAt: held.first()?.acceptedAt ?? 0 } : NO_BACKLOG;
     draft.batches.push(batch);
     this.sealed++;
     if (this.mailRead.length > 0) draft.takeMail.push(...this.mailRead.splice(0));
@@ -190,18 +206,13 @@ export class Keeper {
         this.send(draft);
       });
     }
-    const { outbox } = channel.endpoint;
     const commit: Commit = {
       token: this.token,
       sequence: this.sequence + 1,
       records: draft.records,
       takeMail: draft.takeMail,
       replace: draft.replace,
-      backlog: {
-        messages: outbox.openCount,
-        bytes: outbox.openBytes,
-        oldestAt: (outbox.openCount && outbox.messages.first()?.acceptedAt) || 0,
-      },
+      backlog: draft.backlog,
     };
     const startedAt = channel.observers.any ? performance.now() : 0;
     this.call(

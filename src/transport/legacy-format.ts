@@ -2,10 +2,12 @@ import { Carriable } from "../protocol/carriable.js";
 import { expectOfPeer } from "../protocol/errors.js";
 import { isId } from "../protocol/frames.js";
 import { MAX_NESTING_LEVELS } from "../protocol/scan.js";
+import { LEGACY_ACK_EVENT } from "./options.js";
 
 /** The extra argument on a message that `protocol: "auto"` sends on the 1.x wire. Not text: see protocol.md. */
 export const FALLBACK_MARK = 2;
 
+/** A message, or under the ack event an ack. */
 export interface LegacyMessage {
   readonly event: string;
   readonly id: number;
@@ -17,12 +19,21 @@ export function parseLegacy(event: string, payload: unknown): LegacyMessage | un
     const match = event === "message" ? /^socketgd:(\d{1,14}):/.exec(payload) : null;
     return match ? { event, id: Number(match[1]), data: payload.slice(match[0].length) } : undefined;
   }
-  const { socketgd: id, msg: data } = (payload ?? {}) as { socketgd?: unknown; msg?: unknown };
+  const fields = (payload ?? {}) as Record<string, unknown>;
+  const [id, data] = event === LEGACY_ACK_EVENT ? [fields.id, fields.data] : [fields.socketgd, fields.msg];
   return isId(id) ? { event, id, data } : undefined;
 }
 
 export function formatLegacy({ event, id, data }: LegacyMessage): unknown {
   return event === "message" && typeof data === "string" ? `socketgd:${id}:${data}` : { socketgd: id, msg: data };
+}
+
+/** FNV-1a. */
+export function fingerprintOf({ event, data }: LegacyMessage): number {
+  const text = JSON.stringify([event, data]);
+  let hash = 0x811c9dc5;
+  for (let index = 0; index < text.length; index++) hash = Math.imul(hash ^ text.charCodeAt(index), 0x01000193);
+  return hash;
 }
 
 /** Roughly what a value that socket.io has parsed takes up. */

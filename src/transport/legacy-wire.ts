@@ -1,14 +1,17 @@
 import { decodeBody, REJECTED, REPLIED, SWEPT, type MessageBody, type Outcome } from "../protocol/codec.js";
-import { expectOfPeer, SocketGDError } from "../protocol/errors.js";
-import { isId } from "../protocol/frames.js";
-import { Incoming, LEGACY_STREAM, QUEUED, SEEN, type InboundStream } from "../protocol/inbox.js";
+import { SocketGDError } from "../protocol/errors.js";
+import { Incoming, LEGACY_PREFIX, QUEUED, SEEN, type InboundStream } from "../protocol/inbox.js";
 import { LegacyAcks } from "../protocol/legacy-acks.js";
 import { SendQueue } from "../protocol/send-queue.js";
 import type { Channel } from "./channel.js";
-import { FALLBACK_MARK, formatLegacy, sizeOfParsed, type LegacyMessage } from "./legacy-format.js";
+import { FALLBACK_MARK, fingerprintOf, formatLegacy, sizeOfParsed, type LegacyMessage } from "./legacy-format.js";
 import { LEGACY_ACK_EVENT } from "./options.js";
 import type { Pending } from "./pending.js";
+import { randomId } from "./random.js";
 import type { SocketLink } from "./socket-link.js";
+
+/** How many of a 1.x sender's first messages are compared, to tell a restart from a resend. */
+const FINGERPRINTED_IDS = 32;
 
 /** One connection's traffic on the 1.x wire, in both roles. */
 export class LegacyWire {
@@ -19,6 +22,8 @@ export class LegacyWire {
   private queue!: SendQueue<Pending>;
   private acks: LegacyAcks | undefined;
   private forgetAboveCount = 0;
+  /** After a restart: the old sender's highest id. A sender that only changed a pending object repeats these. */
+  private doubtfulThrough = -1;
 
   constructor(
     private readonly channel: Channel,
@@ -47,19 +52,33 @@ export class LegacyWire {
     for (const message of endpoint.outbox.messages.values()) message.redelivered ||= message.exposed;
   }
 
-  receive({ event, id, data }: LegacyMessage, now: number): void {
-    const { inbox, outbox } = this.channel.endpoint;
+  receive(received: LegacyMessage, now: number): void {
+    const { event, id, data } = received;
     const size = sizeOfParsed(data);
-    this.acks ??= new LegacyAcks(inbox, inbox.open(LEGACY_STREAM));
-    const key = `${outbox.stream}-1x:${id}`;
-    const message = new Incoming(this.acks.stream, id, key, event, data, undefined, size, false, now);
-    if (inbox.receive(message) && message.state === QUEUED) this.acks.arrived(message);
+    if (event === LEGACY_ACK_EVENT) return this.receiveAck(id, data);
+    const acks = this.acksFor(received);
+    const key = `${acks.stream.id}:${id}`;
+    const message = new Incoming(acks.stream, id, key, event, data, undefined, size, id <= this.doubtfulThrough, now);
+    if (this.channel.endpoint.inbox.receive(message) && message.state === QUEUED) acks.arrived(message);
+  }
+
+  /** A 1.x sender that starts again from 0 does not say so, but its messages differ from those that had these ids. */
+  private acksFor(message: LegacyMessage): LegacyAcks {
+    const { inbox } = this.channel.endpoint;
+    const fingerprint = message.id < FINGERPRINTED_IDS ? fingerprintOf(message) : undefined;
+    let stream = this.acks?.stream ?? [...inbox.streams.values()].filter((each) => each.isLegacy).pop();
+    if (stream && fingerprint !== undefined && fingerprint !== (stream.fingerprints?.[message.id] ?? fingerprint)) {
+      this.doubtfulThrough = stream.highestSeen;
+      this.channel.reset("peer-restarted");
+      stream = this.acks = undefined;
+    }
+    this.acks ??= new LegacyAcks(inbox, inbox.open(stream?.id ?? LEGACY_PREFIX + randomId()));
+    if (fingerprint !== undefined) (this.acks.stream.fingerprints ??= [])[message.id] = fingerprint;
+    return this.acks;
   }
 
   /** It clears every id up to its own, and only that one has a reply. */
-  receiveAck(ack: unknown): void {
-    const { id, data } = (ack ?? {}) as { id?: unknown; data?: unknown };
-    expectOfPeer(isId(id), "a 1.x ack has no id");
+  private receiveAck(id: number, data: unknown): void {
     const { outbox, settled } = this.channel.endpoint;
     const firstId = outbox.messages.first()?.id ?? Infinity;
     // It may answer what an earlier connection sent, and 1.x would not answer the resend.

@@ -22,7 +22,7 @@ export const SETTLED = "settled:";
 
 export type IdentityRecord = [stream: string, clientId: string, peerStream: string | null, inboundStreams: string[]];
 export type OutboxRecord = [nextId: number, exposedEnd: number, offeredEnd: number];
-export type CursorRecord = [cursor: number, highestSeen: number];
+export type CursorRecord = [cursor: number, highestSeen: number, fingerprints?: (number | undefined)[]];
 type RepliesHeader = [stream: string, ids: number[]];
 
 /** Messages whose ids and serials count up, and that share the rest. In mail, ids mean nothing. */
@@ -104,7 +104,7 @@ export function readRecords(records: ReadonlyMap<string, Uint8Array>): StoredSta
   };
   for (const id of state.identity?.[3] ?? []) {
     const stream = new InboundStream(id);
-    [stream.storedCursor, stream.highestSeen] = read<CursorRecord>(CURSOR + id) ?? [-1, -1];
+    [stream.storedCursor, stream.highestSeen, stream.fingerprints] = read<CursorRecord>(CURSOR + id) ?? [-1, -1];
     if (stream.storedCursor >= 0) stream.settled.add(0, stream.storedCursor);
     state.streams.set(id, stream);
   }

@@ -60,7 +60,7 @@ export class Sender {
     message.classic = true;
     this.admit(message);
     this.announce(message);
-    if (channel.ended) this.reportFailure(message, this.errorFor(message, "CLOSED", "unknown"));
+    if (channel.ended) this.reportFailure(message, this.errorFor(message, channel.ended, "unknown"));
   }
 
   call(event: string, data: unknown, options: SendOptions | undefined, untilStored: boolean): Promise<unknown> {

@@ -1,6 +1,6 @@
 import { fromBase64, toBase64, viewOf } from "../protocol/bytes.js";
 import { expectOfPeer, invalidArgument } from "../protocol/errors.js";
-import { decodeFrame, MAX_FRAME_BYTES, MIN_FRAME_BYTES, type Frame } from "../protocol/frames.js";
+import { decodeFrame, MAX_FRAME_BYTES, MIN_FRAME_BYTES, type Frame, type FrameBytes } from "../protocol/frames.js";
 import { parseLegacy } from "./legacy-format.js";
 import { FRAME_EVENT, isReserved, LEGACY_ACK_EVENT } from "./options.js";
 import type { AnyListener, SocketLike } from "./types.js";
@@ -13,10 +13,19 @@ const MAX_FORWARDED_EVENTS = 1000;
 const MANAGER_EVENT = /^reconnect(_attempt|_error|_failed)?$/;
 const OLD_CLIENT_EVENT = /^(error|p[io]ng|connect(ing|_timeout)|reconnect(ing|_attempt|_error|_failed)?)$/;
 const PEEKS = Symbol();
+/** Shared with other copies of this package. */
+const HOLDER = Symbol.for("socketgd.holder");
 
 export interface LinkSink {
   frame(payload: unknown): void;
   packet(event: string, args: unknown[]): void;
+}
+
+/** The one SocketGD that speaks on a socket. */
+export interface SocketHolder {
+  /** Another has taken the socket. */
+  displace(): void;
+  beforeDisconnect(): void;
 }
 
 interface Engine {
@@ -40,14 +49,19 @@ interface SocketInternals extends SocketLike {
   onAny?(listener: AnyListener): void;
   offAny?(listener: AnyListener): void;
   onevent?: (packet: { data?: unknown[] }) => void;
+  readonly handshake?: { issued?: number };
   [PEEKS]?: Set<AnyListener>;
+  [HOLDER]?: SocketHolder;
+}
+
+function bytesOf(payload: unknown): Uint8Array {
+  expectOfPeer(payload instanceof ArrayBuffer || ArrayBuffer.isView(payload), "it is neither text nor binary");
+  return viewOf(payload);
 }
 
 export function readFrame(payload: unknown): Frame {
-  if (typeof payload !== "string") {
-    expectOfPeer(payload instanceof ArrayBuffer || ArrayBuffer.isView(payload), "it is neither text nor binary");
-    return decodeFrame(viewOf(payload));
-  }
+  if (Array.isArray(payload) && payload.length > 0) return decodeFrame(payload.map(bytesOf));
+  if (typeof payload !== "string") return decodeFrame(bytesOf(payload));
   expectOfPeer(payload.length <= MAX_FRAME_BYTES && !/[^\w+/=]/.test(payload), "its text is not base64");
   return decodeFrame(fromBase64(payload));
 }
@@ -58,10 +72,17 @@ export function answerCallback(args: readonly unknown[]): void {
   if (typeof last === "function") (last as AnyListener)(null);
 }
 
+/** 1.x sent at once, so its programs disconnect the socket straight after an `emit` or an `ack`. */
+function flushThenDisconnect(this: SocketInternals, close?: boolean): unknown {
+  this[HOLDER]?.beforeDisconnect();
+  return (Object.getPrototypeOf(this) as SocketLike).disconnect.call(this, close);
+}
+
 /** All that touches a socket.io socket. */
 export class SocketLink {
   readonly socket: SocketInternals;
   private readonly listeners = new Map<string, AnyListener>();
+  private holder: SocketHolder | undefined;
   private stopPeeking: (() => void) | undefined;
 
   constructor(
@@ -101,6 +122,18 @@ export class SocketLink {
     return Math.max(MIN_FRAME_BYTES, Math.min(bytes, MAX_FRAME_BYTES));
   }
 
+  get isHeld(): boolean {
+    return this.socket[HOLDER] !== undefined;
+  }
+
+  /** Two on one socket would each answer the peer's hellos, and no handshake would ever finish. */
+  hold(holder: SocketHolder): void {
+    const { socket } = this;
+    socket[HOLDER]?.displace();
+    socket[HOLDER] = this.holder = holder;
+    if (!Object.hasOwn(socket, "disconnect")) socket.disconnect = flushThenDisconnect;
+  }
+
   listen(event: string): void {
     if (this.listeners.has(event) || event === "newListener" || event === "removeListener") return;
     this.attach(event, (...args: unknown[]) => this.sink.packet(event, args));
@@ -116,8 +149,8 @@ export class SocketLink {
     return !this.socket.onAny && (this.isServerSide ? event === "error" : OLD_CLIENT_EVENT.test(event));
   }
 
-  sendFrame(bytes: Uint8Array): void {
-    this.send(FRAME_EVENT, bytes.length <= MAX_TEXT_FRAME_BYTES ? toBase64(bytes) : bytes);
+  sendFrame(frame: FrameBytes): void {
+    this.send(FRAME_EVENT, Array.isArray(frame) || frame.length > MAX_TEXT_FRAME_BYTES ? frame : toBase64(frame));
   }
 
   send(event: string, ...args: unknown[]): void {
@@ -147,6 +180,7 @@ export class SocketLink {
     for (const [event, listener] of this.listeners) this.sourceOf(event).removeListener(event, listener);
     this.listeners.clear();
     this.stopPeeking?.();
+    if (this.holder) this.socket[HOLDER] = this.holder = undefined;
   }
 
   private get engine(): Engine | undefined {

@@ -1,5 +1,6 @@
 import { invalidArgument, SocketGDError } from "../protocol/errors.js";
 import { Channel } from "./channel.js";
+import { claimName } from "./claim.js";
 import { requireFunction, type Events } from "./emitter.js";
 import {
   requireEvent,
@@ -41,11 +42,6 @@ type ListenerFor<Events extends EventsMap, Name> = Name extends SocketEvent
 
 type ListenName<Events> = EventName<Events> | SocketEvent | "message";
 
-function ownerLabel(): string {
-  const { process } = globalThis as { process?: { pid?: number } };
-  return process?.pid ? `process ${process.pid}` : "page";
-}
-
 /** Wraps a socket.io socket so that each message is acked by the other side, or reported as undeliverable. */
 export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents extends EventsMap = ListenEvents> {
   readonly #channel: Channel;
@@ -62,7 +58,7 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
     const channel = (this.#channel = new Channel(settings, requireName(given.name ?? "default")));
     if (given.lastAcked !== undefined) this.setLastAcked(given.lastAcked);
     this.setSocket(socket);
-    channel.keeper?.claim({ owner: ownerLabel() });
+    if (settings.store) claimName(channel, settings.store);
     void settings.store?.warnings?.().then((warnings) => warnings.forEach((each) => channel.raise("warning", each)));
   }
 
@@ -173,7 +169,10 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
   setSocket(socket?: SocketLike | null): this {
     const channel = this.#channel;
     if (socket) channel.useSocket(new SocketLink(socket, channel.connection));
-    else this.#hangUp(() => undefined);
+    else {
+      channel.flushOutput();
+      channel.connection.detach();
+    }
     return this;
   }
 
@@ -212,7 +211,7 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
 
   /** Gives up every pending message; each is reported as CLEARED. */
   clearPending(): this {
-    this.#channel.sender.failAll("CLEARED");
+    this.#channel.clearPending();
     return this;
   }
 
@@ -246,7 +245,7 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
 
   /** Disconnects the socket and lets go of it. Pending messages wait for the next one. */
   disconnect(close?: boolean): this {
-    this.#hangUp((socket) => socket.disconnect(close));
+    this.#channel.connection.hangUp(close);
     return this;
   }
 
@@ -256,7 +255,9 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
 
   /** Disconnects, stops every timer, and gives the name up. It never rejects, and leaves the store open. */
   close(): Promise<void> {
-    return this.#channel.close(() => this.disconnect(true));
+    const channel = this.#channel;
+    const link = channel.connection.link ?? channel.lastLink;
+    return channel.close(() => channel.connection.hangUp(true, link));
   }
 
   #emit(event: string, data: unknown, onAck: AnyListener | undefined): this {
@@ -298,15 +299,5 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
     this.#channel.connection.link?.listen(event);
     this.#channel.dispatcher.changeRoutes();
     return this;
-  }
-
-  /** Acks made so far go out first, and the application's `disconnect` listeners still run. */
-  #hangUp(disconnect: (socket: SocketLike) => unknown): void {
-    const { connection } = this.#channel;
-    const { link } = connection;
-    if (!link) return;
-    this.#channel.flushOutput();
-    disconnect(link.socket);
-    if (connection.link === link) connection.detach();
   }
 }

@@ -3,7 +3,7 @@ import type { SocketGDError } from "../protocol/errors.js";
 /** Covers a store's own layout and the bytes that socketgd puts in it. */
 export const STORE_FORMAT_VERSION = 1;
 
-/** How long a store must recognise a repeated `append`. */
+/** How long a store must recognise a repeated `append`, and fence the earlier owners of a forgotten name. */
 export const APPEND_MEMORY_MS = 3_600_000;
 
 export type Awaitable<T> = T | Promise<T>;
@@ -29,7 +29,8 @@ export interface Store {
   commit(name: string, commit: Commit): Awaitable<CommitResult>;
   /**
    * Gives the name up, if `token` still owns it: clears `owner` and renews `activeAt`. With `forget` it deletes the
-   * name instead; if mail waits it only releases it. Returns whether this call did as asked.
+   * name instead; if mail waits it only releases it. Returns whether this call did as asked. For
+   * `APPEND_MEMORY_MS` after a deletion, lower tokens are still "superseded", even if mail creates the name again.
    */
   release(name: string, token: number, forget?: boolean): Awaitable<boolean>;
 
@@ -92,7 +93,7 @@ export interface Claim {
   readonly records: Map<string, Uint8Array>;
 }
 
-/** "superseded": a greater token owns the name. "lost": the store is behind what it had confirmed to this owner. */
+/** "superseded": a greater token owns the name, or forgot it. "lost": the store is behind what it had confirmed. */
 export type Refusal = "superseded" | "lost";
 
 /** "mail" is a success that also says the mailbox is not empty. */
