@@ -1,9 +1,8 @@
-import { APPEND_MEMORY_MS } from "../../transport/store.js";
 import type { Append, Fence, Mail, NameStatus, Refusal } from "../../transport/store.js";
 import { refusalFor } from "../fencing.js";
 import { headOf } from "./head.js";
 import type { Head } from "./head.js";
-import { getRows, writeRows } from "./tables.js";
+import { forgetterMemo, recall, remember, writerMemo } from "./memos.js";
 import { HEADS, MAIL, MAIL_QUEUE, PAGE, sortable, trimmed } from "./transaction.js";
 import type { Entry, Steps, Transaction } from "./transaction.js";
 
@@ -19,18 +18,13 @@ interface StoredMail {
   bytes: Uint8Array;
 }
 
-/** Each writer's last sequence. No caller's table has the empty name, and its rows outlive a deleted mailbox. */
-const WRITERS = "";
-
 export function* append(tx: Transaction, slot: string, name: string, request: Append): Steps<"appended" | "full"> {
-  const key = `${name.length}:${name}${request.writer}`;
-  const [last] = yield* getRows(tx, WRITERS, [key]);
-  if (last && request.sequence <= Number(String.fromCharCode(...last))) return "appended";
+  const key = writerMemo(name, request.writer);
+  if (request.sequence <= (yield* recall(tx, key))) return "appended";
 
   const head = yield* headOf(tx, slot, name);
   if (head.mailMessages >= request.maxMessages || head.mailBytes >= request.maxBytes) return "full";
-  const value = Uint8Array.from(String(request.sequence), (digit) => digit.charCodeAt(0));
-  yield* writeRows(tx, WRITERS, [{ key, value, ttlMs: APPEND_MEMORY_MS }]);
+  yield* remember(tx, key, request.sequence);
   addMail(tx, slot, head, request.mail);
   return "appended";
 }
@@ -87,8 +81,15 @@ export function* oldestMail(tx: Transaction, slot: string, maxBytes = Infinity):
   return [mail, last];
 }
 
-export function* readMail(tx: Transaction, slot: string, fence: Fence, maxBytes: number): Steps<Mail[] | Refusal> {
+export function* readMail(
+  tx: Transaction,
+  slot: string,
+  name: string,
+  fence: Fence,
+  maxBytes: number,
+): Steps<Mail[] | Refusal> {
   const head = yield* headOf(tx, slot);
+  if (!head.token && fence.token < (yield* recall(tx, forgetterMemo(name)))) return "superseded";
   const refusal = refusalFor(head, fence);
   if (refusal) return refusal;
   const [mail, last] = yield* oldestMail(tx, slot, maxBytes);

@@ -3,6 +3,7 @@ import { judgeCommit, nextToken } from "../fencing.js";
 import { headOf } from "./head.js";
 import type { Head } from "./head.js";
 import { oldestMail, removeMail, statusOf } from "./mailbox.js";
+import { forgetterMemo, recall, remember } from "./memos.js";
 import { above, FORGOTTEN, HEADS, PAGE, RECORDS } from "./transaction.js";
 import type { Entry, Steps, Transaction } from "./transaction.js";
 
@@ -37,6 +38,7 @@ export function* claim(tx: Transaction, slot: string, name: string, request: Cla
 
 export function* commit(tx: Transaction, slot: string, name: string, request: Commit): Steps<CommitResult> {
   const head = yield* headOf(tx, slot, name);
+  if (!head.token && request.token < (yield* recall(tx, forgetterMemo(name)))) return "superseded";
   const verdict = judgeCommit(head, request);
   if (verdict === "apply") {
     if (request.replace) yield* dropRecords(tx, slot);
@@ -60,6 +62,7 @@ export function* release(tx: Transaction, slot: string, token: number, forget?: 
   if (!head.token || head.token !== token) return false;
   if (forget && !head.mailCount) {
     yield* deleteName(tx, slot, head);
+    yield* remember(tx, forgetterMemo(head.name), token);
     return true;
   }
   head.claimId = head.owner = null;

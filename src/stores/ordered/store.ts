@@ -32,7 +32,7 @@ export abstract class OrderedStore implements Store {
   }
 
   readMail(name: string, fence: Fence, maxBytes: number) {
-    return this.run((tx, slot) => readMail(tx, slot, fence, maxBytes), maxBytes > 0, name);
+    return this.run((tx, slot) => readMail(tx, slot, name, fence, maxBytes), maxBytes > 0, name);
   }
 
   withdraw(name: string, mailId: string) {

@@ -19,6 +19,11 @@ local function unpackState(state)
   return 0, 0, now, 0, 0, 0
 end
 
+-- Having no token, the name may have been forgotten by a later owner than the caller.
+local function forgottenAfter(key, token)
+  return tonumber(call("HGET", key, "forgotten") or 0) > token
+end
+
 local function recordFields(key)
   local found = {}
   for _, field in ipairs(call("HKEYS", key)) do
@@ -63,7 +68,7 @@ end
 function operations.commit(key, token, sequence, replace, messages, bytes, oldestAt, sets, deletes, takeMail)
   local state, mailbox, forgotten = load(key)
   local heldToken, heldSequence = unpackState(state)
-  if heldToken > token then return SUPERSEDED end
+  if heldToken > token or (heldToken == 0 and forgottenAfter(key, token)) then return SUPERSEDED end
   if heldToken == token and heldSequence >= sequence then return hasMail(mailbox) and MAIL or COMMITTED end
   if not replace and (heldToken ~= token or heldSequence ~= sequence - 1) then return LOST end
 
@@ -101,16 +106,11 @@ function operations.release(key, token, forget)
     call("HSET", key, "state", struct.pack(STATE, token, sequence, now, messages, bytes, oldestAt))
     return forget and NO or YES
   end
-  -- The writers' sequences outlive the name while an append may be repeated, and its token until the clock passes it.
-  local rememberUntil = math.max(unpackMailbox(mailbox).appendedAt + APPEND_MEMORY_MS, token + 1)
-  if rememberUntil > now then
-    callWithAll("HDEL", key, recordFields(key))
-    call("HDEL", key, "state", "claim", "owner")
-    call("HSET", key, "forgotten", token)
-    call("PEXPIRE", key, rememberUntil - now)
-  else
-    call("UNLINK", key)
-  end
+  -- The writers' sequences and the token outlive the name: they stop repeated appends and earlier owners.
+  callWithAll("HDEL", key, recordFields(key))
+  call("HDEL", key, "state", "claim", "owner")
+  call("HSET", key, "forgotten", token)
+  call("PEXPIRE", key, math.max(APPEND_MEMORY_MS, token + 1 - now))
   return YES
 end
 
@@ -143,7 +143,7 @@ end
 function operations.readMail(key, token, sequence, maxBytes)
   local state, mailbox = load(key)
   local heldToken, heldSequence = unpackState(state)
-  if heldToken > token then return SUPERSEDED end
+  if heldToken > token or (heldToken == 0 and forgottenAfter(key, token)) then return SUPERSEDED end
   if heldToken < token or heldSequence < sequence then return LOST end
   if not hasMail(mailbox) then return {} end
 

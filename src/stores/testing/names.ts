@@ -171,6 +171,23 @@ export const nameCases: Cases = {
     same((await store.peek("a")).records, recordsOf({ y: "1" }), "the records stay");
   },
 
+  async "release: a forgotten name still fences its earlier owners"(store) {
+    const old = await own(store, "a");
+    await store.commit("a", commitOf(old.token, 1, { x: "1" }));
+    await store.release("a", (await own(store, "a")).token, true);
+    const isFenced = async (when: string) => {
+      for (const replace of [false, true]) {
+        same(await store.commit("a", commitOf(old.token, 2, { x: "2" }, { replace })), "superseded", `commit ${when}`);
+      }
+      same(await store.readMail("a", { token: old.token, sequence: 1 }, 1), "superseded", `readMail ${when}`);
+      same((await store.peek("a")).records, new Map(), "nothing is written");
+    };
+    await isFenced("once the name is forgotten");
+    await store.append("a", appendOf([mail("m")]));
+    await isFenced("once mail has brought the name back");
+    same(await store.commit("b", commitOf(old.token, 2)), "lost", "other names are not fenced");
+  },
+
   async "describe: gives the owner and both backlogs, and claims nothing"(store) {
     same(await store.describe("a"), undefined, "a missing name has no status");
     same(await store.peek("a"), { records: new Map(), mail: [] }, "a missing name looks empty");
