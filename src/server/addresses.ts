@@ -78,12 +78,15 @@ export class Addresses {
     reply: boolean,
   ): Promise<unknown> {
     try {
-      const draft = this.mailer.draft(name, event, data, options, reply);
-      if (!this.gate) return this.mailer.send(name, draft);
-      return this.inTurn(draft, undefined, () => this.mailer.send(name, draft));
+      return this.send(name, this.mailer.draft(name, event, data, options, reply));
     } catch (error) {
       return Promise.reject(error as Error);
     }
+  }
+
+  send(name: string, draft: Draft): Promise<unknown> {
+    if (!this.gate) return this.mailer.send(name, draft);
+    return this.inTurn(draft, undefined, () => this.mailer.send(name, draft));
   }
 
   /** Waits until every send so far has reached the mailer. */

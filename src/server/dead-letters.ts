@@ -71,6 +71,8 @@ export function deadLettersOf(node: HubNode, mailer: Mailer): DeadLetters {
       if (!row) return false;
       const { letter, body } = open(row);
       if (isSecret(letter.headers)) throw invalidArgument("A secret message's payload was not kept. Send it afresh.");
+      if (letter.code === "NO_LISTENER")
+        throw invalidArgument("The peer sent this one. Handle its data, then remove it.");
       if (node.refusesSends) throw hubClosed();
       const [origin, serial] = letter.key.split(":");
       const again = new Letter(letter.name, origin, Number(serial), body);

@@ -5,12 +5,13 @@ import type { Cancel } from "../transport/clock.js";
 import { badFrame } from "../transport/connection.js";
 import { isThenable } from "../transport/emitter.js";
 import { EarlyMessages, FALLBACK_MARK, parseLegacy } from "../transport/legacy-format.js";
-import { requireName } from "../transport/options.js";
+import { LEGACY_ACK_EVENT, requireName } from "../transport/options.js";
 import { randomId } from "../transport/random.js";
 import { answerCallback, readFrame, SocketLink, type LinkSink } from "../transport/socket-link.js";
 import type { SocketLike } from "../transport/types.js";
 import type { HubNode } from "./node.js";
 import type { Visit } from "./peer-channel.js";
+import { PlainMessages } from "./plain-messages.js";
 
 /** In handshake timeouts: how long a socket may say nothing before it is taken for a 1.x client that only listens. */
 const SILENCE_PATIENCE = 3;
@@ -43,6 +44,10 @@ export class Doorway implements LinkSink {
   readonly order = connections++;
   hello: Hello | undefined;
   readonly early = new EarlyMessages();
+  readonly plain: PlainMessages;
+  /** The name comes from a clientId that the hub made up, so no later connection will have it. */
+  nameIsMadeUp = false;
+  private holdsPlain = true;
   private stage: "listening" | "identifying" | "loading" | "over" = "listening";
   private countedBytes = 0;
   private stopTimer: Cancel | undefined;
@@ -54,10 +59,11 @@ export class Doorway implements LinkSink {
   ) {
     const { clock, protocol } = lobby.node.settings;
     this.link = new SocketLink(socket, this);
+    this.plain = new PlainMessages(this.link);
     lobby.doorways.add(this);
     // The second wait lets a hello be read that came while the event loop was blocked.
     const identifyUnlessHeard = (): void => void (this.stopTimer = clock.after(1, () => this.identify()));
-    if (protocol !== 2) this.stopTimer = clock.after(silenceMs, identifyUnlessHeard);
+    this.stopTimer = clock.after(silenceMs, protocol === 2 ? () => this.leaveAlone() : identifyUnlessHeard);
   }
 
   get isOpen(): boolean {
@@ -66,7 +72,8 @@ export class Doorway implements LinkSink {
 
   get visit(): Visit {
     const { link, order, hello, early } = this;
-    return { link, order, clientId: hello?.clientId, silent: !hello && early.messages.length === 0 };
+    const since = (link.socket as { handshake?: { issued?: number } }).handshake?.issued ?? 0;
+    return { link, order, since, clientId: hello?.clientId, silent: !hello && early.messages.length === 0 };
   }
 
   frame(payload: unknown): void {
@@ -81,7 +88,9 @@ export class Doorway implements LinkSink {
     expectOfPeer(hello.clientId, "its hello has no clientId");
     if (this.stage !== "listening" && hello.clientId !== this.hello?.clientId) {
       this.leave();
-      return new Doorway(this.lobby, this.link.socket).greet(hello);
+      const next = new Doorway(this.lobby, this.link.socket);
+      for (const [event, args] of this.plain.messages) next.holdPlain(event, args);
+      return next.greet(hello);
     }
     this.hello = hello;
     this.identify();
@@ -89,19 +98,18 @@ export class Doorway implements LinkSink {
 
   packet(event: string, args: unknown[]): void {
     const { lobby, early } = this;
-    const { protocol, maxUnidentifiedBytes, maxHeldBytes } = lobby.node.settings;
+    const { protocol } = lobby.node.settings;
     if (event === "disconnect") return this.leave();
     const message = parseLegacy(event, args[0]);
-    if (!message || this.hello || protocol === 2) return;
+    if (!message || (this.hello && args[1] !== FALLBACK_MARK)) return this.guard(() => this.holdPlain(event, args));
+    if (this.hello || protocol === 2) return;
     answerCallback(args);
     if (args[1] === FALLBACK_MARK && protocol !== 1) return;
     this.guard(() => {
       this.identify();
-      if (this.stage === "loading") return early.add(message, maxHeldBytes);
       if (!this.isOpen) return;
-      const room = maxUnidentifiedBytes - lobby.unidentifiedBytes;
-      early.add(message, Math.min(early.bytes + room, maxUnidentifiedBytes / SOCKETS_PER_BUDGET));
-      this.countBytes(early.bytes);
+      early.add(message, this.maxBytes - this.plain.bytes);
+      this.countBytes();
     });
   }
 
@@ -110,7 +118,8 @@ export class Doorway implements LinkSink {
     if (this.stage === "identifying" || this.stage === "loading") this.lobby.waitingSockets--;
     this.stage = "over";
     this.stopTimer?.();
-    this.countBytes(0);
+    this.plain.stop();
+    this.countBytes();
     this.lobby.doorways.delete(this);
   }
 
@@ -132,6 +141,31 @@ export class Doorway implements LinkSink {
     this.link.socket.disconnect();
   }
 
+  /** What this socket's early messages may take up in all. */
+  private get maxBytes(): number {
+    const { maxUnidentifiedBytes, maxHeldBytes } = this.lobby.node.settings;
+    if (this.stage === "loading") return maxHeldBytes;
+    const room = maxUnidentifiedBytes - this.lobby.unidentifiedBytes;
+    return Math.min(this.countedBytes + room, maxUnidentifiedBytes / SOCKETS_PER_BUDGET);
+  }
+
+  // Closing the connection would bring none of them back: nobody repeats a plain message.
+  private holdPlain(event: string, args: unknown[]): void {
+    if (!this.holdsPlain || event === LEGACY_ACK_EVENT) return;
+    if (this.plain.add(event, args, this.maxBytes - this.early.bytes)) return this.countBytes();
+    this.holdsPlain = false;
+    const text = "Plain messages that came before a socket's peer was ready were dropped. Raise maxUnidentifiedBytes.";
+    this.lobby.node.raise("warning", new SocketGDError("REFUSED", text));
+  }
+
+  /** It may never say hello, and must not use up the other sockets' room. */
+  private leaveAlone(): void {
+    this.holdsPlain = false;
+    this.plain.messages = [];
+    this.plain.bytes = 0;
+    this.countBytes();
+  }
+
   private identify(): void {
     if (this.stage !== "listening") return;
     const { lobby } = this;
@@ -140,15 +174,16 @@ export class Doorway implements LinkSink {
     if (lobby.waitingSockets >= maxWaitingSockets) return this.overloaded("maxWaitingSockets");
     lobby.waitingSockets++;
     this.stage = "identifying";
+    if (this.hello) this.holdsPlain = true;
     // Keeps the client from trying the 1.x wire meanwhile.
     if (this.hello) this.link.sendFrame(encodeNotice("wait"));
     const clientId = this.hello?.clientId ?? randomId(16);
     try {
       const name = identify ? identify(this.link.socket, clientId) : hashOf(clientId);
-      if (!isThenable(name)) return this.identified(name);
+      if (!isThenable(name)) return this.identified(name, clientId);
       this.stopTimer = clock.after(identifyTimeoutMs, () => this.overloaded("identifyTimeoutMs"));
       name.then(
-        (resolved) => this.identified(resolved),
+        (resolved) => this.identified(resolved, clientId),
         (error) => this.denied(error),
       );
     } catch (error) {
@@ -162,7 +197,7 @@ export class Doorway implements LinkSink {
     this.turnAway();
   }
 
-  private identified(name: string): void {
+  private identified(name: string, clientId: string): void {
     if (!this.isOpen) return;
     try {
       requireName(name, "name that identify returns");
@@ -171,8 +206,9 @@ export class Doorway implements LinkSink {
       return this.refuse("identify returned no usable name");
     }
     this.stopTimer?.();
-    this.countBytes(0);
     this.stage = "loading";
+    this.countBytes();
+    this.nameIsMadeUp = !this.hello && (!this.lobby.node.settings.identify || name.includes(clientId));
     this.lobby.admit(name, this);
   }
 
@@ -184,7 +220,9 @@ export class Doorway implements LinkSink {
     this.refuse("identify did not accept it. Check the credentials, then connect again.");
   }
 
-  private countBytes(bytes: number): void {
+  private countBytes(): void {
+    const isCounted = this.stage === "listening" || this.stage === "identifying";
+    const bytes = isCounted ? this.early.bytes + this.plain.bytes : 0;
     this.lobby.unidentifiedBytes += bytes - this.countedBytes;
     this.countedBytes = bytes;
   }

@@ -1,8 +1,8 @@
 import { requireFunction } from "../transport/emitter.js";
 import { requireLimit, settingsFrom, type Settings, type TransportOptions } from "../transport/options.js";
-import { MemoryStore } from "../stores/memory.js";
 import type { Store } from "../transport/store.js";
 import type { SocketLike } from "../transport/types.js";
+import { OwnStore } from "./own-store.js";
 
 const HOUR_MS = 3_600_000;
 
@@ -13,9 +13,12 @@ export interface HubLimits {
   readonly idleMs: number;
   /** Peers in this node's memory. */
   readonly maxPeers: number;
+  /** Without a `store`: the peers that have left memory, and what is stored for them. The longest absent expire. */
+  readonly maxAbsentPeers: number;
+  readonly maxAbsentBytes: number;
   /** Sockets that wait for `identify`, or for their peer to load. */
   readonly maxWaitingSockets: number;
-  /** 1.x messages kept for all sockets that `identify` has not answered yet. One socket may use a sixteenth. */
+  /** Messages kept for all sockets that `identify` has not answered yet. One socket may use a sixteenth. */
   readonly maxUnidentifiedBytes: number;
   readonly identifyTimeoutMs: number;
   /** How long `close` waits for running handlers. */
@@ -26,6 +29,8 @@ const DEFAULT_HUB_LIMITS: HubLimits = {
   retentionMs: 7 * 24 * HOUR_MS,
   idleMs: 60_000,
   maxPeers: 100_000,
+  maxAbsentPeers: 100_000,
+  maxAbsentBytes: 512 * 1024 * 1024,
   maxWaitingSockets: 10_000,
   maxUnidentifiedBytes: 64 * 1024 * 1024,
   identifyTimeoutMs: 10_000,
@@ -60,7 +65,7 @@ export function hubSettingsFrom(options: HubOptions): HubSettings {
     ...limits,
     // Retention runs from the moment a peer leaves memory, so that moment must not be far off.
     idleMs: Math.min(limits.idleMs, renewMs),
-    store: settings.store ?? new MemoryStore(),
+    store: settings.store ?? new OwnStore(limits),
     ownsStore: !settings.store,
     identify: options.identify,
     renewMs,

@@ -1,14 +1,18 @@
+import type { ResetReason } from "../protocol/endpoint.js";
 import { invalidArgument, type SocketGDError } from "../protocol/errors.js";
 import type { Hello } from "../protocol/frames.js";
 import { Channel, type EndCode, type Notice } from "../transport/channel.js";
 import { guarded, listenerFailure } from "../transport/emitter.js";
+import { failure } from "../transport/failures.js";
 import { observedBody, shownError } from "../transport/observers.js";
 import type { Keeper, StoreTask } from "../transport/keeper.js";
 import type { Pending } from "../transport/pending.js";
 import type { SocketLink } from "../transport/socket-link.js";
+import { APPEND_MEMORY_MS } from "../transport/store.js";
 import type { SendOptions, TransportEvents } from "../transport/types.js";
 import type { Addresses } from "./addresses.js";
-import type { Mailer } from "./mailer.js";
+import { reportHeld } from "./held.js";
+import type { Draft, Mailer } from "./mailer.js";
 import type { HubNode } from "./node.js";
 import { routeReplies } from "./replies.js";
 import type { Rooms } from "./rooms.js";
@@ -20,6 +24,8 @@ export interface Visit {
   readonly clientId: string | undefined;
   /** Rises with each connection to this node. */
   readonly order: number;
+  /** When it connected, in epoch milliseconds, for comparing across nodes. */
+  readonly since: number;
   /** It has sent no hello, 1.x message or 1.x ack, so it may not be a socketgd client at all. */
   readonly silent: boolean;
 }
@@ -32,7 +38,9 @@ export interface PeerHost {
   /** Counts the times that this process has stood still. */
   stalls(): number;
   /** The socket now speaks for another client, and has to be identified again. */
-  readmit(link: SocketLink, hello: Hello): void;
+  readmit(channel: PeerChannel, link: SocketLink, hello: Hello): void;
+  /** Store work that `close` waits for. */
+  chore(work: Promise<unknown>): void;
   /** `visit` is set if the peer still had its socket. */
   unloaded(channel: PeerChannel, visit: Visit | undefined): void;
 }
@@ -45,6 +53,10 @@ export class PeerChannel extends Channel {
   /** When it last had a socket, and when it last renewed its retention. */
   seenAt: number;
   renewedAt: number;
+  /** When the last renewal that the store confirmed began. */
+  confirmedAt: number;
+  /** Its name comes from a clientId that the hub made up, so it cannot outlast its socket. */
+  transient = false;
   private lastVisit: Visit | undefined;
   expiring = false;
   private stallsChecked: number;
@@ -54,7 +66,7 @@ export class PeerChannel extends Channel {
     name: string,
   ) {
     super(host.node.settings, name, host.node.observers);
-    this.seenAt = this.renewedAt = this.clock.now();
+    this.seenAt = this.renewedAt = this.confirmedAt = this.clock.now();
     this.stallsChecked = host.stalls();
   }
 
@@ -100,7 +112,7 @@ export class PeerChannel extends Channel {
     const { mailer, node } = this.host;
     const draft = mailer.draft(this.name, event, data, undefined, onAck !== undefined);
     const callbackFailed = (cause: unknown): void => this.raise("error", listenerFailure("An ack callback", cause));
-    mailer.send(this.name, draft).then(
+    this.mail(draft).then(
       (reply) => guarded(() => onAck?.(reply), callbackFailed),
       (error: SocketGDError) => {
         const view = observedBody(draft.body, error.key ?? "", this.name);
@@ -117,7 +129,7 @@ export class PeerChannel extends Channel {
     untilStored: boolean,
   ): Promise<unknown> {
     if (!this.sendsByMail) return super.call(event, data, options, untilStored);
-    return this.host.addresses.sendToPeer(this.name, event, data, options, !untilStored);
+    return this.mail(this.host.mailer.draft(this.name, event, data, options, !untilStored));
   }
 
   override useSocket(link: SocketLink): void {
@@ -129,7 +141,7 @@ export class PeerChannel extends Channel {
     const { visit } = this;
     if (!visit || hello.clientId === visit.clientId) return true;
     this.dropVisit();
-    this.host.readmit(visit.link, hello);
+    this.host.readmit(this, visit.link, hello);
     return false;
   }
 
@@ -170,12 +182,23 @@ export class PeerChannel extends Channel {
     if (name === "error" || name === "warning") events.log(args[0]);
   }
 
+  // After this long, another node may have expired the peer and the store forgotten even that.
+  override reset(reason: ResetReason): void {
+    super.reset(reason);
+    const outOfTouchMs = this.clock.now() - this.confirmedAt;
+    if (reason === "store-lost-state" && outOfTouchMs > this.host.node.settings.retentionMs + APPEND_MEMORY_MS) {
+      this.end("SUPERSEDED");
+    }
+  }
+
   override end(code: EndCode, cause?: SocketGDError): void {
     if (this.stopped) return;
     const { visit } = this;
     super.end(code, cause);
     this.lastVisit = undefined;
     this.host.unloaded(this, visit);
+    const kept = reportHeld(this.host.node, this, code === "PEER_EXPIRED");
+    if (kept) this.host.chore(kept);
   }
 
   protected override isDeadLetter(message: Pending): boolean {
@@ -190,6 +213,14 @@ export class PeerChannel extends Channel {
     this.stallsChecked = stalls;
     this.dispatcher.pauses++;
     void this.keeper.touch().then(() => this.dispatcher.unpause());
+  }
+
+  private mail(draft: Draft): Promise<unknown> {
+    const { addresses, node } = this.host;
+    if (!this.transient) return addresses.send(this.name, draft);
+    const error = failure("PEER_EXPIRED", { event: draft.event, delivered: "no" });
+    node.reportUndeliverable(error, observedBody(draft.body, "", this.name), true);
+    return Promise.reject(error);
   }
 
   private get sendsByMail(): boolean {

@@ -14,6 +14,8 @@ import type { Rooms } from "./rooms.js";
 export const HUB_OWNER = "hub ";
 const LEGACY_CLIENT = "1.x";
 const SILENT_CLIENT = "silent";
+/** A 1.x client drops ids that it has seen, so a new peer for it starts at the time, counted in these. */
+const LEGACY_IDS_PER_MS = 32;
 const PULSE_MS = 250;
 /** Without a pulse for this long, the process stood still long enough for a client to move elsewhere. */
 const STALL_MS = 750;
@@ -28,6 +30,7 @@ export class Peers implements Lobby, PeerHost {
   readonly doorways = new Set<Doorway>();
   waitingSockets = 0;
   unidentifiedBytes = 0;
+  onGoneForGood: ((channel: PeerChannel) => void) | undefined;
   private readonly chores = new Set<Promise<unknown>>();
   private readonly presence: Presence;
   private pulseAt: number;
@@ -55,8 +58,8 @@ export class Peers implements Lobby, PeerHost {
     return this.stallCount;
   }
 
-  ownerLabel(client: string): string {
-    return `${HUB_OWNER}${this.node.id} on ${hostname()} process ${process.pid} client ${client}`;
+  ownerLabel(client: string, since = this.node.settings.clock.now()): string {
+    return `${HUB_OWNER}${this.node.id} on ${hostname()} process ${process.pid} since ${since} client ${client}`;
   }
 
   open(socket: SocketLike, silenceMs?: number): Doorway | undefined {
@@ -67,7 +70,8 @@ export class Peers implements Lobby, PeerHost {
     return undefined;
   }
 
-  readmit(link: SocketLink, hello: Hello): void {
+  readmit(channel: PeerChannel, link: SocketLink, hello: Hello): void {
+    if (channel.transient) this.onGoneForGood?.(channel);
     this.open(link.socket)?.greet(hello);
   }
 
@@ -132,13 +136,15 @@ export class Peers implements Lobby, PeerHost {
       if (channel.ended) continue;
       if (doorway.isOpen) return this.seat(channel, doorway);
       // The client may be on another node by now, whose claim this one must not seem to outrank.
-      if (!channel.announced) this.unload(channel);
+      if (channel.announced) return;
+      if (doorway.nameIsMadeUp) void channel.expire("PEER_EXPIRED");
+      else this.unload(channel);
     }
   }
 
   private claim(channel: PeerChannel, visit: Visit): Promise<void> {
     this.loaded.set(channel.name, channel);
-    channel.keeper.claim({ owner: this.ownerLabel(clientOf(visit)) });
+    channel.keeper.claim({ owner: this.ownerLabel(clientOf(visit), visit.since) });
     return channel.until(() => channel.keeper.loaded);
   }
 
@@ -172,7 +178,7 @@ export class Peers implements Lobby, PeerHost {
   }
 
   private seat(channel: PeerChannel, doorway: Doorway): void {
-    const { visit, early } = doorway;
+    const { visit, early, plain } = doorway;
     const present = channel.visit;
     if (visit.silent && this.hasClient(channel.name)) return this.standBy(doorway);
     // The older connection loses even if its identify answered last.
@@ -181,6 +187,7 @@ export class Peers implements Lobby, PeerHost {
       return this.evict(visit);
     }
     doorway.pass();
+    if (doorway.nameIsMadeUp) this.makeTransient(channel, visit.link.socket);
     channel.dispatcher.pauses++;
     channel.flushOutput();
     channel.receive(visit);
@@ -194,7 +201,15 @@ export class Peers implements Lobby, PeerHost {
     }
     channel.dispatcher.forward("connect", [], false);
     for (const message of early.messages) channel.connection.receiveLegacy(message);
+    for (const [event, args] of plain.messages) channel.dispatcher.forward(event, args, true);
     channel.dispatcher.unpause();
+  }
+
+  private makeTransient(channel: PeerChannel, socket: SocketLike): void {
+    const { identify, clock } = this.node.settings;
+    channel.transient = true;
+    if (!identify) channel.setNextId(Math.floor(clock.now()) * LEGACY_IDS_PER_MS);
+    socket.on("disconnect", () => channel.expiring || this.onGoneForGood?.(channel));
   }
 
   /** socket.io does not reconnect after `disconnect`, so two clients cannot evict each other in a loop. */
@@ -204,7 +219,7 @@ export class Peers implements Lobby, PeerHost {
     link.socket.disconnect();
   }
 
-  /** Another node has the peer. If that is for this same client, or for no client, it is free to reconnect. */
+  /** Another node has the peer. If that is for this same client, an older connection or nobody, it may reconnect. */
   private async afterTakeover({ name }: PeerChannel, visit: Visit): Promise<void> {
     const { node } = this;
     await node.sleep(TAKEOVER_SETTLE_MS);
@@ -212,7 +227,8 @@ export class Peers implements Lobby, PeerHost {
     const status = await node.persist(() => node.settings.store.describe(name)).catch(() => undefined);
     const sameClient = visit.clientId !== undefined && status?.owner?.endsWith(clientOf(visit));
     const forNobody = status?.owner === undefined || (!visit.silent && status.owner.endsWith(` ${SILENT_CLIENT}`));
-    if (forNobody || sameClient) visit.link.closeConnection();
+    const forOlder = !visit.silent && Number(/ since (\d+) /.exec(status?.owner ?? "")?.[1]) < visit.since;
+    if (forNobody || sameClient || forOlder) visit.link.closeConnection();
     else this.evict(visit);
   }
 }

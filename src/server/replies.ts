@@ -23,12 +23,21 @@ function tableOf(hubId: string): string {
   return `replies:${hubId[0]}`;
 }
 
+/** It runs inside a commit, so nothing that a peer sent may make it throw. */
+function encodeReply({ failure, outcome }: Pending, letterId: string): Uint8Array {
+  const header: ReplyHeader = [failure?.code ?? null, letterId];
+  try {
+    return bundle(header, outcome ? [encodeBody(outcome, REPLY_LIMITS)] : []);
+  } catch {
+    return bundle(["UNENCODABLE", letterId] satisfies ReplyHeader, []);
+  }
+}
+
 /** The writes that send these messages' outcomes back to the hubs that wait for them. */
 export function routeReplies(store: Store, name: string, closed: readonly Pending[]): StoreTask[] {
   const byHub = new Map<string, RowWrite[]>();
   for (const message of closed) {
-    const header: ReplyHeader = [message.failure?.code ?? null, deadLetterId(message, name)];
-    const value = bundle(header, message.outcome ? [encodeBody(message.outcome, REPLY_LIMITS)] : []);
+    const value = encodeReply(message, deadLetterId(message, name));
     const rows = byHub.get(message.origin) ?? [];
     rows.push({ key: message.key, value, ttlMs: REPLY_TTL_MS });
     byHub.set(message.origin, rows);

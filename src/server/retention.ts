@@ -1,5 +1,6 @@
 import { pack } from "../protocol/codec.js";
 import type { NameStatus } from "../transport/store.js";
+import { OwnStore } from "./own-store.js";
 import { PeerChannel } from "./peer-channel.js";
 import { HUB_OWNER, isUnused, type Peers } from "./peers.js";
 
@@ -9,12 +10,16 @@ const EXPIRIES_AT_ONCE = 32;
 /** Takes idle peers out of memory, keeps connected ones alive in the store, and expires those that stay away. */
 export class Retention {
   private readonly expiring = new Set<PeerChannel>();
+  private trimming = false;
 
   constructor(private readonly peers: Peers) {}
 
   start(): void {
     const { node } = this.peers;
-    const { idleMs, renewMs, retentionMs } = node.settings;
+    const { idleMs, renewMs, retentionMs, store } = node.settings;
+    const failed = (cause: unknown): void => void node.storeFailed(cause);
+    this.peers.onGoneForGood = (channel) => void this.retire(channel).catch(failed);
+    if (store instanceof OwnStore) store.onOverLimit = () => void (this.trimming || this.trim(store).catch(failed));
     node.every(Math.min(idleMs / 2, MAX_PATROL_MS), () => this.patrol());
     if (retentionMs !== Infinity) node.every(renewMs, () => this.sweep());
   }
@@ -45,7 +50,7 @@ export class Retention {
         peers.unload(channel);
       } else if (now - channel.renewedAt >= renewMs) {
         channel.renewedAt = now;
-        void channel.keeper.touch();
+        void channel.keeper.touch().then(() => (channel.confirmedAt = now));
       }
     }
   }
@@ -64,10 +69,39 @@ export class Retention {
     });
   }
 
-  private async expire(name: string, open: () => PeerChannel): Promise<void> {
+  /** Expires a peer that no client can come back to, once its handlers are through. */
+  private async retire(channel: PeerChannel): Promise<void> {
+    const { name, dispatcher } = channel;
+    const { rooms, node } = this.peers;
+    await channel.until(() => dispatcher.deliverer.running === 0 && !dispatcher.checking);
+    // Rooms first, or their mail could keep the name alive.
+    if (!node.closing) await rooms.forget(name, await rooms.of(name));
+    if (node.closing) return;
+    await this.expire(name, () => (channel.ended ? this.claimed(name, 0) : channel));
+    if (!node.closing && (await node.settings.store.describe(name)))
+      await this.expire(name, () => this.claimed(name, 0));
+  }
+
+  private async trim(store: OwnStore): Promise<void> {
+    const { node } = this.peers;
+    this.trimming = true;
+    try {
+      for (let count = 1; store.isOverLimit && !node.closing; count++) {
+        const [name] = store.absent.keys();
+        await this.expire(name, () => (store.absent.has(name) ? this.claimed(name, 0) : undefined));
+        // This store answers at once, so nothing else would get a turn.
+        if (count % EXPIRIES_AT_ONCE === 0) await node.sleep(0);
+      }
+    } finally {
+      this.trimming = false;
+    }
+  }
+
+  private async expire(name: string, open: () => PeerChannel | undefined): Promise<void> {
     const { node, rooms } = this.peers;
     const joins = await rooms.of(name).catch(() => []);
     const channel = open();
+    if (!channel) return;
     if (node.closing) return channel.end("CLOSED");
     const reported = channel.sender.undeliverable;
     this.expiring.add(channel);
