@@ -3,7 +3,8 @@ import { startProxy } from "../support/proxy.js";
 import { until } from "../support/wait.js";
 import { backlogOf, connected, gate, onEachStore, range, startNode } from "./rig.js";
 
-const patient = { probeTimeoutMs: 120_000, handshakeTimeoutMs: 60_000 };
+// Both ends of every link share this process. A ping a second on each would take a third of a core.
+const patient = { probeIntervalMs: 60_000, probeTimeoutMs: 120_000, handshakeTimeoutMs: 60_000 };
 const slowly = { timeoutMs: 200_000, intervalMs: 50 };
 
 async function crowd(node, count, options) {
