@@ -4,6 +4,8 @@ import { startRemote } from "./remote.js";
 import { median, spread } from "./statistics.js";
 
 const WORKER = new URL("worker.js", import.meta.url);
+/** V8 takes a few seconds of load to grow its young generation. */
+const WARM_UP_ROUNDS = 4;
 /** Per message. */
 const COSTS = ["wireBytes", "serverCpuUs", "clientCpuUs"];
 
@@ -48,7 +50,7 @@ export async function playMatch({ title, measure = "perSecond", shared, entries 
   for (let round = 0; round <= rounds; round++) {
     for (const { entry, entrant, turns } of players) {
       progress(`${title}: ${round === 0 ? "warm-up" : `round ${round} of ${rounds}`}, ${entry.label}`);
-      const turn = await playTurn(entrant, entry, seconds);
+      const turn = await playTurn(entrant, entry, round === 0 ? seconds * WARM_UP_ROUNDS : seconds);
       if (round > 0) turns.push(turn);
     }
   }

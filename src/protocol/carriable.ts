@@ -89,11 +89,11 @@ export class Carriable {
 
   private properties(source: Record<string, unknown>, level: number, plain: boolean): object {
     let result = plain ? source : { ...source };
-    for (const key in result) {
+    for (const key in source) {
       if (!Object.prototype.hasOwnProperty.call(source, key)) continue;
       if (this.text(key) === "__proto__") this.needsEscape = true;
       const property = source[key];
-      const carried = this.from(property, key, level);
+      const carried = typeof property === "string" ? this.text(property) : this.from(property, key, level);
       if (carried === property && carried !== undefined) continue;
       if (result === source) result = { ...source };
       if (carried === undefined) delete result[key];

@@ -35,19 +35,31 @@ const SETTINGS = {
 const packr = new Packr({ ...SETTINGS, copyBuffers: true } as Options);
 const aliasingPackr = new Packr({ ...SETTINGS } as Options);
 
-/** msgpackr's REUSE_BUFFER_MODE | RESET_BUFFER_MODE: lend the working buffer, and keep nothing in it. */
-const BORROW = 512 | 1024;
-const WORKING_BYTES = 16_384;
+/** msgpackr's REUSE_BUFFER_MODE: return the working buffer, with the value's place in it. */
+const IN_PLACE = 512;
+/** With RESET_BUFFER_MODE: the next value overwrites this one. */
+const BORROW = IN_PLACE | 1024;
+const SLAB_BYTES = 32_768;
 const LARGE_BYTES = 4096;
 const ARRAY_32 = 0xdd;
 const ARRAY_HEAD_BYTES = 5;
 
 type Borrowed = Uint8Array & { start: number; end: number };
 
-/** Encodes a value of ours that needs no checks. */
+/** msgpackr's working buffer, while it is one that we gave it. Every user of msgpackr in the process shares that. */
+let slab: Uint8Array | undefined;
+let slabMemory: ArrayBufferLike;
+
+function startSlab(): void {
+  slab = allocateAlone(SLAB_BYTES);
+  slabMemory = slab.buffer;
+  packr.useBuffer(slab as Buffer);
+}
+
+/** Encodes a value of ours that needs no checks, into memory of its own, as it may be kept for long. */
 export function pack(value: unknown): Uint8Array {
   const working = packr.pack(value, BORROW) as unknown as Borrowed;
-  const bytes = allocate(working.end - working.start);
+  const bytes = new Uint8Array(working.end - working.start);
   copyOut(working, bytes, 0);
   return bytes;
 }
@@ -58,14 +70,24 @@ function copyOut(working: Borrowed, target: Uint8Array, offset: number): void {
   else for (let index = start; index < end; index++) target[offset++] = working[index];
 }
 
-/** Packs straight into memory of its own, which saves a copy and keeps msgpackr's working buffer small. */
+/** Small bodies stay where msgpackr wrote them, unless that is a buffer that its owner may write over. */
+function packSmall(value: unknown): Uint8Array {
+  const working = packr.pack(value, IN_PLACE) as unknown as Borrowed;
+  if (working === slab) return new Uint8Array(slabMemory, working.start, working.end - working.start);
+  const bytes = allocate(working.end - working.start);
+  copyOut(working, bytes, 0);
+  startSlab();
+  return bytes;
+}
+
+/** Packs straight into memory of its own, which saves a copy. msgpackr is not left holding a huge buffer. */
 function packLarge(value: unknown, sizeHint: number): Uint8Array {
   packr.useBuffer(allocateAlone(sizeHint + LARGE_BYTES) as Buffer);
   try {
     const bytes = packr.pack(value);
     return bytes.buffer.byteLength > bytes.length * 2 ? Uint8Array.prototype.slice.call(bytes) : bytes;
   } finally {
-    packr.useBuffer(allocateAlone(WORKING_BYTES) as Buffer);
+    if (sizeHint > SLAB_BYTES * 8) startSlab();
   }
 }
 
@@ -77,7 +99,7 @@ export function encodeBody(body: MessageBody | Outcome, limits: BodyLimits): Uin
     let carried: unknown[] = body.slice();
     for (let index = 0; index < body.length; index++) carried[index] = carriable.from(body[index], "", 0);
     if (carriable.needsEscape) carried = [mapStrings(carried, JSON.stringify)];
-    bytes = carriable.sizeHint > LARGE_BYTES ? packLarge(carried, carriable.sizeHint) : pack(carried);
+    bytes = carriable.sizeHint > LARGE_BYTES ? packLarge(carried, carriable.sizeHint) : packSmall(carried);
   } catch (cause) {
     if (cause instanceof SocketGDError) throw cause;
     const message = `The payload cannot be encoded (${messageOf(cause)}). Send plain data.`;
@@ -177,6 +199,10 @@ export function scanBundle(bytes: Uint8Array): BundleLayout {
 /** The inverse of `bundle`. The bodies are views of `bytes`. */
 export function unbundle<Header>(bytes: Uint8Array): { header: Header; bodies: Uint8Array[] } {
   const { offsets } = scanBundle(bytes);
-  const [header, ...bodies] = offsets.slice(1).map((end, index) => bytes.subarray(offsets[index], end));
-  return { header: unpackScanned(header, false) as Header, bodies };
+  const { buffer, byteOffset } = bytes;
+  const bodies: Uint8Array[] = [];
+  for (let at = 2; at < offsets.length; at++) {
+    bodies.push(new Uint8Array(buffer, byteOffset + offsets[at - 1], offsets[at] - offsets[at - 1]));
+  }
+  return { header: unpackScanned(bytes.subarray(offsets[0], offsets[1]), false) as Header, bodies };
 }

@@ -1,36 +1,43 @@
+/** An empty queue keeps an array this small, so that lone messages allocate none. */
+const KEPT_SLOTS = 16;
+
 /** A queue whose `shift` stays cheap however long it grows. */
 export class Fifo<T> {
   private head = 0;
+  private tail: number;
 
-  constructor(private items: (T | undefined)[] = []) {}
+  constructor(private items: (T | undefined)[] = []) {
+    this.tail = items.length;
+  }
 
   get length(): number {
-    return this.items.length - this.head;
+    return this.tail - this.head;
   }
 
   push(item: T): void {
-    this.items.push(item);
+    this.items[this.tail++] = item;
   }
 
   peek(): T | undefined {
-    return this.items[this.head];
+    return this.head < this.tail ? this.items[this.head] : undefined;
   }
 
   shift(): T | undefined {
+    if (this.head === this.tail) return undefined;
     const item = this.items[this.head];
-    if (item === undefined) return undefined;
     this.items[this.head++] = undefined;
-    if (this.head === this.items.length || (this.head > 4096 && this.head * 2 > this.items.length)) {
-      this.items = this.items.slice(this.head);
+    if (this.head === this.tail || (this.head > 4096 && this.head * 2 > this.tail)) {
+      if (this.tail > KEPT_SLOTS) this.items = this.items.slice(this.head, this.tail);
+      this.tail -= this.head;
       this.head = 0;
     }
     return item;
   }
 
   takeAll(): T[] {
-    const rest = this.items.slice(this.head) as T[];
+    const rest = this.items.slice(this.head, this.tail) as T[];
     this.items = [];
-    this.head = 0;
+    this.head = this.tail = 0;
     return rest;
   }
 }

@@ -33,7 +33,7 @@ const FIXED_HEADER_BYTES = 160;
 const RUN_BYTES = 64;
 const ID_BYTES = 9;
 /** Lets the receiver start on one part of a burst while the next is on its way. */
-const MAX_BODIES_PER_FRAME = 512;
+const MAX_BODIES_PER_FRAME = 256;
 
 const REPLY_TOO_LARGE = pack([
   REJECTED,

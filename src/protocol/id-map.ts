@@ -1,5 +1,7 @@
 /** How many empty slots are borne before the entries that keep them open move aside. */
 const SLACK = 1024;
+/** An empty map keeps an array this small, so that lone messages allocate none. */
+const KEPT_SLOTS = 16;
 
 /**
  * Entries by id, for ids that mostly arrive in order and leave soon after. A `Map` used that way rehashes without end,
@@ -33,9 +35,9 @@ export class IdMap<T extends { readonly id: number }> {
 
   delete(id: number): void {
     if (this.get(id) === undefined) return;
-    if (--this.size === 0) return this.makeRoom(0);
     if (id < this.base) this.stragglers?.delete(id);
     else this.slots[id - this.base] = undefined;
+    if (--this.size === 0) this.makeRoom(0);
   }
 
   /** The lowest id, if ids were added in order. */
@@ -61,7 +63,8 @@ export class IdMap<T extends { readonly id: number }> {
       const entry = this.slots[index];
       if (entry !== undefined) (this.stragglers ??= new Map()).set(entry.id, entry);
     }
-    if (this.slots.length > 0) this.slots = this.size === 0 ? [] : this.slots.slice(count);
+    if (this.size > 0) this.slots = this.slots.slice(count);
+    else if (this.slots.length > KEPT_SLOTS) this.slots = [];
     this.base = from;
     this.head = 0;
   }
