@@ -206,9 +206,9 @@ export class Peers implements Lobby, PeerHost {
   }
 
   private makeTransient(channel: PeerChannel, socket: SocketLike): void {
-    const { identify, clock } = this.node.settings;
+    const { clock } = this.node.settings;
     channel.transient = true;
-    if (!identify) channel.setNextId(Math.floor(clock.now()) * LEGACY_IDS_PER_MS);
+    channel.setNextId(Math.floor(clock.now()) * LEGACY_IDS_PER_MS);
     socket.on("disconnect", () => channel.expiring || this.onGoneForGood?.(channel));
   }
 

@@ -12,14 +12,14 @@ const EXPLANATIONS = {
   EXPIRED: "was not settled within its ttlMs. Check the other side, or allow more time",
   MESSAGE_TOO_LARGE: "is over the other side's limit. Split it, or raise maxMessageBytes (for 1.x, maxHttpBufferSize)",
   OUTBOX_FULL: "found no room. Await enqueue(), or raise maxPendingMessages, maxPendingBytes or maxWaitingCalls",
-  PEER_EXPIRED: "outlived its peer, which stayed away past retentionMs",
+  PEER_EXPIRED: "outlived its peer, which stayed away too long or cannot return",
   RESERVED_EVENT: "has a name that socket.io 2.5 cannot send to a 1.x peer. Choose another",
   STATE_LOST: "is no longer in the store. Check the store's eviction and persistence settings",
   STORE_FORMAT: "cannot be stored in a format of a newer socketgd. Upgrade, or use another store",
   STORE_UNAVAILABLE: "could not be stored. Repair the store, then send it again",
   SUPERSEDED: "was not settled before another owner took this name. Send through the new owner",
   TOO_MANY_ATTEMPTS: "reached maxAttempts. See why the receiver dies on it",
-  UNENCODABLE: "cannot be written as JSON for a 1.x peer. Leave BigInt out",
+  UNENCODABLE: "or its reply does not suit a 1.x peer. Leave out BigInt and deep nesting",
 } as const;
 
 export type FailureCode = keyof typeof EXPLANATIONS;
