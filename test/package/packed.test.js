@@ -138,7 +138,15 @@ describe("the packed file", () => {
 
   it("holds the build and the manual, and nothing else", () => {
     const names = readdirSync(installed()).filter((name) => name !== "node_modules");
-    expect(names.sort()).toEqual(["LICENSE", "README.md", "browser", "dist", "docs", "package.json"]);
+    expect(names.sort()).toEqual([
+      "CONTRIBUTING.md",
+      "LICENSE",
+      "README.md",
+      "browser",
+      "dist",
+      "docs",
+      "package.json",
+    ]);
   });
 
   it("installs the socketgd command", async () => {
