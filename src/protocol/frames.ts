@@ -21,11 +21,11 @@ export const PROTOCOL_VERSION = 2;
 export const MAX_FRAME_BYTES = 2 * 1024 * 1024;
 export const MIN_FRAME_BYTES = 400;
 /** Ids stay below 2^48, so that arithmetic on them is exact. */
-export const MAX_ID = 2 ** 48;
+const MAX_ID = 2 ** 48;
 
 export const HELLO = 0;
 export const DATA = 1;
-export const NOTICE = 2;
+const NOTICE = 2;
 
 /** A body this large travels beside its frame, which saves copying it in. socket.io takes ten binaries at most. */
 export const MIN_PART_BYTES = 16_384;

@@ -4,7 +4,7 @@ import { appendRange, forEachWithin, type Ranges } from "./ranges.js";
 
 export const OPEN = 0;
 /** Settled, but the store may not know yet, so the receiver must not be told to forget it. */
-export const CLOSING = 1;
+const CLOSING = 1;
 export const CLOSED = 2;
 
 export class Outgoing {

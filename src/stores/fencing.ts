@@ -1,8 +1,5 @@
 import type { Commit, Fence, Refusal } from "../transport/store.js";
 
-/** The fence of a name that nobody has claimed, or that the store does not have. */
-export const UNCLAIMED: Fence = { token: 0, sequence: 0 };
-
 export function nextToken(held: Fence, nowMs: number): number {
   return Math.max(held.token + 1, nowMs);
 }

@@ -3,7 +3,7 @@ import type { Incoming } from "../protocol/inbox.js";
 import type { AnyListener, Check } from "./types.js";
 
 /** The generation of what is added before any socket, and to a hub's peer: no later listener replaces it. */
-export const PERMANENT = 0;
+const PERMANENT = 0;
 
 export interface Registration<Callback = AnyListener> {
   readonly callback: Callback;
