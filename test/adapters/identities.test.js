@@ -9,7 +9,6 @@ import {
   httpStatusOf,
   linkIdentities,
   linkRequest,
-  LinkTable,
   parseDataReference,
   parseIri,
   publishRecords,
@@ -18,6 +17,7 @@ import {
 } from "socketgd/identities";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { startClient, startNode } from "../hub/rig.js";
+import { LinkTable } from "../../src/adapters/identities/link-table.js";
 import { startChild } from "../support/child.js";
 import { tempDir } from "../support/cleanup.js";
 import { listen } from "../support/ports.js";

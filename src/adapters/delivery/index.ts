@@ -28,18 +28,10 @@ export {
 } from "./targets.js";
 export { Turns } from "./turns.js";
 
-export type {
-  Attempt,
-  Destination,
-  FileDestination,
-  FunctionDestination,
-  Parcel,
-  PeerDestination,
-  PeerLike,
-} from "./destinations.js";
+export type { Attempt, Destination, Parcel, PeerLike } from "./destinations.js";
 export type { Report } from "./failures.js";
 export type { HttpAuth, HttpDestination, HttpResponse } from "./http.js";
 export type { DeliveryLimits } from "./limits.js";
-export type { DeadRecord, QueueOptions, QueueStats, QueueView } from "./queue.js";
+export type { DeadRecord, QueueStats, QueueView } from "./queue.js";
 export type { StoredParcel } from "./shift.js";
 export type { Target, Transport } from "./targets.js";

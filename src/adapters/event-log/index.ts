@@ -1,4 +1,4 @@
-export { currentInterchangeId, INTERCHANGE_HEADER, withInterchangeId } from "../delivery/index.js";
+export { currentInterchangeId, withInterchangeId } from "../delivery/index.js";
 export { CONNECTOR_STAGES, EVENT_CODES, OUTCOMES, PLATFORM_STAGES } from "./glossary.js";
 export { createEventLog } from "./log.js";
 

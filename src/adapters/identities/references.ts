@@ -1,6 +1,6 @@
 import { SocketGDError } from "../../index.js";
 
-export const IRI_BASE = "https://schema.limbergraph.com/limber/";
+const IRI_BASE = "https://schema.limbergraph.com/limber/";
 
 const MAX_ID_CHARS = 512;
 export const MAX_IDENTITIES = 100;
