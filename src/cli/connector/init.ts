@@ -1,6 +1,7 @@
-import { existsSync, mkdirSync, writeFileSync } from "node:fs";
+import { copyFileSync, existsSync, mkdirSync, writeFileSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
-import { packageJson, UsageError } from "../common.js";
+import { packageJson, packageRoot, UsageError } from "../common.js";
+import { originOf } from "./origin.js";
 
 const CONNECTOR = `// This map stands in for the source system. Replace it with calls to yours.
 const pending = new Map([
@@ -46,7 +47,7 @@ module.exports = {
 
 const json = (value: unknown): string => `${JSON.stringify(value, null, 2)}\n`;
 
-function filesFor(name: string): Record<string, string> {
+function filesFor(name: string, socketgd: string): Record<string, string> {
   return {
     "package.json": json({
       name,
@@ -55,7 +56,7 @@ function filesFor(name: string): Record<string, string> {
       type: "commonjs",
       main: "index.js",
       scripts: { start: "socketgd connector run .", check: "socketgd connector check ." },
-      dependencies: { lmdb: "^3.0.0", "socket.io-client": "^4.8.0", socketgd: `^${packageJson().version}` },
+      dependencies: { lmdb: "^3.0.0", "socket.io-client": "^4.8.0", socketgd },
     }),
     "index.js": 'module.exports = require("./lib/connector.js");\n',
     "lib/connector.js": CONNECTOR,
@@ -87,7 +88,8 @@ export function init(directory: string): number {
     .toLowerCase()
     .replace(/[^a-z0-9]+/g, "-")
     .replace(/^-|-$/g, "");
-  const files = Object.entries(filesFor(name || "connector"));
+  const { spec, packed } = originOf(packageRoot(), packageJson().version);
+  const files = Object.entries(filesFor(name || "connector", spec));
   const taken = files.map(([path]) => path).filter((path) => existsSync(join(directory, path)));
   if (taken.length > 0) throw new UsageError(`${directory} already has ${taken.join(", ")}. Choose a new directory.`);
   for (const [path, text] of files) {
@@ -95,7 +97,12 @@ export function init(directory: string): number {
     mkdirSync(dirname(file), { recursive: true });
     writeFileSync(file, text, { mode: /system|capriza/.test(path) ? 0o600 : 0o666 });
   }
-  console.log(`Created a connector in ${directory}. There, run:
+  let next = "There, run:";
+  if (packed && !existsSync(join(directory, packed.name))) {
+    if (packed.source) copyFileSync(packed.source, join(directory, packed.name));
+    else next = `Put ${packed.name} there ("npm pack" makes it in a clone of socketgd), and run:`;
+  }
+  console.log(`Created a connector in ${directory}. ${next}
 
   npm install
   npm run check   # shows its records
