@@ -60,7 +60,6 @@ serveCalls({
     return { wireBytes: server?.wireBytes(), cpuUs: user + system };
   },
 
-
   heapBytes,
   /** Waits out the timers that the last traffic set. */
   settledHeapBytes: () => sleep(2000).then(heapBytes),
