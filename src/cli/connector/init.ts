@@ -38,7 +38,8 @@ module.exports = {
     pending.delete(approval.private.id);
   },
 
-  async downloadAttachment({ id }) {
+  async downloadAttachment({ approval }) {
+    const { id } = approval.private;
     if (!pending.has(id)) throw Object.assign(new Error("No such receipt."), { error: "ATTACHMENT_NOT_FOUND" });
     return new TextEncoder().encode("Receipt for " + id);
   },
