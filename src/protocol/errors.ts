@@ -62,7 +62,8 @@ export class SocketGDError extends Error {
 
   // A program can hold the ESM and the CommonJS build at once, each with its own copy of this class.
   static override [Symbol.hasInstance](value: unknown): boolean {
-    if (this !== SocketGDError) return Object.prototype.isPrototypeOf.call(this.prototype, value as object);
+    const isSubclass = !Object.hasOwn(this.prototype, BRAND);
+    if (isSubclass) return Object.prototype.isPrototypeOf.call(this.prototype, value as object);
     return typeof value === "object" && value !== null && BRAND in value;
   }
 }

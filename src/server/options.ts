@@ -37,7 +37,7 @@ const DEFAULT_HUB_LIMITS: HubLimits = {
   closeGraceMs: 5000,
 };
 
-export type Identify<Socket> = (socket: Socket, clientId: string) => string | PromiseLike<string>;
+export type Identify<Socket = SocketLike> = (socket: Socket, clientId: string) => string | PromiseLike<string>;
 
 export interface HubOptions<Socket = SocketLike> extends TransportOptions, Partial<HubLimits> {
   /** Returns the peer's name; throwing refuses the socket. Without it, the name is a hash of `clientId`. */

@@ -198,7 +198,8 @@ describe("several processes", () => {
     const store = open();
     const { child, remote } = await openInChild(store.directory);
     const hint = (name) => child.next((message) => message.name === name);
-    await Promise.all([remote.watch("a"), remote.watch("quiet")]);
+    // In one tick, because only the first poll hints every watcher.
+    await remote.watch("a", "quiet");
     await Promise.all([hint("a"), hint("quiet")]);
     for (const change of [
       () => own(store, "a"),

@@ -4,7 +4,7 @@ import { FileStore } from "socketgd/file";
 const store = new FileStore(process.argv[2]);
 
 const extras = {
-  watch: (name) => void store.watch(name, () => process.send({ type: "hint", name })),
+  watch: (...names) => names.forEach((name) => store.watch(name, () => process.send({ type: "hint", name }))),
   async becomeNobody() {
     process.setgid(65534);
     process.setuid(65534);
