@@ -12,7 +12,7 @@ export class Probe {
   private quietSince = 0;
   private pingedAt: number | undefined;
   private overdue = false;
-  /** Grows with each verdict until the work is done, so that a link that is merely very slow gets through. */
+  /** Grows with each verdict until a message is answered, so that a link that is merely very slow gets through. */
   private patience = 1;
 
   constructor(private readonly limits: Limits) {}

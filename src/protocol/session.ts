@@ -58,6 +58,7 @@ export class Session<Message extends Outgoing> {
     const { values, offsets, levels, acks, done } = frame;
     expectOfPeer(frame.receipt <= writer.sequence, "it confirms a frame that was never sent");
     endpoint.probe.heard = true;
+    if (acks.length + frame.replyIds.length > 0) endpoint.probe.rest();
     writer.receipt = frame.sequence;
     if (frame.ping) writer.owesReceipt = true;
     writer.pacer.received(frame.receipt, now);

@@ -1,4 +1,5 @@
 // The built browser/socketgd.js in Chromium, under a strict Content-Security-Policy.
+import { isDeepStrictEqual } from "node:util";
 import fc from "fast-check";
 import { Server } from "socket.io";
 import * as api from "socketgd";
@@ -100,7 +101,7 @@ describe.skipIf(!hasChromium)("the script-tag file", () => {
   // The file holds a trimmed msgpackr, which must read and write what the whole one does.
   it("carries the same payloads as the Node build", async () => {
     const { server, complaints } = await openPage(INSECURE_HOST, { transports: ["websocket"] });
-    const echoes = async (value) => expect(await server.emitWithAck("echo", [value])).toEqual([value]);
+    const echoes = async (value) => isDeepStrictEqual(await server.emitWithAck("echo", [value]), [value]);
     await fc.assert(fc.asyncProperty(payload, echoes), {
       numRuns: 200,
       examples: LARGE_PAYLOADS.map((value) => [value]),

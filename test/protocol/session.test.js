@@ -31,3 +31,21 @@ test("a hello that comes again after a later handshake raises no reset", async (
   expect(pair.resets).toEqual([]);
   expect(client.stats().acked).toBe(2);
 });
+
+test("the probe's extra patience ends once a message is answered", async () => {
+  const pair = new Pair();
+  const [client, server] = pair.ends;
+  server.on("never acked", () => {}).handle("acked", () => {});
+  client.emit("never acked");
+  const verdictsMs = [];
+  for (let round = 0; round < 3; round++) {
+    client.emit("acked");
+    await pair.flow();
+    const quietAt = pair.time.now;
+    while (client.stats().protocol === 2 && pair.time.now - quietAt < 60_000) await pair.time.pass(100);
+    verdictsMs.push(pair.time.now - quietAt);
+    pair.connect();
+  }
+  expect(verdictsMs[0]).toBeLessThan(6000);
+  expect(Math.max(...verdictsMs) - Math.min(...verdictsMs)).toBeLessThanOrEqual(500);
+});
