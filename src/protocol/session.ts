@@ -95,8 +95,11 @@ export class Session<Message extends Outgoing> {
   private takeReply(id: number, outcome: Outcome | undefined): void {
     const { outbox, settled } = this.endpoint;
     const message = outbox.messages.get(id);
-    // The confirmation was lost with an earlier connection.
-    if (!message) return appendRange(this.writer.queue.done, id, id);
+    if (!message) {
+      // The confirmation was lost with an earlier connection. An id that we never offered may be a newer owner's.
+      if (id < outbox.offeredEnd) appendRange(this.writer.queue.done, id, id);
+      return;
+    }
     this.expectSent(id);
     message.needsDone = true;
     message.repliedIn = this.writer.queue.done;

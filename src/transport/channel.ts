@@ -100,6 +100,8 @@ export class Channel implements EndpointHost<Pending> {
     }
     this.ended = this.lastLink = undefined;
     this.flushOutput();
+    // That commit may have shown that the name is gone, and raised `superseded`.
+    if (this.stopped) return link.detach();
     this.dispatcher.routes.generation++;
     this.connection.attach(link);
   }
@@ -308,6 +310,8 @@ export class Channel implements EndpointHost<Pending> {
   }
 
   renumbered(messages: readonly Pending[]): void {
+    // What looks like a rollback may be a newer owner, which has sent the stored ones under their old ids.
+    for (const message of messages) message.exposed ||= message.acceptedAt !== 0;
     this.keeper?.journal.renumbered(messages);
   }
 

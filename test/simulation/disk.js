@@ -1,4 +1,6 @@
 import { MemoryStore, SocketGDError } from "socketgd";
+import { decodeBody, unbundle } from "../../src/protocol/codec.js";
+import { DEAD_LETTERS } from "../../src/transport/dead-letters.js";
 import { readRecords } from "../../src/transport/records.js";
 
 export const NAME = "peer";
@@ -95,6 +97,12 @@ export class Disk {
   /** Whether the store is behind a commit that it confirmed to this process. */
   isBehind({ confirmed }) {
     return confirmed !== undefined && this.store.readMail(NAME, confirmed, 0) === "lost";
+  }
+
+  /** The payloads of the dead letters. */
+  deadLetters() {
+    const rows = this.store.scanRows(DEAD_LETTERS, { limit: 10_000 });
+    return rows.map(({ value }) => decodeBody(unbundle(value).bodies[0])[1]);
   }
 
   contents() {

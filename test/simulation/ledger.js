@@ -39,7 +39,10 @@ export class Ledger {
     this.keyed(message, info.key);
     this.require(!message.neverDelivered || rolledBack(sender, message), "delivered after no", message);
     // Nobody can flag a repeat if both sides have forgotten it, or if the sender has lost even its stream's id.
-    const forgotten = receiver.hasForgotten || deliveries.every(({ stream }) => stream !== life.peerStream);
+    // A receiver's store holds nothing of a delivery that an earlier process made and never got to ack.
+    const unrecorded = !message.ackSeen && deliveries.every((other) => other.life !== life);
+    const forgotten =
+      receiver.hasForgotten || unrecorded || deliveries.every(({ stream }) => stream !== life.peerStream);
     if (deliveries.length === 0) this.#checkOrder(message, life);
     else if (!(rolledBack(sender, message) && forgotten)) {
       // Of two live owners, the one with the first copy may be the slower to deliver it.
@@ -126,7 +129,8 @@ export class Ledger {
       // One that was given up can leave the store just before its process dies, with the report unmade.
       const givenUp = message.expiresAt <= Date.now() || message.controller?.signal.aborted || message.unsendable;
       if (!message.stored || !side.disk || rolledBack(side, message) || givenUp) continue;
-      this.require(answers.length > 0, "lost", message, "after it was stored");
+      const kept = answers.length > 0 || side.disk.deadLetters().some((data) => this.messages[data.n] === message);
+      this.require(kept, "lost", message, "after it was stored");
     }
   }
 

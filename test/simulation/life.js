@@ -85,7 +85,8 @@ export class Life {
 
   connected() {
     if (this.gd.socket() === this.socket) this.socket.receive(["connect"]);
-    else this.gd.setSocket(this.socket);
+    // Disconnecting the old socket flushes, which can show that this owner is superseded.
+    else if (!this.ended) this.gd.setSocket(this.socket);
   }
 
   send(event, { call, ttlMs, abortable, ...plan }) {

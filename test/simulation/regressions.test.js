@@ -43,3 +43,27 @@ test("a message that was aborted just before a crash does not come back behind a
   const { messages } = await play(schedule, ACTIONS);
   expect(messages.map(({ deliveries }) => deliveries.length)).toEqual([1, 1]);
 });
+
+test("an owner that is replaced does not say that a message was never delivered when it was", async () => {
+  const rivalry = [["send"], ["flow", 162], ["failStore"], ["rival", 67], ["flow", 4], ["carry"]];
+  expect(await deliveriesAfter("slow", [...rivalry, ["connectToOldOwner"]])).not.toEqual([]);
+});
+
+test("a replaced owner does not confirm a reply that its successor is waiting for", async () => {
+  const asked = { ...message, replyBytes: 1500 };
+  const steps = [
+    ["flow", 0, 0],
+    ["store"],
+    ["rival", 183],
+    ["failStore"],
+    ["send"],
+    ["flow", 53, 0],
+    ["connectToOldOwner"],
+  ];
+  const schedule = {
+    sides: ["slow", "slow"].map((store) => ({ store, limits: {} })),
+    maxHttpBufferSize: 1_000_000,
+    steps: steps.map(([action, pick = 0, side = 1]) => ({ action, side, pick, message: asked })),
+  };
+  expect((await play(schedule, ACTIONS)).messages[0].deliveries).toHaveLength(1);
+});
