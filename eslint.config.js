@@ -37,7 +37,7 @@ const layers = {
 };
 
 export default defineConfig(
-  globalIgnores(["**/dist/", ".build-*/", "coverage/", "browser/socketgd.js"]),
+  globalIgnores(["**/dist/", ".build-*/", "coverage/", "browser/socketgd*.js"]),
   js.configs.recommended,
   tseslint.configs.recommended,
   {

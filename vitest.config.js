@@ -9,22 +9,39 @@ const luaAsText = {
   transform: (source, id) => (id.endsWith(".lua") ? `export default ${JSON.stringify(source)};` : undefined),
 };
 
-export default defineConfig({
+// Tests import the public names and get the source. Their child processes get the build.
+const sources = libraryEntries.map(({ specifier, source }) => [new RegExp(`^${specifier}$`), source]);
+
+/** The script-tag files have their own MessagePack and shortened names, so the same tests run on them too. */
+const scriptTag = (file) => [
+  [/^socketgd$/, "test/support/script-tag.js"],
+  [/^socketgd-script-tag$/, `browser/${file}`],
+  [/^.*\/msgpack\.js$/, "browser/msgpack/index.ts"],
+  ...sources,
+];
+
+const project = (name, aliases, include) => ({
   plugins: [luaAsText],
-  resolve: {
-    // Tests import the public names and get the source. Their child processes get the build.
-    alias: libraryEntries.map(({ specifier, source }) => ({
-      find: new RegExp(`^${specifier}$`),
-      replacement: join(root, source),
-    })),
-  },
+  resolve: { alias: aliases.map(([find, path]) => ({ find, replacement: join(root, path) })) },
+  // Deadlines only catch a hang; they are wide enough for a loaded machine.
+  test: { name, include, testTimeout: 60_000, hookTimeout: 60_000 },
+});
+
+export default defineConfig({
   test: {
-    include: ["test/**/*.test.{js,ts}"],
     reporters: ["default", new SkipReporter()],
     // Most test files start servers and child processes of their own.
     maxWorkers: Math.max(2, Math.floor(availableParallelism() / 2)),
-    // Deadlines only catch a hang; they are wide enough for a loaded machine.
-    testTimeout: 60_000,
-    hookTimeout: 60_000,
+    projects: [
+      project("source", sources, ["test/**/*.test.{js,ts}"]),
+      project("socketgd.js", scriptTag("socketgd.js"), [
+        "test/transport/!(types).test.js",
+        "test/protocol/{bad-frames,payloads}.test.js",
+        "test/stores/records-format.test.js",
+      ]),
+      project("socketgd.core.js", scriptTag("socketgd.core.js"), [
+        "test/transport/{cuts,failures,legacy,sockets}.test.js",
+      ]),
+    ],
   },
 });

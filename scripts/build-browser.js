@@ -1,47 +1,72 @@
-import { mkdir, readFile, writeFile } from "node:fs/promises";
-import { join } from "node:path";
+import { mkdir, writeFile } from "node:fs/promises";
+import { join, resolve } from "node:path";
 import * as esbuild from "esbuild";
 import { minify } from "terser";
-import { privateNames } from "./private-names.js";
-import { assertFeaturesUnused, trimMsgpackr } from "./trim-msgpackr.js";
+import { root } from "./entries.js";
+import { internalNames } from "./internal-names.js";
 
-export const BROWSER_SOURCE = "browser/entry.ts";
-
-const FILE = "socketgd.js";
-
-const options = {
-  entryPoints: [BROWSER_SOURCE],
-  outfile: `browser/${FILE}`,
-  bundle: true,
-  write: false,
-  target: "es2022",
+const PAGE_CODEC = { "src/protocol/msgpack.ts": "browser/msgpack/index.ts" };
+const NO_STORES = {
+  "src/transport/keeper.ts": "browser/no-stores.ts",
+  "src/transport/claim.ts": "browser/no-stores.ts",
 };
 
-async function bundledSources() {
-  const { metafile } = await esbuild.build({ ...options, metafile: true });
-  const paths = Object.keys(metafile.inputs);
-  return new Map(await Promise.all(paths.map(async (path) => [path, await readFile(path, "utf8")])));
+/** `standIns` maps a source file to the one that is bundled in its place. */
+export const BROWSER_FILES = [
+  { file: "socketgd.js", source: "browser/entry.ts", standIns: PAGE_CODEC },
+  { file: "socketgd.core.js", source: "browser/core.ts", standIns: { ...PAGE_CODEC, ...NO_STORES } },
+];
+
+/** A class that users can reach must be listed. A type must not be if it is public, on the wire or in a store. */
+const NAMING = {
+  publicClasses: ["SocketGD", "SocketGDError", "Emitter", "OrderedStore", "MemoryStore", "IndexedDBStore"],
+  internalTypes: [
+    ...["Batch", "EndpointHost", "WriterHost", "InboxLog", "DataHeader", "DataFrame", "Frame", "Mark", "Partial"],
+    ...["Item", "Chunk", "Draft", "StoredState", "Registration", "LinkSink", "Subscription", "Inherited"],
+  ],
+};
+
+function bundle({ file, source, standIns }, options) {
+  const replacements = new Map(Object.entries(standIns).map((paths) => paths.map((path) => join(root, path))));
+  const replace = ({ path, resolveDir }) => {
+    const standIn = replacements.get(resolve(resolveDir, path).replace(/\.js$/, ".ts"));
+    return standIn && { path: standIn };
+  };
+  return esbuild.build({
+    absWorkingDir: root,
+    entryPoints: [source],
+    outfile: `browser/${file}`,
+    bundle: true,
+    write: false,
+    target: "es2022",
+    plugins: [{ name: "stand-ins", setup: (build) => build.onResolve({ filter: /\.js$/ }, replace) }],
+    ...options,
+  });
 }
 
-export async function buildBrowserFile(directory) {
-  const sources = await bundledSources();
-  for (const [path, text] of sources) if (path.startsWith("src/")) assertFeaturesUnused(path, text);
-  const { outputFiles } = await esbuild.build({
-    ...options,
-    plugins: [trimMsgpackr],
-    minifySyntax: true,
-    mangleProps: new RegExp(`^(${privateNames(sources).join("|")})$`),
-    sourcemap: "external",
-  });
-  const textOf = (suffix) => outputFiles.find(({ path }) => path.endsWith(suffix)).text;
-  const { code, map } = await minify(textOf(".js"), {
-    ecma: 2020,
-    compress: { passes: 2 },
-    // A page need not declare its encoding.
-    format: { ascii_only: true },
-    sourceMap: { content: textOf(".map"), includeSources: true, url: `${FILE}.map` },
-  });
+export async function namesToShorten() {
+  const builds = await Promise.all(BROWSER_FILES.map((page) => bundle(page, { metafile: true })));
+  const paths = new Set(builds.flatMap(({ metafile }) => Object.keys(metafile.inputs)));
+  return internalNames(
+    [...paths].map((path) => join(root, path)),
+    NAMING,
+  );
+}
+
+export async function buildBrowserFiles(directory) {
+  const mangleProps = new RegExp(`^(${(await namesToShorten()).join("|")})$`);
   await mkdir(directory, { recursive: true });
-  await writeFile(join(directory, FILE), code);
-  await writeFile(join(directory, `${FILE}.map`), map);
+  for (const page of BROWSER_FILES) {
+    const { outputFiles } = await bundle(page, { minifySyntax: true, mangleProps, sourcemap: "external" });
+    const textOf = (suffix) => outputFiles.find(({ path }) => path.endsWith(suffix)).text;
+    const { code, map } = await minify(textOf(".js"), {
+      ecma: 2020,
+      compress: { passes: 2 },
+      // A page need not declare its encoding.
+      format: { ascii_only: true },
+      sourceMap: { content: textOf(".map"), includeSources: true, url: `${page.file}.map` },
+    });
+    await writeFile(join(directory, page.file), code);
+    await writeFile(join(directory, `${page.file}.map`), map);
+  }
 }

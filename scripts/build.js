@@ -1,4 +1,4 @@
-// Builds dist/ and the script-tag file.
+// Builds dist/ and the script-tag files.
 //   --js-only   no type declarations and no cleaning: quick, and safe while programs are running from dist/
 //   --partial   skip an entry point that is missing or does not compile, instead of failing
 import { existsSync, mkdirSync, mkdtempSync, readdirSync, renameSync, rmSync, statSync } from "node:fs";
@@ -6,7 +6,7 @@ import { dirname, join } from "node:path";
 import { parseArgs } from "node:util";
 import * as esbuild from "esbuild";
 import { build as tsup } from "tsup";
-import { BROWSER_SOURCE, buildBrowserFile } from "./build-browser.js";
+import { BROWSER_FILES, buildBrowserFiles } from "./build-browser.js";
 import { commandEntries, libraryEntries, root } from "./entries.js";
 
 const { values: flags } = parseArgs({ options: { "js-only": { type: "boolean" }, partial: { type: "boolean" } } });
@@ -67,13 +67,13 @@ process.on("exit", () => rmSync(staging, { recursive: true, force: true }));
 try {
   const dist = join(staging, "dist");
   const [libraries, commands, pages] = await Promise.all(
-    [libraryEntries, commandEntries, [{ source: BROWSER_SOURCE }]].map(buildable),
+    [libraryEntries, commandEntries, BROWSER_FILES].map(buildable),
   );
   await Promise.all([
     bundle(dist, [...libraries, ...commands], { format: "esm" }),
     bundle(dist, libraries, { format: "cjs" }),
     flags["js-only"] || bundle(dist, libraries, { format: ["esm", "cjs"], dts: { only: true } }),
-    pages.length > 0 && buildBrowserFile(join(staging, "browser")),
+    pages.length === BROWSER_FILES.length && buildBrowserFiles(join(staging, "browser")),
   ]);
   if (!flags["js-only"]) rmSync("dist", { recursive: true, force: true });
   moveIntoPlace(staging);

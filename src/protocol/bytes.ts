@@ -18,8 +18,8 @@ export function viewOf(binary: ArrayBufferLike | ArrayBufferView): Uint8Array {
     : new Uint8Array(buffer, byteOffset, binary.byteLength);
 }
 
-export function concat(parts: readonly Uint8Array[], size: number): Uint8Array {
-  const whole = allocate(size);
+export function concat(parts: readonly ArrayLike<number>[]): Uint8Array {
+  const whole = allocate(parts.reduce((size, part) => size + part.length, 0));
   let offset = 0;
   for (const part of parts) {
     whole.set(part, offset);
@@ -35,4 +35,11 @@ export function toBase64(bytes: Uint8Array): string {
 
 export function fromBase64(text: string): Uint8Array {
   return NodeBuffer ? NodeBuffer.from(text, "base64") : Uint8Array.from(atob(text), (char) => char.charCodeAt(0));
+}
+
+/** A MessagePack token and its 32-bit length. */
+export function writeHead(bytes: Uint8Array, token: number, length: number): Uint8Array {
+  bytes[0] = token;
+  for (let index = 1; index <= 4; index++) bytes[index] = length >>> (32 - index * 8);
+  return bytes;
 }

@@ -1,8 +1,6 @@
-import { Packr, type Options } from "msgpackr";
-import { allocate, allocateAlone, viewOf } from "./bytes.js";
 import { Carriable, mapStrings } from "./carriable.js";
-import { expectOfPeer, messageOf, SocketGDError } from "./errors.js";
-import { readLength, Scanner } from "./scan.js";
+import { asBadFrame, expectOfPeer, messageOf, SocketGDError } from "./errors.js";
+import { decode, packBody } from "./msgpack.js";
 
 export type Headers = Record<string, string>;
 export type MessageBody = [event: string, data: unknown, headers?: Headers];
@@ -25,72 +23,6 @@ export interface BodyLimits {
   readonly maxNestingLevels: number;
 }
 
-const SETTINGS = {
-  useRecords: false,
-  structuredClone: false,
-  variableMapSize: true,
-  useBigIntExtension: true,
-  useToJSON: false,
-};
-const packr = new Packr({ ...SETTINGS, copyBuffers: true } as Options);
-const aliasingPackr = new Packr({ ...SETTINGS } as Options);
-
-/** msgpackr's REUSE_BUFFER_MODE: return the working buffer, with the value's place in it. */
-const IN_PLACE = 512;
-/** With RESET_BUFFER_MODE: the next value overwrites this one. */
-const BORROW = IN_PLACE | 1024;
-const SLAB_BYTES = 32_768;
-const LARGE_BYTES = 4096;
-const ARRAY_32 = 0xdd;
-const ARRAY_HEAD_BYTES = 5;
-
-type Borrowed = Uint8Array & { start: number; end: number };
-
-/** msgpackr's working buffer, while it is one that we gave it. Every user of msgpackr in the process shares that. */
-let slab: Uint8Array | undefined;
-let slabMemory: ArrayBufferLike;
-
-function startSlab(): void {
-  slab = allocateAlone(SLAB_BYTES);
-  slabMemory = slab.buffer;
-  packr.useBuffer(slab as Buffer);
-}
-
-/** Encodes a value of ours that needs no checks, into memory of its own, as it may be kept for long. */
-export function pack(value: unknown): Uint8Array {
-  const working = packr.pack(value, BORROW) as unknown as Borrowed;
-  const bytes = new Uint8Array(working.end - working.start);
-  copyOut(working, bytes, 0);
-  return bytes;
-}
-
-function copyOut(working: Borrowed, target: Uint8Array, offset: number): void {
-  const { start, end } = working;
-  if (end - start > 160) target.set(working.subarray(start, end), offset);
-  else for (let index = start; index < end; index++) target[offset++] = working[index];
-}
-
-/** Small bodies stay where msgpackr wrote them, unless that is a buffer that its owner may write over. */
-function packSmall(value: unknown): Uint8Array {
-  const working = packr.pack(value, IN_PLACE) as unknown as Borrowed;
-  if (working === slab) return new Uint8Array(slabMemory, working.start, working.end - working.start);
-  const bytes = allocate(working.end - working.start);
-  copyOut(working, bytes, 0);
-  startSlab();
-  return bytes;
-}
-
-/** Packs straight into memory of its own, which saves a copy. msgpackr is not left holding a huge buffer. */
-function packLarge(value: unknown, sizeHint: number): Uint8Array {
-  packr.useBuffer(allocateAlone(sizeHint + LARGE_BYTES) as Buffer);
-  try {
-    const bytes = packr.pack(value);
-    return bytes.buffer.byteLength > bytes.length * 2 ? Uint8Array.prototype.slice.call(bytes) : bytes;
-  } finally {
-    if (sizeHint > SLAB_BYTES * 8) startSlab();
-  }
-}
-
 /** Encodes a message or an outcome, once. Throws UNENCODABLE or MESSAGE_TOO_LARGE. */
 export function encodeBody(body: MessageBody | Outcome, limits: BodyLimits): Uint8Array {
   let bytes: Uint8Array;
@@ -99,7 +31,7 @@ export function encodeBody(body: MessageBody | Outcome, limits: BodyLimits): Uin
     let carried: unknown[] = body.slice();
     for (let index = 0; index < body.length; index++) carried[index] = carriable.from(body[index], "", 0);
     if (carriable.needsEscape) carried = [mapStrings(carried, JSON.stringify)];
-    bytes = carriable.sizeHint > LARGE_BYTES ? packLarge(carried, carriable.sizeHint) : packSmall(carried);
+    bytes = packBody(carried, carriable.sizeHint);
   } catch (cause) {
     if (cause instanceof SocketGDError) throw cause;
     const message = `The payload cannot be encoded (${messageOf(cause)}). Send plain data.`;
@@ -123,86 +55,6 @@ export function openBody(value: unknown): unknown[] {
   return body;
 }
 
-function asBadFrame<T>(read: () => T): T {
-  try {
-    return read();
-  } catch (cause) {
-    // The library's own text can quote the payload.
-    throw new SocketGDError("BAD_FRAME", "it holds a value that cannot be decoded", { cause });
-  }
-}
-
-export interface Decoded {
-  readonly value: unknown;
-  readonly levels: number;
-}
-
-/** With `alias`, binary in the result points into `bytes`, which nobody else may hold. */
-export function decode(bytes: Uint8Array, alias = false): Decoded {
-  const scanner = new Scanner(bytes, 0);
-  scanner.skipValue();
-  expectOfPeer(scanner.position === bytes.length, "bytes follow its end");
-  return { value: unpackScanned(bytes, alias), levels: scanner.levels };
-}
-
 export function decodeBody<Body extends MessageBody | Outcome>(bytes: Uint8Array): Body {
   return openBody(decode(bytes).value) as Body;
-}
-
-export function unpackScanned(bytes: Uint8Array, alias: boolean): unknown {
-  return asBadFrame(() => (alias ? aliasingPackr : packr).unpack(viewOf(bytes)) as unknown);
-}
-
-/** One MessagePack array: a header, then values that are already encoded. `parts` may split a value. */
-export function bundle(header: unknown, parts: readonly Uint8Array[], values = parts.length): Uint8Array {
-  const working = packr.pack(header, BORROW) as unknown as Borrowed;
-  let offset = ARRAY_HEAD_BYTES + working.end - working.start;
-  let size = offset;
-  for (const part of parts) size += part.length;
-  const bytes = allocate(size);
-  writeHead(bytes, ARRAY_32, values + 1);
-  copyOut(working, bytes, ARRAY_HEAD_BYTES);
-  for (const part of parts) {
-    bytes.set(part, offset);
-    offset += part.length;
-  }
-  return bytes;
-}
-
-export function writeHead(bytes: Uint8Array, token: number, length: number): Uint8Array {
-  bytes[0] = token;
-  for (let index = 1; index <= 4; index++) bytes[index] = length >>> (32 - index * 8);
-  return bytes;
-}
-
-export interface BundleLayout {
-  /** Where each value starts, the header first, and then where the last one ends. */
-  readonly offsets: number[];
-  readonly levels: number[];
-}
-
-export function scanBundle(bytes: Uint8Array): BundleLayout {
-  expectOfPeer(bytes[0] === ARRAY_32, "it does not start with an array 32");
-  const count = readLength(bytes, 1, 4);
-  const scanner = new Scanner(bytes, ARRAY_HEAD_BYTES);
-  const offsets = [ARRAY_HEAD_BYTES];
-  const levels: number[] = [];
-  for (let index = 0; index < count; index++) {
-    scanner.skipValue();
-    offsets.push(scanner.position);
-    levels.push(scanner.levels);
-  }
-  expectOfPeer(count > 0 && scanner.position === bytes.length, "its length does not match its content");
-  return { offsets, levels };
-}
-
-/** The inverse of `bundle`. The bodies are views of `bytes`. */
-export function unbundle<Header>(bytes: Uint8Array): { header: Header; bodies: Uint8Array[] } {
-  const { offsets } = scanBundle(bytes);
-  const { buffer, byteOffset } = bytes;
-  const bodies: Uint8Array[] = [];
-  for (let at = 2; at < offsets.length; at++) {
-    bodies.push(new Uint8Array(buffer, byteOffset + offsets[at - 1], offsets[at] - offsets[at - 1]));
-  }
-  return { header: unpackScanned(bytes.subarray(offsets[0], offsets[1]), false) as Header, bodies };
 }

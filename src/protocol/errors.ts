@@ -77,6 +77,15 @@ export function expectOfPeer(kept: unknown, violation: string): asserts kept {
   if (!kept) throw new SocketGDError("BAD_FRAME", violation);
 }
 
+export function asBadFrame<T>(read: () => T): T {
+  try {
+    return read();
+  } catch (cause) {
+    // The library's own text can quote the payload.
+    throw new SocketGDError("BAD_FRAME", "it holds a value that cannot be decoded", { cause });
+  }
+}
+
 /** The text of anything that was thrown, even a value that resists conversion. */
 export function messageOf(thrown: unknown): string {
   try {

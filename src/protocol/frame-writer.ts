@@ -1,4 +1,4 @@
-import { pack, REJECTED } from "./codec.js";
+import { REJECTED } from "./codec.js";
 import { Fifo } from "./fifo.js";
 import {
   encodeData,
@@ -11,6 +11,7 @@ import {
   type Run,
 } from "./frames.js";
 import type { Answers, StoredReply } from "./inbox.js";
+import { pack } from "./msgpack.js";
 import type { Outbox, Outgoing } from "./outbox.js";
 import { Pacer } from "./pacer.js";
 import { takeProgress } from "./partials.js";

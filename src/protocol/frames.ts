@@ -1,19 +1,7 @@
-import { allocate } from "./bytes.js";
-import {
-  bundle,
-  decode,
-  openBody,
-  REJECTED,
-  REPLIED,
-  scanBundle,
-  SWEPT,
-  unpackScanned,
-  writeHead,
-  type BundleLayout,
-  type MessageBody,
-  type Outcome,
-} from "./codec.js";
+import { allocate, writeHead } from "./bytes.js";
+import { openBody, REJECTED, REPLIED, SWEPT, type MessageBody, type Outcome } from "./codec.js";
 import { expectOfPeer } from "./errors.js";
+import { bundle, decode, decodeBundle, type DecodedBundle } from "./msgpack.js";
 import type { Ranges } from "./ranges.js";
 
 export const PROTOCOL_VERSION = 2;
@@ -95,10 +83,9 @@ export interface DataHeader {
   fragment: Fragment | null;
 }
 
-export interface DataFrame extends DataHeader, BundleLayout {
+/** Its values are the raw header, then replies, messages, and a fragment's bytes. */
+export interface DataFrame extends DataHeader, DecodedBundle {
   readonly type: typeof DATA;
-  /** The raw header, then replies, messages, and a fragment's bytes. */
-  readonly values: unknown[];
 }
 
 /** From a hub, outside any session: "wait" while it identifies the client, or why it ends the connection. */
@@ -135,28 +122,27 @@ export function encodeData(header: DataHeader, bodies: Uint8Array[], fragmentByt
 export function decodeFrame(frame: FrameBytes): Frame {
   const bytes = Array.isArray(frame) ? frame[0] : frame;
   expectOfPeer(bytes.length <= MAX_FRAME_BYTES, "it is larger than any frame may be");
-  const layout = scanBundle(bytes);
-  const values = unpackScanned(bytes, false) as unknown[];
-  const fields = values[0];
+  const decoded = decodeBundle(bytes);
+  const fields = decoded.values[0];
   expectOfPeer(Array.isArray(fields), "its header is not an array");
-  if (Array.isArray(frame)) addParts(frame, fields[FRAGMENT_FIELD] !== null, values, layout);
-  if (fields[0] === DATA) return readData(fields, values, layout);
+  if (Array.isArray(frame)) addParts(frame, fields[FRAGMENT_FIELD] !== null, decoded);
+  if (fields[0] === DATA) return readData(fields, decoded);
   if (fields[0] === HELLO) return { type: HELLO, hello: readHello(fields[1] as Hello) };
   const [type, kind, text] = fields as unknown[];
   expectOfPeer(type === NOTICE && typeof kind === "string" && typeof text === "string", "its type is unknown");
   return { type: NOTICE, kind, text };
 }
 
-function addParts(frame: Uint8Array[], endsInFragment: boolean, values: unknown[], layout: BundleLayout): void {
+function addParts(frame: Uint8Array[], endsInFragment: boolean, decoded: DecodedBundle): void {
   for (let index = 1; index < frame.length; index++) {
     const part = frame[index];
-    const end = (layout.offsets.at(-1) as number) + part.length;
+    const end = (decoded.offsets.at(-1) as number) + part.length;
     expectOfPeer(index <= MAX_PARTS && end <= MAX_FRAME_BYTES, "it is larger than any frame may be");
     const { value, levels } =
       endsInFragment && index === frame.length - 1 ? { value: part, levels: 0 } : decode(part, true);
-    values.push(value);
-    layout.offsets.push(end);
-    layout.levels.push(levels);
+    decoded.values.push(value);
+    decoded.offsets.push(end);
+    decoded.levels.push(levels);
   }
 }
 
@@ -208,7 +194,7 @@ function readHello(hello: Hello | undefined): Hello {
   return hello;
 }
 
-function readData(fields: unknown[], values: unknown[], { offsets, levels }: BundleLayout): DataFrame {
+function readData(fields: unknown[], { values, offsets, levels }: DecodedBundle): DataFrame {
   const [, tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment] = fields;
   expectOfPeer(isId(tag) && isId(sequence) && isId(receipt) && typeof ping === "boolean", "its sequence is bad");
   expectOfPeer(isCount(freedMessages) && isCount(freedBytes), "its credit is bad");

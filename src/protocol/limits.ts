@@ -1,4 +1,6 @@
-import { MAX_NESTING_LEVELS } from "./scan.js";
+/** No `maxNestingLevels` goes above this, so no decoder recurses much further. */
+export const MAX_NESTING_LEVELS = 1000;
+export const MAX_LEVELS_WITH_ENVELOPE = MAX_NESTING_LEVELS + 2;
 
 const MIB = 1024 * 1024;
 

@@ -29,10 +29,9 @@ export class Partials {
     partial.size += piece.length;
     // Views of many tiny frames would cost far more memory than their bytes.
     const last = partial.pieces.at(-1);
-    if (last && last.length < 4096)
-      partial.pieces[partial.pieces.length - 1] = concat([last, piece], last.length + piece.length);
+    if (last && last.length < 4096) partial.pieces[partial.pieces.length - 1] = concat([last, piece]);
     else partial.pieces.push(piece);
-    if (partial.size === totalBytes) return concat(partial.pieces, totalBytes);
+    if (partial.size === totalBytes) return concat(partial.pieces);
     if (this.bodies.size >= MAX_PARTIALS) this.bodies.delete(Math.max(...this.bodies.keys()));
     this.bodies.set(id, partial);
     return undefined;

@@ -1,9 +1,6 @@
 import { expectOfPeer } from "./errors.js";
+import { MAX_LEVELS_WITH_ENVELOPE } from "./limits.js";
 
-/** No `maxNestingLevels` goes above this, so no decoder recurses much further. */
-export const MAX_NESTING_LEVELS = 1000;
-
-const MAX_LEVELS_WITH_ENVELOPE = MAX_NESTING_LEVELS + 2;
 const EXTENSION_UNDEFINED = 0x00;
 const EXTENSION_BIGINT = 0x42;
 const EXTENSION_TIMESTAMP = 0xff;

@@ -1,4 +1,4 @@
-import { decode, pack, REJECTED, type Outcome } from "./codec.js";
+import { REJECTED, type Outcome } from "./codec.js";
 import type { Endpoint } from "./endpoint.js";
 import { expectOfPeer } from "./errors.js";
 import { FrameWriter } from "./frame-writer.js";
@@ -12,6 +12,7 @@ import {
   type Run,
 } from "./frames.js";
 import { Incoming, type InboundStream } from "./inbox.js";
+import { decode, pack } from "./msgpack.js";
 import { OPEN, type Outgoing } from "./outbox.js";
 import { Partials } from "./partials.js";
 import { appendRange } from "./ranges.js";

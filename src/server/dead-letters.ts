@@ -1,5 +1,6 @@
-import { decodeBody, unbundle, type Headers, type MessageBody } from "../protocol/codec.js";
+import { decodeBody, type Headers, type MessageBody } from "../protocol/codec.js";
 import { invalidArgument, type Delivered, type ErrorCode } from "../protocol/errors.js";
+import { unbundle } from "../protocol/msgpack.js";
 import { DEAD_LETTERS, type DeadLetterHeader } from "../transport/dead-letters.js";
 import { isSecret } from "../transport/observers.js";
 import { requireLimit, requireOptions } from "../transport/options.js";

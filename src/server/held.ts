@@ -1,7 +1,7 @@
 import { encodeBody } from "../protocol/codec.js";
 import { SocketGDError } from "../protocol/errors.js";
 import { QUEUED, type Incoming } from "../protocol/inbox.js";
-import { MAX_NESTING_LEVELS } from "../protocol/scan.js";
+import { MAX_NESTING_LEVELS } from "../protocol/limits.js";
 import type { Channel } from "../transport/channel.js";
 import { deadLetterRow, writeDeadLetters } from "../transport/dead-letters.js";
 import { observedBody } from "../transport/observers.js";

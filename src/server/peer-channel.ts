@@ -158,8 +158,6 @@ export class PeerChannel extends Channel {
   }
 
   override recordOutcomes(closed: readonly Pending[], tasks: StoreTask[]): void {
-    if (closed.length === 0) return;
-    super.recordOutcomes(closed, tasks);
     const { id, settings } = this.host.node;
     const routed = closed.filter((message) => message.routed && message.origin !== id);
     if (routed.length > 0) tasks.push(...routeReplies(settings.store, this.name, routed));
@@ -201,7 +199,7 @@ export class PeerChannel extends Channel {
     if (kept) this.host.chore(kept);
   }
 
-  protected override isDeadLetter(message: Pending): boolean {
+  override isDeadLetter(message: Pending): boolean {
     return !(message.routed && message.origin === this.host.node.id) && super.isDeadLetter(message);
   }
 

@@ -1,4 +1,4 @@
-import { decode, pack } from "../protocol/codec.js";
+import { decode, pack } from "../protocol/msgpack.js";
 import type { Cancel } from "../transport/clock.js";
 import type { HubNode } from "./node.js";
 

@@ -1,4 +1,4 @@
-import { pack } from "../protocol/codec.js";
+import { pack } from "../protocol/msgpack.js";
 import type { NameStatus } from "../transport/store.js";
 import { OwnStore } from "./own-store.js";
 import { PeerChannel } from "./peer-channel.js";

@@ -1,4 +1,4 @@
-import { pack } from "../protocol/codec.js";
+import { pack } from "../protocol/msgpack.js";
 import { requireName } from "../transport/options.js";
 import { randomId } from "../transport/random.js";
 import type { Row, Store } from "../transport/store.js";

@@ -6,16 +6,14 @@ import type { Hello } from "../protocol/frames.js";
 import { legacyCursor } from "../protocol/legacy-acks.js";
 import type { Clock } from "./clock.js";
 import { Connection } from "./connection.js";
-import { deadLetterRow, writeDeadLetters } from "./dead-letters.js";
 import { Dispatcher } from "./dispatcher.js";
-import { Emitter, guarded } from "./emitter.js";
-import { resetError, storeError } from "./failures.js";
+import { Emitter } from "./emitter.js";
+import { resetError } from "./failures.js";
 import { Keeper, type StoreTask } from "./keeper.js";
-import { Observers, shownError } from "./observers.js";
+import { Observers, shownError, type Inherited } from "./observers.js";
 import type { Settings } from "./options.js";
 import type { Pending } from "./pending.js";
 import { randomId, randomNonce } from "./random.js";
-import { inIdOrder, type StoredState } from "./records.js";
 import { Sender } from "./sender.js";
 import type { SocketLink } from "./socket-link.js";
 import { TRANSPORT_EVENTS, type SendOptions, type TransportEvents } from "./types.js";
@@ -41,8 +39,9 @@ export class Channel implements EndpointHost<Pending> {
   lastLink: SocketLink | undefined;
   sent = 0;
   resent = 0;
+  /** `clearPending` was called before the store had loaded. */
+  clearsStored = false;
   protected stopped = false;
-  private clearsStored = false;
   private scheduled = false;
   private flushing = false;
   /** Application code that a protocol step called for; it runs once the step is over. */
@@ -53,7 +52,7 @@ export class Channel implements EndpointHost<Pending> {
   constructor(
     readonly settings: Settings,
     readonly name: string,
-    inherited?: Observers,
+    inherited?: Inherited,
   ) {
     this.clock = settings.clock;
     this.endpoint = new Endpoint<Pending>(this, settings, randomId(), randomId());
@@ -160,60 +159,8 @@ export class Channel implements EndpointHost<Pending> {
       this.connection.legacy?.sendAcks(batch.answers.acks);
   }
 
-  /** Takes the stored state. What was accepted meanwhile goes behind it. */
-  restore(state: StoredState): void {
-    const { endpoint, sender } = this;
-    const { outbox, inbox } = endpoint;
-    const accepted = outbox.withdrawFrom(0);
-    const firstId = accepted[0]?.id ?? outbox.nextId;
-    outbox.forget(outbox.closing.splice(0), 0, []);
-    [outbox.nextId, outbox.exposedEnd, outbox.offeredEnd] = state.outbox;
-    outbox.nextId = Math.max(outbox.nextId, firstId);
-    if (state.identity) {
-      [outbox.stream, this.clientId] = state.identity;
-      endpoint.peerStream = state.identity[2] ?? undefined;
-    }
-    for (const messages of inIdOrder(state)) {
-      for (const message of messages) {
-        outbox.restore(message);
-        sender.watch(message, undefined);
-      }
-    }
-    if (this.clearsStored) sender.failAll("CLEARED", (message) => message.origin !== endpoint.origin);
-    for (const message of accepted) outbox.add(message);
-    inbox.restore(state.streams.values(), this.keeper?.journal);
-  }
-
-  loaded(): void {
-    this.connection.start();
-    this.schedule();
-  }
-
-  /** Adds what must be in the store before these messages leave it. */
-  recordOutcomes(closed: readonly Pending[], tasks: StoreTask[]): void {
-    const { sender, settings } = this;
-    const dead = closed.filter((message) => this.isDeadLetter(message));
-    if (dead.length === 0 || !settings.store) return;
-    const { store } = settings;
-    const now = this.clock.now();
-    const rows = dead.map((message) =>
-      deadLetterRow(message, sender.viewOf(message), sender.errorOf(message, false) as SocketGDError, settings, now),
-    );
-    tasks.push(() => writeDeadLetters(store, rows, settings));
-  }
-
-  /** `turnedDown`: nothing unconfirmed was written, and the store will not take more for now. */
-  storeFailed(error: SocketGDError, isFirst: boolean, turnedDown: boolean): void {
-    const { sender } = this;
-    if (turnedDown) {
-      const unstored = this.unstoredMessages();
-      const waiting = (message: Pending): boolean => !!message.reject && (message.id < 0 || unstored.has(message));
-      for (const message of unstored) if (waiting(message)) message.acceptedAt = 0;
-      sender.failAll("STORE_UNAVAILABLE", waiting, error);
-    }
-    if (isFirst) this.later(() => this.raise("error", error));
-    this.schedule();
-  }
+  /** A hub adds what must be in the store, beside dead letters, before these messages leave it. */
+  recordOutcomes(_closed: readonly Pending[], _tasks: StoreTask[]): void {}
 
   setNextId(id: number): void {
     const { endpoint, keeper } = this;
@@ -271,15 +218,15 @@ export class Channel implements EndpointHost<Pending> {
     keeper?.stop();
     this.lastLink = code === "CLOSED" ? undefined : this.connection.link;
     this.connection.detach();
-    const inDoubt = new Set(keeper?.mayHaveStored ? keeper.draft?.batches.flatMap((batch) => batch.added) : []);
+    const inDoubt = new Set(keeper?.inDoubt);
     if (code === "SUPERSEDED" && !closing) {
       const text = `Another owner has claimed "${this.name}". This object has stopped; use the new one.`;
       this.raise("superseded", cause ?? new SocketGDError(code, text));
     } else if (cause) this.raise("error", cause);
     this.failDrains(code);
-    sender.abandon(code, cause, this.unstoredMessages(), inDoubt);
+    sender.abandon(code, cause, new Set(keeper?.unstored), inDoubt);
     if (!keeper) this.flushOutput();
-    else if (code === "SUPERSEDED") this.keepLastDeadLetters();
+    else if (code === "SUPERSEDED") keeper.keepLastDeadLetters();
     this.schedule();
   }
 
@@ -328,28 +275,13 @@ export class Channel implements EndpointHost<Pending> {
   }
 
   /** Nobody is there to be told, and the application did not drop it itself. */
-  protected isDeadLetter({ failure, outcome, reject }: Pending): boolean {
+  isDeadLetter({ failure, outcome, reject }: Pending): boolean {
     if (reject) return false;
     return failure ? failure.code !== "ABORTED" && failure.code !== "CLEARED" : outcome?.[0] === REJECTED;
   }
 
-  /** For the messages that never got into the store. They have been reported, so one try is enough. */
-  private keepLastDeadLetters(): void {
-    const tasks: StoreTask[] = [];
-    const unstored = this.endpoint.outbox.closing.filter((message) => message.failure?.code === "SUPERSEDED");
-    this.recordOutcomes(unstored, tasks);
-    for (const task of tasks) guarded(task, (cause) => this.raise("error", storeError(cause)));
-  }
-
   private failDrains(code: EndCode): void {
     this.sender.settleDrains(() => new SocketGDError(code, "Messages were still pending when this SocketGD stopped."));
-  }
-
-  private unstoredMessages(): Set<Pending> {
-    const drafted = this.keeper?.draft?.batches.flatMap((batch) => batch.added) ?? [];
-    const { outbox, origin } = this.endpoint;
-    // Mail that was read but not taken is still in the mailbox.
-    return new Set(drafted.concat(outbox.added).filter((message) => message.origin === origin));
   }
 
   later(task: () => void): void {

@@ -1,6 +1,9 @@
-import { bundle, encodeBody } from "../protocol/codec.js";
+import { encodeBody } from "../protocol/codec.js";
 import type { Delivered, SocketGDError } from "../protocol/errors.js";
 import type { Limits } from "../protocol/limits.js";
+import { bundle } from "../protocol/msgpack.js";
+import type { Channel } from "./channel.js";
+import type { StoreTask } from "./keeper.js";
 import { isSecret } from "./observers.js";
 import type { Pending } from "./pending.js";
 import type { Awaitable, RowWrite, Store } from "./store.js";
@@ -44,4 +47,16 @@ export function writeDeadLetters(store: Store, rows: readonly RowWrite[], limits
   const maxRows = Math.min(limits.maxDeadLetters, Number.MAX_SAFE_INTEGER);
   const maxBytes = Math.min(limits.maxDeadLetterBytes, Number.MAX_SAFE_INTEGER);
   return store.writeRows(DEAD_LETTERS, rows, { maxRows, maxBytes });
+}
+
+/** The write, if any is needed, that must come before these messages leave the store. */
+export function deadLetterTasks(channel: Channel, store: Store, closed: readonly Pending[]): StoreTask[] {
+  const { sender, settings } = channel;
+  const dead = closed.filter((message) => channel.isDeadLetter(message));
+  if (dead.length === 0) return [];
+  const now = channel.clock.now();
+  const rows = dead.map((message) =>
+    deadLetterRow(message, sender.viewOf(message), sender.errorOf(message, false) as SocketGDError, settings, now),
+  );
+  return [() => writeDeadLetters(store, rows, settings)];
 }

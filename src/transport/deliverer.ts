@@ -1,5 +1,6 @@
-import { encodeBody, pack, REJECTED, REPLIED, SWEPT } from "../protocol/codec.js";
+import { encodeBody, REJECTED, REPLIED, SWEPT } from "../protocol/codec.js";
 import { GONE, RUNNING, SEEN, type Inbox, type Incoming } from "../protocol/inbox.js";
+import { pack } from "../protocol/msgpack.js";
 import type { Channel } from "./channel.js";
 import { isThenable, listenerFailure } from "./emitter.js";
 import { rejected, rejectionOf } from "./failures.js";

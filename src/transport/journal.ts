@@ -1,6 +1,6 @@
-import { pack } from "../protocol/codec.js";
 import type { Batch, Endpoint } from "../protocol/endpoint.js";
 import type { InboundStream, InboxLog, StoredReply } from "../protocol/inbox.js";
+import { pack } from "../protocol/msgpack.js";
 import { OPEN } from "../protocol/outbox.js";
 import { Chunks } from "./chunks.js";
 import type { Pending } from "./pending.js";

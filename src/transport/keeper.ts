@@ -1,14 +1,16 @@
-import { pack } from "../protocol/codec.js";
 import type { Batch } from "../protocol/endpoint.js";
 import { SocketGDError } from "../protocol/errors.js";
+import { pack } from "../protocol/msgpack.js";
 import type { Channel } from "./channel.js";
 import { retryDelayMs, type Cancel } from "./clock.js";
-import { isThenable } from "./emitter.js";
+import { deadLetterTasks } from "./dead-letters.js";
+import { guarded, isThenable } from "./emitter.js";
 import { storeError } from "./failures.js";
 import { Journal, type Records } from "./journal.js";
 import type { Pending } from "./pending.js";
 import { randomId } from "./random.js";
-import { decodeMessages, readRecords, ROLLED_BACK } from "./records.js";
+import { decodeMessages, readRecords, ROLLED_BACK, type DecodedMessages } from "./records.js";
+import { adopt, restore } from "./restore.js";
 import type { Awaitable, Backlog, Claim, ClaimRequest, Commit, Mail, Refusal, Store } from "./store.js";
 
 const NO_BACKLOG: Backlog = { messages: 0, bytes: 0, oldestAt: 0 };
@@ -38,7 +40,7 @@ export class Keeper {
   mailWaits = true;
   /** Mail may be a repeat of what the store forgot that it had handed over. */
   distrustsMail = false;
-  draft: Draft | undefined;
+  private draft: Draft | undefined;
   private storedDistrust = false;
   private token = 0;
   private sequence = 0;
@@ -74,9 +76,15 @@ export class Keeper {
     return this.loaded && !this.busy && !this.hasStep;
   }
 
-  /** Whether the draft could be in the store, though no commit has said so. */
-  get mayHaveStored(): boolean {
-    return this.draft?.inDoubt === true || this.inFlight;
+  /** Own messages that no commit has confirmed. Mail that was read but not taken is still in the mailbox. */
+  get unstored(): Pending[] {
+    const { outbox, origin } = this.channel.endpoint;
+    return this.drafted.concat(outbox.added).filter((message) => message.origin === origin);
+  }
+
+  /** Messages that could be in the store, though no commit has said so. */
+  get inDoubt(): Pending[] {
+    return this.draft?.inDoubt || this.inFlight ? this.drafted : [];
   }
 
   /** Whether an ack waits for a commit. */
@@ -87,6 +95,10 @@ export class Keeper {
 
   get isFailing(): boolean {
     return this.failures > 0;
+  }
+
+  private get drafted(): Pending[] {
+    return this.draft?.batches.flatMap((batch) => batch.added) ?? [];
   }
 
   // A channel that is closing has no use for hints, and a stream of them would hold it up.
@@ -138,15 +150,28 @@ export class Keeper {
     }
   }
 
+  /** For the messages that never got into the store. They have been reported, so one try is enough. */
+  keepLastDeadLetters(): void {
+    const { channel } = this;
+    const tasks: StoreTask[] = [];
+    const unstored = channel.endpoint.outbox.closing.filter((message) => message.failure?.code === "SUPERSEDED");
+    this.recordOutcomes(unstored, tasks);
+    for (const task of tasks) guarded(task, (cause) => channel.raise("error", storeError(cause)));
+  }
+
+  private recordOutcomes(closed: readonly Pending[], tasks: StoreTask[]): void {
+    if (closed.length === 0) return;
+    tasks.push(...deadLetterTasks(this.channel, this.store, closed));
+    this.channel.recordOutcomes(closed, tasks);
+  }
+
   private load(claim: Claim | undefined): void {
     const { channel, store } = this;
     if (!claim) return channel.end("SUPERSEDED");
     this.token = claim.token;
     this.distrustsMail = this.storedDistrust = claim.records.has(ROLLED_BACK);
     try {
-      const state = readRecords(claim.records);
-      this.journal.restore(state);
-      channel.restore(state);
+      restore(channel, this.journal, readRecords(claim.records));
     } catch (cause) {
       return this.unreadable(cause);
     }
@@ -155,7 +180,8 @@ export class Keeper {
       channel.schedule();
     });
     this.loaded = true;
-    channel.loaded();
+    channel.connection.start();
+    channel.schedule();
   }
 
   private unreadable(cause: unknown): void {
@@ -191,7 +217,7 @@ export class Keeper {
     draft.batches.push(batch);
     this.sealed++;
     if (this.mailRead.length > 0) draft.takeMail.push(...this.mailRead.splice(0));
-    channel.recordOutcomes(batch.closed, draft.first);
+    this.recordOutcomes(batch.closed, draft.first);
     const needed = this.mustCommit || draft.records.size + draft.takeMail.length + draft.first.length > 0;
     this.mustCommit = this.lost = this.readLast = false;
     if (needed) this.send(draft);
@@ -256,15 +282,14 @@ export class Keeper {
 
   private takeMail(mail: Mail[]): void {
     if (mail.length === 0) this.distrustsMail = false;
-    let opened: ReturnType<typeof decodeMessages>[];
+    let opened: DecodedMessages[];
     try {
       opened = mail.map(({ bytes }) => decodeMessages(bytes));
     } catch (cause) {
       return this.unreadable(cause);
     }
     this.mailRead = mail.map(({ id }) => id);
-    for (const { messages } of opened) this.channel.sender.adopt(messages, this.distrustsMail);
-    this.channel.sender.abortKeys(opened.flatMap(({ aborted }) => aborted));
+    adopt(this.channel, opened, this.distrustsMail);
     // One more read shows when the repeats have ended.
     if (this.distrustsMail) this.mailWaits = true;
   }
@@ -304,6 +329,16 @@ export class Keeper {
       else again();
       channel.resume();
     });
-    channel.storeFailed(error, this.failures === 1, turnedDown && !draft?.inDoubt);
+    if (turnedDown && !draft?.inDoubt) this.failCallers(error);
+    if (this.failures === 1) channel.later(() => channel.raise("error", error));
+    channel.schedule();
+  }
+
+  /** Nothing unconfirmed was written, and the store will not take more for now, so whoever waits for it is told. */
+  private failCallers(error: SocketGDError): void {
+    const unstored = new Set(this.unstored);
+    const waiting = (message: Pending): boolean => !!message.reject && (message.id < 0 || unstored.has(message));
+    for (const message of unstored) if (waiting(message)) message.acceptedAt = 0;
+    this.channel.sender.failAll("STORE_UNAVAILABLE", waiting, error);
   }
 }

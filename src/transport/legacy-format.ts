@@ -1,7 +1,7 @@
 import { Carriable } from "../protocol/carriable.js";
 import { expectOfPeer } from "../protocol/errors.js";
 import { isId } from "../protocol/frames.js";
-import { MAX_NESTING_LEVELS } from "../protocol/scan.js";
+import { MAX_NESTING_LEVELS } from "../protocol/limits.js";
 import { LEGACY_ACK_EVENT } from "./options.js";
 
 /** The extra argument on a message that `protocol: "auto"` sends on the 1.x wire. Not text: see protocol.md. */

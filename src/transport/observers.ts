@@ -27,13 +27,17 @@ export function observedBody(body: Uint8Array, key: string, name: string): Obser
   return observed(decodeBody<MessageBody>(body), key, name);
 }
 
+export interface Inherited {
+  readonly own: readonly Observer[];
+}
+
 /** The observers of one SocketGD, after those of its hub. */
 export class Observers {
-  private own: readonly Observer[] = [];
+  own: readonly Observer[] = [];
 
   constructor(
     private readonly failed: (error: SocketGDError) => void,
-    private readonly parent?: Observers,
+    private readonly parent?: Inherited,
   ) {}
 
   get any(): boolean {

@@ -1,5 +1,5 @@
-import { bundle, decode, unbundle } from "../protocol/codec.js";
 import { InboundStream, StoredReply } from "../protocol/inbox.js";
+import { bundle, decode, unbundle } from "../protocol/msgpack.js";
 import type { Ranges } from "../protocol/ranges.js";
 import { Pending } from "./pending.js";
 import { randomId } from "./random.js";
@@ -55,7 +55,12 @@ export function encodeMessages(messages: readonly Pending[], aborted?: string[])
   return bundle(header, bodies);
 }
 
-export function decodeMessages(bytes: Uint8Array): { messages: Pending[]; aborted: string[] } {
+export interface DecodedMessages {
+  readonly messages: Pending[];
+  readonly aborted: string[];
+}
+
+export function decodeMessages(bytes: Uint8Array): DecodedMessages {
   const { header, bodies } = unbundle<MessagesHeader>(bytes);
   const messages: Pending[] = [];
   for (const [count, firstId, origin, firstSerial, flags, expiresAt, acceptedAt] of header[0]) {

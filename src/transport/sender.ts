@@ -88,21 +88,6 @@ export class Sender {
     return promise;
   }
 
-  /** Takes in messages from the mailbox. */
-  adopt(messages: readonly Pending[], repeated: boolean): void {
-    for (const message of messages) {
-      if (repeated) message.exposed = message.redelivered = true;
-      this.channel.endpoint.accept(message);
-      this.watch(message, undefined);
-    }
-  }
-
-  abortKeys(keys: readonly string[]): void {
-    if (keys.length === 0) return;
-    const aborted = new Set(keys);
-    this.failAll("ABORTED", (message) => aborted.has(message.key));
-  }
-
   watch(message: Pending, signal: AbortSignal | undefined): void {
     if (!message.expiresAt && !signal) return;
     message.stopDeadline = watchDeadline(this.channel.clock, message.expiresAt, signal, (code, cause) =>

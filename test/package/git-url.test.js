@@ -16,6 +16,6 @@ it.skipIf(!hasGit)("builds itself when installed from a git URL", { timeout: INS
   const url = `git+${pathToFileURL(repository)}`;
   const project = await projectWith(url, tested("socket.io"), tested("socket.io-client"));
   for (const how of ["import", "require"]) expect(await roundTrip(project, how)).toEqual({ sum: 5, sameClass: true });
-  const shipped = ["dist/index.d.ts", "dist/index.d.cts", "browser/socketgd.js"];
+  const shipped = ["dist/index.d.ts", "dist/index.d.cts", "browser/socketgd.js", "browser/socketgd.core.js"];
   expect(shipped.filter((file) => existsSync(join(project, "node_modules/socketgd", file)))).toEqual(shipped);
 });

@@ -8,8 +8,8 @@ import { libraryEntries, manifest, root } from "../../scripts/entries.js";
 import { runProgram } from "../support/child.js";
 import { copyOfCheckout, INSTALL_TIMEOUT_MS, projectWith, roundTrip, run, tested } from "./project.js";
 
-// The goal is 25,000, which the file does not meet. This only keeps it from growing.
-const MAX_SCRIPT_GZIP_BYTES = 39_000;
+/** Gzipped bytes. 25,000 is the goal for both; the file with the stores is only kept from growing. */
+const SCRIPT_LIMITS = { "socketgd.core.js": 25_000, "socketgd.js": 33_000 };
 const SLOW = { timeout: 300_000 };
 const specifiers = libraryEntries.map(({ specifier }) => specifier);
 
@@ -131,8 +131,9 @@ describe("the packed file", () => {
   });
 
   it("passes attw", SLOW, async () => {
-    // The script-tag file is not a module and has no types.
-    const args = [tarball, "--no-definitely-typed", "--exclude-entrypoints", "./browser/socketgd.js"];
+    // The script-tag files are not modules and have no types.
+    const scripts = Object.keys(SCRIPT_LIMITS).map((file) => `./browser/${file}`);
+    const args = [tarball, "--no-definitely-typed", "--exclude-entrypoints", ...scripts];
     expect(await run(root, tool("attw"), ...args)).toContain("No problems found");
   });
 
@@ -160,10 +161,10 @@ describe("the packed file", () => {
     expect(code.match(/_optionalChain|_nullishCoalesce|__privateGet|__publicField/)?.[0]).toBeUndefined();
   });
 
-  it("has a small script-tag file with a source map, that evaluates no text", async () => {
-    const path = await run(bare, process.execPath, "--print", 'require.resolve("socketgd/browser/socketgd.js")');
+  it.each(Object.entries(SCRIPT_LIMITS))("has %s: within %i bytes, mapped, with no eval", async (file, maxBytes) => {
+    const path = await run(bare, process.execPath, "--print", `require.resolve("socketgd/browser/${file}")`);
     const script = readFileSync(path.trim(), "utf8");
-    expect(gzipSync(script).length).toBeLessThanOrEqual(MAX_SCRIPT_GZIP_BYTES);
+    expect(gzipSync(script).length).toBeLessThanOrEqual(maxBytes);
     expect(script.match(/\b(Function|eval)\(/)?.[0]).toBeUndefined();
     const map = JSON.parse(readFileSync(installed("browser", /sourceMappingURL=(.+)/.exec(script)[1]), "utf8"));
     const source = map.sourcesContent[map.sources.indexOf("../src/protocol/errors.ts")];

@@ -1,4 +1,4 @@
-// The built browser/socketgd.js in Chromium, under a strict Content-Security-Policy.
+// The built script-tag files in Chromium, under a strict Content-Security-Policy.
 import { isDeepStrictEqual } from "node:util";
 import fc from "fast-check";
 import { Server } from "socket.io";
@@ -11,23 +11,26 @@ import { LARGE_PAYLOADS, payload } from "./payloads.js";
 
 const POLICY = "default-src 'none'; script-src 'self'; connect-src 'self'; require-trusted-types-for 'script'";
 
-const FILES = {
+const FULL = "socketgd.js";
+const CORE = "socketgd.core.js";
+
+const filesFor = (script) => ({
   "/": `<!doctype html><script src="/socket.io.js"></script><script src="/before.js"></script>
-    <script src="/socketgd.js"></script><script src="/after.js"></script>`,
+    <script src="/${script}"></script><script src="/after.js"></script>`,
   "/before.js": `const violations = [];
     addEventListener("securitypolicyviolation", (event) => violations.push(event.blockedURI));
     const globalsBefore = Object.keys(window);`,
   "/after.js": `window.probe = { violations, added: Object.keys(window).filter((key) => !globalsBefore.includes(key)) };`,
-};
+});
 
-describe.skipIf(!hasChromium)("the script-tag file", () => {
+describe.skipIf(!hasChromium)("the script-tag files", () => {
   let browser;
   beforeAll(async () => void (browser = await launchChromium()));
   afterAll(() => browser?.close());
 
   /** A page whose `gd` is connected, through a proxy, to the returned `server`. */
-  async function openPage(host, { transports, durable } = {}) {
-    const site = await servePages(FILES, { headers: { "content-security-policy": POLICY } });
+  async function openPage(host, { script = FULL, transports, durable } = {}) {
+    const site = await servePages(filesFor(script), { headers: { "content-security-policy": POLICY } });
     const sockets = new Server(site.server);
     const server = new api.SocketGD();
     sockets.on("connection", (socket) => server.setSocket(socket));
@@ -54,8 +57,8 @@ describe.skipIf(!hasChromium)("the script-tag file", () => {
     return { page, server, proxy, complaints };
   }
 
-  it("defines one global: the class, carrying the other exports", async () => {
-    const { page } = await openPage("127.0.0.1");
+  it.each([FULL, CORE])("%s defines one global: the class, carrying the other exports", async (script) => {
+    const { page } = await openPage("127.0.0.1", { script });
     const found = await page.evaluate(() => ({
       added: window.probe.added,
       exports: Object.keys(SocketGD),
@@ -69,10 +72,11 @@ describe.skipIf(!hasChromium)("the script-tag file", () => {
   });
 
   it.each([
-    { host: "127.0.0.1", transports: ["websocket"], durable: false },
-    { host: INSECURE_HOST, transports: ["polling"], durable: false },
-    { host: INSECURE_HOST, transports: undefined, durable: true },
-  ])("delivers both ways through cuts on $host, over $transports, durable: $durable", async ({ host, ...options }) => {
+    { script: CORE, host: "127.0.0.1", transports: ["websocket"] },
+    { script: CORE, host: INSECURE_HOST, transports: ["polling"] },
+    { script: FULL, host: "127.0.0.1", transports: ["websocket"] },
+    { script: FULL, host: INSECURE_HOST, transports: undefined, durable: true },
+  ])("$script delivers both ways through cuts on $host, over $transports", async ({ host, ...options }) => {
     const { page, server, proxy, complaints } = await openPage(host, options);
     const secure = host !== INSECURE_HOST;
     expect(await page.evaluate(() => [isSecureContext, "randomUUID" in crypto])).toEqual([secure, secure]);
@@ -98,9 +102,29 @@ describe.skipIf(!hasChromium)("the script-tag file", () => {
     expect(await complaints()).toEqual([]);
   });
 
-  // The file holds a trimmed msgpackr, which must read and write what the whole one does.
-  it("carries the same payloads as the Node build", async () => {
-    const { server, complaints } = await openPage(INSECURE_HOST, { transports: ["websocket"] });
+  it("the core file answers each way of asking for a store by naming the other file", async () => {
+    const { page } = await openPage("127.0.0.1", { script: CORE });
+    const refusals = await page.evaluate(() => {
+      const asks = [
+        () => new SocketGD.IndexedDBStore(),
+        () => new SocketGD.MemoryStore(),
+        () => new SocketGD(window.gd.socket(), { store: { commit() {} } }),
+      ];
+      return asks.map((ask) => {
+        try {
+          return ask();
+        } catch ({ code, message }) {
+          return { code, message };
+        }
+      });
+    });
+    const refusal = { code: "MISSING_DEPENDENCY", message: expect.stringContaining("Load socketgd.js") };
+    expect(refusals).toEqual([refusal, refusal, refusal]);
+    expect(await page.evaluate(() => window.gd.socket() !== null)).toBe(true);
+  });
+
+  it.each([FULL, CORE])("%s carries the same payloads as the Node build", async (script) => {
+    const { server, complaints } = await openPage(INSECURE_HOST, { script, transports: ["websocket"] });
     const echoes = async (value) => isDeepStrictEqual(await server.emitWithAck("echo", [value]), [value]);
     await fc.assert(fc.asyncProperty(payload, echoes), {
       numRuns: 200,
@@ -109,7 +133,7 @@ describe.skipIf(!hasChromium)("the script-tag file", () => {
     expect(await complaints()).toEqual([]);
   });
 
-  it("is tested under a policy that does notice evaluated text", async () => {
+  it("are tested under a policy that does notice evaluated text", async () => {
     const { page, complaints } = await openPage("127.0.0.1");
     await page.evaluate(() => void setTimeout(() => Reflect.construct(Function, ["return 1"])));
     await expect.poll(complaints, { timeout: 30_000 }).not.toEqual([]);

@@ -1,13 +1,9 @@
 import fc from "fast-check";
-import { Packr } from "msgpackr";
-import { afterEach, beforeAll, describe, expect, test, vi } from "vitest";
-import { bundle, pack, unbundle } from "../../src/protocol/codec.js";
-import { decodeFrame, encodeNotice, MAX_FRAME_BYTES } from "../../src/protocol/frames.js";
+import { beforeAll, describe, expect, test } from "vitest";
+import { decodeFrame, encodeNotice } from "../../src/protocol/frames.js";
+import { bundle, unbundle } from "../../src/protocol/msgpack.js";
+import { BAD_FRAME, hex, withBody } from "./bytes.js";
 import { Pair } from "./pair.js";
-
-const BAD_FRAME = expect.objectContaining({ name: "SocketGDError", code: "BAD_FRAME" });
-const hex = (text) => Buffer.from(text.replaceAll(" ", ""), "hex");
-const withBody = (body) => bundle([1, 0, 1, 0, false, 0, 0, [], [], [], [[0, 1, null, 0, false]], null], [body]);
 
 /** Traffic with every part of a frame in it: acks, replies, rejections and fragments, in both directions. */
 function converse() {
@@ -66,11 +62,6 @@ const noise = fc.oneof(
   fc.tuple(fc.nat(2), fc.array(oddValue, { maxLength: 12 })).map(([type, fields]) => bundle([type, ...fields], [])),
 );
 
-afterEach(() => {
-  vi.unstubAllGlobals();
-  vi.restoreAllMocks();
-});
-
 describe("the decoder", () => {
   let frames;
   beforeAll(async () => {
@@ -113,33 +104,6 @@ describe("the decoder", () => {
       }),
       { numRuns: 4000 },
     );
-  });
-
-  test.each([
-    ["a vast array", hex("dd ffffffff")],
-    ["a vast map", hex("df ffffffff")],
-    ["a vast string", hex("db ffffffff")],
-    ["vast binary", hex("c6 ffffffff")],
-    ["a vast BigInt", hex("c9 ffffffff 42")],
-    ["arrays that each claim more than there is", hex("dc ffff".repeat(900))],
-    ["endless nesting", Buffer.alloc(100_000, 0x91)],
-    ["more bytes than a frame may have", pack(Buffer.alloc(MAX_FRAME_BYTES))],
-  ])("refuses %s before it builds anything", (_what, body) => {
-    const unpack = vi.spyOn(Packr.prototype, "unpack");
-    expect(() => decodeFrame(withBody(body))).toThrow(BAD_FRAME);
-    expect(unpack).not.toHaveBeenCalled();
-    decodeFrame(withBody(pack(["event", 1])));
-    expect(unpack).toHaveBeenCalled();
-  });
-
-  test("never compiles code, as msgpackr alone does for records", () => {
-    const records = Buffer.from(new Packr().pack(Array.from({ length: 20 }, (_, n) => ({ n }))));
-    const compile = vi.fn();
-    vi.stubGlobal("Function", new Proxy(Function, { construct: (target, args) => compile() ?? new target(...args) }));
-    expect(() => decodeFrame(withBody(records))).toThrow(BAD_FRAME);
-    expect(compile).not.toHaveBeenCalled();
-    new Packr({ useRecords: false }).unpack(records);
-    expect(compile).toHaveBeenCalled();
   });
 
   test("refuses every extension but undefined, BigInt and timestamp", () => {

@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { bundle, pack } from "../../src/protocol/codec.js";
 import { decodeFrame } from "../../src/protocol/frames.js";
+import { bundle, pack } from "../../src/protocol/msgpack.js";
 import { Pair } from "./pair.js";
 
 const page = readFileSync(new URL("../../docs/protocol.md", import.meta.url), "utf8");

@@ -1,5 +1,6 @@
 import { MemoryStore, SocketGDError } from "socketgd";
-import { decodeBody, unbundle } from "../../src/protocol/codec.js";
+import { decodeBody } from "../../src/protocol/codec.js";
+import { unbundle } from "../../src/protocol/msgpack.js";
 import { DEAD_LETTERS } from "../../src/transport/dead-letters.js";
 import { readRecords } from "../../src/transport/records.js";
 

@@ -1,4 +1,4 @@
-/* global IndexedDBStore, kit, cases, store, tab, checkFixture */
+/* global IndexedDBStore, kit, cases, store, tab, checkFixture, loadIndexedDB */
 import { readFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { build } from "esbuild";
@@ -199,13 +199,7 @@ describe.skipIf(!hasChromium).each([
     const page = await visit(await newProfile());
     await page.evaluate(
       async (json) => {
-        const request = indexedDB.open("socketgd", 1);
-        request.onupgradeneeded = () => {
-          const entries = request.result.createObjectStore("entries");
-          const revive = (_, value) => (value?.uint8 ? new Uint8Array(value.uint8) : value);
-          for (const [key, value] of JSON.parse(json, revive)) entries.put(value, key);
-        };
-        await new Promise((resolve) => (request.onsuccess = resolve));
+        await loadIndexedDB(json);
         await checkFixture(store);
       },
       readFileSync(new URL("fixtures/indexeddb-format-1.json", import.meta.url), "utf8"),

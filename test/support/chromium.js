@@ -31,6 +31,7 @@ const CONTENT_TYPES = { ".js": "text/javascript", ".css": "text/css", ".json": "
 
 const SCRIPTS = {
   "/socketgd.js": new URL("../../browser/socketgd.js", import.meta.url),
+  "/socketgd.core.js": new URL("../../browser/socketgd.core.js", import.meta.url),
   "/socket.io.js": new URL("../../node_modules/socket.io-client/dist/socket.io.js", import.meta.url),
 };
 

@@ -2,7 +2,7 @@
 import { IndexedDBStore } from "../../../src/stores/indexeddb/index.js";
 import { testStore } from "../../../src/stores/testing/index.js";
 import * as kit from "../../../src/stores/testing/kit.js";
-import { checkFixture } from "../fixtures/contents.js";
+import { checkFixture, loadIndexedDB } from "../fixtures/contents.js";
 
 const cases = new Map();
 let databases = 0;
@@ -39,4 +39,4 @@ const tab = {
     ),
 };
 
-Object.assign(globalThis, { IndexedDBStore, kit, cases, store, tab, checkFixture });
+Object.assign(globalThis, { IndexedDBStore, kit, cases, store, tab, checkFixture, loadIndexedDB });

@@ -1,0 +1,98 @@
+// Reads every form that docs/protocol.md allows, as msgpackr does behind `Scanner`, and refuses the rest.
+import { concat } from "../../src/protocol/bytes.js";
+import { expectOfPeer } from "../../src/protocol/errors.js";
+import { MAX_LEVELS_WITH_ENVELOPE } from "../../src/protocol/limits.js";
+import type { DecodedBundle } from "../../src/protocol/msgpack.js";
+import { ARRAY_32, EXTENSION_BIGINT, EXTENSION_TIMESTAMP, scratch, SHORT_TEXT, unsignedOf } from "./forms.js";
+
+const decoder = new TextDecoder();
+
+const signedOf = (bytes: Uint8Array): bigint => BigInt.asIntN(bytes.length * 8, unsignedOf(bytes));
+
+/** Nanoseconds above seconds: 34 unsigned bits of them or, in the longest form, 64 signed ones. */
+function dateOf(bytes: Uint8Array): Date {
+  const stamp = unsignedOf(bytes);
+  const long = bytes.length > 8;
+  const seconds = long ? BigInt.asIntN(64, stamp) : BigInt.asUintN(34, stamp);
+  const ms = Number(stamp >> (long ? 64n : 34n)) / 1e6 + Number(seconds) * 1000;
+  return new Date([4, 8, 12].includes(bytes.length) ? ms : NaN);
+}
+
+/** The values of a bundle, or else one value. Binary is copied out. */
+export function decodeBundle(bytes: Uint8Array, isBundle = true): DecodedBundle {
+  let position = 0;
+  let deepest: number;
+
+  /** Returns where the bytes start. */
+  const skip = (length: number): number => {
+    expectOfPeer((position += length) <= bytes.length, "it ends inside a value");
+    return position - length;
+  };
+  const readBytes = (length: number): Uint8Array => bytes.subarray(skip(length), position);
+  const readUnsigned = (width: number): number => {
+    let number = 0;
+    for (let index = skip(width); index < position; index++) number = number * 256 + bytes[index];
+    return number;
+  };
+  const readText = (length: number): string => {
+    let text = "";
+    let index = skip(length);
+    while (length < SHORT_TEXT && index < position && bytes[index] < 0x80) text += String.fromCharCode(bytes[index++]);
+    return index < position ? decoder.decode(bytes.subarray(position - length, position)) : text;
+  };
+  const readExtension = (length: number): unknown => {
+    const type = readUnsigned(1);
+    const content = readBytes(length);
+    if (type === EXTENSION_TIMESTAMP) return dateOf(content);
+    if (type === EXTENSION_BIGINT && length > 0) return signedOf(content);
+    return void expectOfPeer(type === 0, "it holds an unknown MessagePack extension");
+  };
+  const readChildren = (count: number, isMap: boolean, level: number): unknown => {
+    expectOfPeer(level <= MAX_LEVELS_WITH_ENVELOPE, "it nests too deep");
+    if (level > deepest) deepest = level;
+    const children = (isMap ? {} : []) as Record<string, unknown>;
+    for (let index = 0; index < count; index++) {
+      const key = isMap ? read(level) : index;
+      expectOfPeer(typeof key !== "object" || !key, "it holds a value that cannot be decoded");
+      // A sender escapes this key. Taken as it is, it would set the prototype.
+      children[key === "__proto__" ? "__proto_" : (key as string)] = read(level);
+    }
+    return children;
+  };
+
+  /** Takes the tokens in their order. Within a family, each one doubles the width of the last. */
+  const read = (level: number): unknown => {
+    const token = readUnsigned(1);
+    const width = 1 << (token & 3);
+    if (token < 0x80) return token;
+    if (token < 0xa0) return readChildren(token & 15, token < 0x90, level + 1);
+    if (token < 0xc0) return readText(token - 0xa0);
+    expectOfPeer(token !== 0xc1, "it holds the unused token 0xc1");
+    if (token < 0xc4) return token > 0xc0 ? token > 0xc2 : null;
+    if (token < 0xc7) return concat([readBytes(readUnsigned(width))]);
+    if (token < 0xca) return readExtension(readUnsigned(1 << (token - 0xc7)));
+    if (token < 0xcc) {
+      for (let index = 0; index < width; index++) scratch.setUint8(index, readUnsigned(1));
+      return width > 4 ? scratch.getFloat64(0) : scratch.getFloat32(0);
+    }
+    if (token < 0xd0) return width > 4 ? unsignedOf(readBytes(8)) : readUnsigned(width);
+    if (token < 0xd3) return (readUnsigned(width) << (32 - width * 8)) >> (32 - width * 8);
+    if (token < 0xd4) return signedOf(readBytes(8));
+    if (token < 0xd9) return readExtension(1 << (token - 0xd4));
+    if (token < 0xdc) return readText(readUnsigned(1 << (token - 0xd9)));
+    if (token < 0xe0) return readChildren(readUnsigned(2 << (token & 1)), token > 0xdd, level + 1);
+    return token - 0x100;
+  };
+
+  expectOfPeer(!isBundle || readUnsigned(1) === ARRAY_32, "it does not start with an array 32");
+  const count = isBundle ? readUnsigned(4) : 1;
+  const decoded: DecodedBundle = { values: [], offsets: [position], levels: [] };
+  for (let index = 0; index < count; index++) {
+    deepest = 0;
+    decoded.values.push(read(0));
+    decoded.offsets.push(position);
+    decoded.levels.push(deepest);
+  }
+  expectOfPeer(count > 0 && position === bytes.length, "its length does not match its content");
+  return decoded;
+}
