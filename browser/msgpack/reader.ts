@@ -3,20 +3,12 @@ import { concat } from "../../src/protocol/bytes.js";
 import { expectOfPeer } from "../../src/protocol/errors.js";
 import { MAX_LEVELS_WITH_ENVELOPE } from "../../src/protocol/limits.js";
 import type { DecodedBundle } from "../../src/protocol/msgpack.js";
-import { ARRAY_32, EXTENSION_BIGINT, EXTENSION_TIMESTAMP, scratch, SHORT_TEXT, unsignedOf } from "./forms.js";
+import { ARRAY_32, EXTENSION_BIGINT, EXTENSION_TIMESTAMP, scratch } from "./forms.js";
+
+/** Below this length, a loop over ASCII text is faster than a call into the browser's decoder. */
+const SHORT_TEXT = 13;
 
 const decoder = new TextDecoder();
-
-const signedOf = (bytes: Uint8Array): bigint => BigInt.asIntN(bytes.length * 8, unsignedOf(bytes));
-
-/** Nanoseconds above seconds: 34 unsigned bits of them or, in the longest form, 64 signed ones. */
-function dateOf(bytes: Uint8Array): Date {
-  const stamp = unsignedOf(bytes);
-  const long = bytes.length > 8;
-  const seconds = long ? BigInt.asIntN(64, stamp) : BigInt.asUintN(34, stamp);
-  const ms = Number(stamp >> (long ? 64n : 34n)) / 1e6 + Number(seconds) * 1000;
-  return new Date([4, 8, 12].includes(bytes.length) ? ms : NaN);
-}
 
 /** The values of a bundle, or else one value. Binary is copied out. */
 export function decodeBundle(bytes: Uint8Array, isBundle = true): DecodedBundle {
@@ -40,12 +32,27 @@ export function decodeBundle(bytes: Uint8Array, isBundle = true): DecodedBundle 
     while (length < SHORT_TEXT && index < position && bytes[index] < 0x80) text += String.fromCharCode(bytes[index++]);
     return index < position ? decoder.decode(bytes.subarray(position - length, position)) : text;
   };
+  const readBigInt = (length: number): bigint => {
+    let digits = "0x";
+    for (const byte of readBytes(length)) digits += byte.toString(16).padStart(2, "0");
+    return BigInt.asIntN(length * 8, BigInt(digits));
+  };
+  /** The three timestamps, in milliseconds. */
+  const readTime = (length: number): number => {
+    const nanoseconds = length > 8 ? readUnsigned(4) : 0;
+    const high = length > 4 ? readUnsigned(4) : 0;
+    const lowMs = readUnsigned(4) * 1000;
+    return length > 8
+      ? nanoseconds / 1e6 + ((high | 0) * 2 ** 32 * 1000 + lowMs)
+      : (high >>> 2) / 1e6 + ((high & 3) * 2 ** 32 * 1000 + lowMs);
+  };
   const readExtension = (length: number): unknown => {
     const type = readUnsigned(1);
-    const content = readBytes(length);
-    if (type === EXTENSION_TIMESTAMP) return dateOf(content);
-    if (type === EXTENSION_BIGINT && length > 0) return signedOf(content);
-    return void expectOfPeer(type === 0, "it holds an unknown MessagePack extension");
+    if (type === EXTENSION_BIGINT && length > 0) return readBigInt(length);
+    if (type === EXTENSION_TIMESTAMP && [4, 8, 12].includes(length)) return new Date(readTime(length));
+    expectOfPeer(type === 0 || type === EXTENSION_TIMESTAMP, "it holds an unknown MessagePack extension");
+    skip(length);
+    return type ? new Date(NaN) : undefined;
   };
   const readChildren = (count: number, isMap: boolean, level: number): unknown => {
     expectOfPeer(level <= MAX_LEVELS_WITH_ENVELOPE, "it nests too deep");
@@ -75,9 +82,9 @@ export function decodeBundle(bytes: Uint8Array, isBundle = true): DecodedBundle 
       for (let index = 0; index < width; index++) scratch.setUint8(index, readUnsigned(1));
       return width > 4 ? scratch.getFloat64(0) : scratch.getFloat32(0);
     }
-    if (token < 0xd0) return width > 4 ? unsignedOf(readBytes(8)) : readUnsigned(width);
+    if (token < 0xd0) return width > 4 ? BigInt.asUintN(64, readBigInt(8)) : readUnsigned(width);
     if (token < 0xd3) return (readUnsigned(width) << (32 - width * 8)) >> (32 - width * 8);
-    if (token < 0xd4) return signedOf(readBytes(8));
+    if (token < 0xd4) return readBigInt(8);
     if (token < 0xd9) return readExtension(1 << (token - 0xd4));
     if (token < 0xdc) return readText(readUnsigned(1 << (token - 0xd9)));
     if (token < 0xe0) return readChildren(readUnsigned(2 << (token & 1)), token > 0xdd, level + 1);

@@ -118,8 +118,11 @@ export class FrameWriter<Message extends Outgoing> {
     this.freedMessages = this.freedBytes = 0;
     const { tag, receipt } = this;
     const { replyIds, runs, fragment } = draft;
-    const header = { tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment };
-    return encodeData(header, draft.bodies, draft.fragmentBytes);
+    return encodeData(
+      { tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment },
+      draft.bodies,
+      draft.fragmentBytes,
+    );
   }
 
   /** Returns whether messages may follow. */

@@ -64,6 +64,20 @@ describe("the page's MessagePack", () => {
     }
   });
 
+  it("is not disturbed by a getter that packs, or by one that throws", () => {
+    const inner = [];
+    const busy = {
+      get a() {
+        return inner.push(page.pack("x".repeat(2_000_000)));
+      },
+    };
+    expect(node.decode(page.pack(["before", busy, "after"])).value).toEqual(["before", { a: 1 }, "after"]);
+    expect(node.decode(inner[0]).value).toHaveLength(2_000_000);
+    const failing = Object.defineProperty({}, "a", { enumerable: true, get: () => JSON.parse("{") });
+    expect(() => page.pack(["half", failing])).toThrow(SyntaxError);
+    expect([...page.pack(1)]).toEqual([1]);
+  });
+
   it("makes and opens the same bundles", () => {
     const same = (header, values) => {
       const bodies = values.map((value) => node.pack(value));
