@@ -6,7 +6,7 @@ import type { DecodedBundle } from "../../src/protocol/msgpack.js";
 import { ARRAY_32, EXTENSION_BIGINT, EXTENSION_TIMESTAMP, scratch } from "./forms.js";
 
 /** Below this length, a loop over ASCII text is faster than a call into the browser's decoder. */
-const SHORT_TEXT = 13;
+const SHORT_TEXT = 64;
 
 const decoder = new TextDecoder();
 
