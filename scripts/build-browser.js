@@ -22,7 +22,7 @@ const NAMING = {
   publicClasses: ["SocketGD", "SocketGDError", "Emitter", "OrderedStore", "MemoryStore", "IndexedDBStore"],
   internalTypes: [
     ...["Batch", "EndpointHost", "WriterHost", "InboxLog", "DataHeader", "DataFrame", "Frame", "Mark", "Partial"],
-    ...["Item", "Chunk", "Draft", "StoredState", "Registration", "LinkSink", "Subscription", "Inherited"],
+    ...["Item", "Chunk", "Draft", "StoredState", "Registration", "LinkSink", "Subscription"],
   ],
 };
 

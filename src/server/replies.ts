@@ -1,6 +1,6 @@
 import { decodeBody, encodeBody, REJECTED, type Outcome } from "../protocol/codec.js";
-import { bundle, unbundle } from "../protocol/msgpack.js";
 import { MAX_NESTING_LEVELS } from "../protocol/limits.js";
+import { bundle, unbundle } from "../protocol/msgpack.js";
 import type { Cancel } from "../transport/clock.js";
 import { DEAD_LETTERS, deadLetterId } from "../transport/dead-letters.js";
 import type { FailureCode } from "../transport/failures.js";

@@ -10,7 +10,7 @@ import { Dispatcher } from "./dispatcher.js";
 import { Emitter } from "./emitter.js";
 import { resetError } from "./failures.js";
 import { Keeper, type StoreTask } from "./keeper.js";
-import { Observers, shownError, type Inherited } from "./observers.js";
+import { Observers, shownError } from "./observers.js";
 import type { Settings } from "./options.js";
 import type { Pending } from "./pending.js";
 import { randomId, randomNonce } from "./random.js";
@@ -52,7 +52,7 @@ export class Channel implements EndpointHost<Pending> {
   constructor(
     readonly settings: Settings,
     readonly name: string,
-    inherited?: Inherited,
+    inherited?: Observers,
   ) {
     this.clock = settings.clock;
     this.endpoint = new Endpoint<Pending>(this, settings, randomId(), randomId());

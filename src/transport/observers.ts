@@ -27,17 +27,13 @@ export function observedBody(body: Uint8Array, key: string, name: string): Obser
   return observed(decodeBody<MessageBody>(body), key, name);
 }
 
-export interface Inherited {
-  readonly own: readonly Observer[];
-}
-
 /** The observers of one SocketGD, after those of its hub. */
 export class Observers {
-  own: readonly Observer[] = [];
+  private own: readonly Observer[] = [];
 
   constructor(
     private readonly failed: (error: SocketGDError) => void,
-    private readonly parent?: Inherited,
+    private readonly parent?: Observers,
   ) {}
 
   get any(): boolean {
