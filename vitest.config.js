@@ -40,7 +40,7 @@ export default defineConfig({
         "test/stores/records-format.test.js",
       ]),
       project("socketgd.core.js", scriptTag("socketgd.core.js"), [
-        "test/transport/{cuts,failures,legacy,sockets}.test.js",
+        "test/transport/{cuts,failures,hooks,input,legacy,legacy-faults,limits,sockets}.test.js",
       ]),
     ],
   },

@@ -1,5 +1,5 @@
 // Reads every form that docs/protocol.md allows, as msgpackr does behind `Scanner`, and refuses the rest.
-import { concat } from "../../src/protocol/bytes.js";
+import { viewOf } from "../../src/protocol/bytes.js";
 import { expectOfPeer } from "../../src/protocol/errors.js";
 import { MAX_LEVELS_WITH_ENVELOPE } from "../../src/protocol/limits.js";
 import type { DecodedBundle } from "../../src/protocol/msgpack.js";
@@ -9,6 +9,9 @@ import { ARRAY_32, EXTENSION_BIGINT, EXTENSION_TIMESTAMP, scratch } from "./form
 const SHORT_TEXT = 64;
 
 const decoder = new TextDecoder();
+
+/** In a buffer of its own. A Node Buffer's `slice` would not copy. */
+const copyOf = (bytes: Uint8Array): Uint8Array => Uint8Array.prototype.slice.call(viewOf(bytes));
 
 /** The values of a bundle, or else one value. Binary is copied out. */
 export function decodeBundle(bytes: Uint8Array, isBundle = true): DecodedBundle {
@@ -27,10 +30,13 @@ export function decodeBundle(bytes: Uint8Array, isBundle = true): DecodedBundle 
     return number;
   };
   const readText = (length: number): string => {
-    let text = "";
+    // Joined one by one, the characters would stay a chain of pieces, ten times the size.
+    const codes: number[] = [];
     let index = skip(length);
-    while (length < SHORT_TEXT && index < position && bytes[index] < 0x80) text += String.fromCharCode(bytes[index++]);
-    return index < position ? decoder.decode(bytes.subarray(position - length, position)) : text;
+    while (length < SHORT_TEXT && index < position && bytes[index] < 0x80) codes.push(bytes[index++]);
+    return index < position
+      ? decoder.decode(bytes.subarray(position - length, position))
+      : String.fromCharCode(...codes);
   };
   const readBigInt = (length: number): bigint => {
     let digits = "0x";
@@ -76,7 +82,7 @@ export function decodeBundle(bytes: Uint8Array, isBundle = true): DecodedBundle 
     if (token < 0xc0) return readText(token - 0xa0);
     expectOfPeer(token !== 0xc1, "it holds the unused token 0xc1");
     if (token < 0xc4) return token > 0xc0 ? token > 0xc2 : null;
-    if (token < 0xc7) return concat([readBytes(readUnsigned(width))]);
+    if (token < 0xc7) return copyOf(readBytes(readUnsigned(width)));
     if (token < 0xca) return readExtension(readUnsigned(1 << (token - 0xc7)));
     if (token < 0xcc) {
       for (let index = 0; index < width; index++) scratch.setUint8(index, readUnsigned(1));

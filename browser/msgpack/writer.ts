@@ -118,9 +118,9 @@ function write(value: unknown): void {
     const { length } = value;
     putCount(0x90, 0xdc, length);
     for (let index = 0; index < length; index++) write(value[index]);
-  } else if (value instanceof Uint8Array) {
-    putSized(0xc4, value.length);
-    putBytes(value);
+  } else if (ArrayBuffer.isView(value)) {
+    putSized(0xc4, value.byteLength);
+    putBytes(value as Uint8Array);
   } else if (value instanceof Date) writeDate(value);
   else {
     const keys = Object.keys(value);

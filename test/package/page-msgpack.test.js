@@ -1,4 +1,6 @@
 // The script-tag files' MessagePack, held against the one that Node and bundlers get.
+import { setFlagsFromString } from "node:v8";
+import { runInNewContext } from "node:vm";
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
 import * as page from "../../browser/msgpack/index.js";
@@ -76,6 +78,29 @@ describe("the page's MessagePack", () => {
     const failing = Object.defineProperty({}, "a", { enumerable: true, get: () => JSON.parse("{") });
     expect(() => page.pack(["half", failing])).toThrow(SyntaxError);
     expect([...page.pack(1)]).toEqual([1]);
+  });
+
+  it("writes binary from another realm as binary", () => {
+    expect([...page.pack(runInNewContext("new Uint8Array([7])"))]).toEqual([0xc4, 1, 7]);
+  });
+
+  it("gives binary a buffer of its own, so that `.buffer` holds nothing else", () => {
+    for (const { decode } of [page, node]) {
+      const { value } = decode(node.pack(Buffer.from([1, 2, 3])));
+      expect(value).toBeInstanceOf(Buffer);
+      expect([...new Uint8Array(value.buffer)]).toEqual([1, 2, 3]);
+    }
+  });
+
+  // Text that is built a character at a time is kept as a chain of as many pieces.
+  it("gives text that takes about its own size in memory", () => {
+    setFlagsFromString("--expose-gc");
+    const collect = runInNewContext("gc");
+    const heapBytes = () => collect() ?? process.memoryUsage().heapUsed;
+    const bytes = node.pack(Array.from({ length: 100_000 }, (_, n) => String(n).padEnd(50, "x")));
+    const before = heapBytes();
+    const { value } = page.decode(bytes);
+    expect((heapBytes() - before) / value.length).toBeLessThan(200);
   });
 
   it("makes and opens the same bundles", () => {
