@@ -1,7 +1,7 @@
 // What the script-tag files have in place of src/protocol/msgpack.ts, because msgpackr alone is 12 kB gzipped.
 import { allocate, concat, writeHead } from "../../src/protocol/bytes.js";
 import type * as original from "../../src/protocol/msgpack.js";
-import { ARRAY_32 } from "./forms.js";
+import { ARRAY_32 } from "../../src/protocol/tokens.js";
 import { decodeBundle } from "./reader.js";
 import { pack } from "./writer.js";
 

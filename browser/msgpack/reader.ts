@@ -3,12 +3,14 @@ import { viewOf } from "../../src/protocol/bytes.js";
 import { expectOfPeer } from "../../src/protocol/errors.js";
 import { MAX_LEVELS_WITH_ENVELOPE } from "../../src/protocol/limits.js";
 import type { DecodedBundle } from "../../src/protocol/msgpack.js";
-import { ARRAY_32, EXTENSION_BIGINT, EXTENSION_TIMESTAMP, scratch } from "./forms.js";
+import { ARRAY_32, EXTENSION_BIGINT, EXTENSION_TIMESTAMP, EXTENSION_UNDEFINED } from "../../src/protocol/tokens.js";
 
 /** Below this length, a loop over ASCII text is faster than a call into the browser's decoder. */
 const SHORT_TEXT = 64;
 
 const decoder = new TextDecoder();
+/** Turns bytes into floats. */
+const scratch = new DataView(new ArrayBuffer(8));
 
 /** In a buffer of its own. A Node Buffer's `slice` would not copy. */
 const copyOf = (bytes: Uint8Array): Uint8Array => Uint8Array.prototype.slice.call(viewOf(bytes));
@@ -56,7 +58,10 @@ export function decodeBundle(bytes: Uint8Array, isBundle = true): DecodedBundle 
     const type = readUnsigned(1);
     if (type === EXTENSION_BIGINT && length > 0) return readBigInt(length);
     if (type === EXTENSION_TIMESTAMP && [4, 8, 12].includes(length)) return new Date(readTime(length));
-    expectOfPeer(type === 0 || type === EXTENSION_TIMESTAMP, "it holds an unknown MessagePack extension");
+    expectOfPeer(
+      type === EXTENSION_UNDEFINED || type === EXTENSION_TIMESTAMP,
+      "it holds an unknown MessagePack extension",
+    );
     skip(length);
     return type ? new Date(NaN) : undefined;
   };

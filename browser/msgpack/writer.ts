@@ -1,5 +1,5 @@
 // Writes what `Carriable` lets through, byte for byte as msgpackr does, so that sizes and limits agree.
-import { EXTENSION_BIGINT, EXTENSION_TIMESTAMP, scratch } from "./forms.js";
+import { EXTENSION_BIGINT, EXTENSION_TIMESTAMP } from "../../src/protocol/tokens.js";
 
 /** A buffer that has grown beyond this is let go. */
 const KEPT_BYTES = 1024 * 1024;
@@ -7,6 +7,8 @@ const KEPT_BYTES = 1024 * 1024;
 const SHORT_TEXT = 256;
 
 const encoder = new TextEncoder();
+/** Turns floats into bytes. */
+const scratch = new DataView(new ArrayBuffer(8));
 let buffer = new Uint8Array();
 let end = 0;
 

@@ -18,7 +18,7 @@ export function viewOf(binary: ArrayBufferLike | ArrayBufferView): Uint8Array {
     : new Uint8Array(buffer, byteOffset, binary.byteLength);
 }
 
-export function concat(parts: readonly ArrayLike<number>[]): Uint8Array {
+export function concat(parts: readonly Uint8Array[]): Uint8Array {
   const whole = allocate(parts.reduce((size, part) => size + part.length, 0));
   let offset = 0;
   for (const part of parts) {

@@ -3,6 +3,7 @@ import { Packr, type Options } from "msgpackr";
 import { allocate, allocateAlone, viewOf, writeHead } from "./bytes.js";
 import { asBadFrame, expectOfPeer } from "./errors.js";
 import { readLength, Scanner } from "./scan.js";
+import { ARRAY_32 } from "./tokens.js";
 
 const SETTINGS = {
   useRecords: false,
@@ -20,7 +21,6 @@ const IN_PLACE = 512;
 const BORROW = IN_PLACE | 1024;
 const SLAB_BYTES = 32_768;
 const LARGE_BYTES = 4096;
-const ARRAY_32 = 0xdd;
 const ARRAY_HEAD_BYTES = 5;
 
 type Borrowed = Uint8Array & { start: number; end: number };

@@ -1,9 +1,7 @@
 import { expectOfPeer } from "./errors.js";
 import { MAX_LEVELS_WITH_ENVELOPE } from "./limits.js";
+import { EXTENSION_BIGINT, EXTENSION_TIMESTAMP, EXTENSION_UNDEFINED } from "./tokens.js";
 
-const EXTENSION_UNDEFINED = 0x00;
-const EXTENSION_BIGINT = 0x42;
-const EXTENSION_TIMESTAMP = 0xff;
 /** Payload bytes of the tokens 0xca (float 32) to 0xd8 (fixext 16). */
 const FIXED_SIZES = [4, 8, 1, 2, 4, 8, 1, 2, 4, 8, 1, 2, 4, 8, 16];
 

@@ -75,6 +75,7 @@ describe.skipIf(!hasChromium)("the script-tag files", () => {
     { script: CORE, host: "127.0.0.1", transports: ["websocket"] },
     { script: CORE, host: INSECURE_HOST, transports: ["polling"] },
     { script: FULL, host: "127.0.0.1", transports: ["websocket"] },
+    { script: FULL, host: INSECURE_HOST, transports: ["polling"] },
     { script: FULL, host: INSECURE_HOST, transports: undefined, durable: true },
   ])("$script delivers both ways through cuts on $host, over $transports", async ({ host, ...options }) => {
     const { page, server, proxy, complaints } = await openPage(host, options);
