@@ -1,5 +1,13 @@
 import type { Unsendable, WriterHost } from "./frame-writer.js";
-import { encodeHello, PROTOCOL_VERSION, type DataFrame, type FrameBytes, type Hello, type Resume } from "./frames.js";
+import {
+  encodeHello,
+  PROTOCOL_VERSION,
+  type DataFrame,
+  type FrameBytes,
+  type Hello,
+  type Introduction,
+  type Resume,
+} from "./frames.js";
 import { Answers, Inbox, type InboundStream } from "./inbox.js";
 import type { Limits } from "./limits.js";
 import { Outbox, type Outgoing } from "./outbox.js";
@@ -53,7 +61,7 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
   messageParts: Partials | undefined;
   replyParts: Partials | undefined;
   private peerOrigin: string | undefined;
-  private link: { nonce: number; maxFrameBytes: number; clientId?: string } | undefined;
+  private link: { nonce: number; maxFrameBytes: number; introduction: Introduction } | undefined;
   private hellos: Uint8Array[] = [];
   private beforeHello: DataFrame[] = [];
 
@@ -80,9 +88,9 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
   }
 
   /** Starts a handshake, and ends any session. */
-  connect(maxFrameBytes: number, clientId?: string): void {
+  connect(maxFrameBytes: number, introduction: Introduction = {}): void {
     this.disconnect();
-    this.link = { nonce: this.host.nonce(), maxFrameBytes, clientId };
+    this.link = { nonce: this.host.nonce(), maxFrameBytes, introduction };
     this.greet();
   }
 
@@ -98,7 +106,9 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
     if (!this.link) return;
     const { windowMessages, windowBytes, maxMessageBytes } = this.limits;
     const hello: Hello = {
-      ...this.link,
+      nonce: this.link.nonce,
+      maxFrameBytes: this.link.maxFrameBytes,
+      ...this.link.introduction,
       version: PROTOCOL_VERSION,
       echo: peer?.nonce ?? 0,
       final: peer?.echo === this.link.nonce,
@@ -191,7 +201,7 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
   }
 
   private startOver(): void {
-    if (this.link) this.connect(this.link.maxFrameBytes, this.link.clientId);
+    if (this.link) this.connect(this.link.maxFrameBytes, this.link.introduction);
   }
 
   private resumeFor(peer: Hello): Resume {

@@ -40,7 +40,17 @@ export interface Resume {
   readonly replyParts: number[];
 }
 
-export interface Hello {
+/** Who a hub takes a client for: a token that stands for the user, and whether that user is a guest. */
+export type Identity = [user: string, isGuest: boolean];
+
+export interface Introduction {
+  /** From a client. */
+  readonly clientId?: string;
+  /** From a hub that has `identify`. */
+  readonly identity?: Identity;
+}
+
+export interface Hello extends Introduction {
   readonly version: number;
   /** New for each connection, and for each restart of the conversation on one. */
   readonly nonce: number;
@@ -51,7 +61,6 @@ export interface Hello {
   readonly stream: string;
   /** New whenever the side starts with an empty memory. */
   readonly origin: string;
-  readonly clientId?: string;
   readonly windowMessages: number;
   readonly windowBytes: number;
   readonly maxMessageBytes: number;

@@ -1,4 +1,3 @@
-import { createHash } from "node:crypto";
 import { expectOfPeer, messageOf, SocketGDError } from "../protocol/errors.js";
 import { encodeNotice, HELLO, type Hello } from "../protocol/frames.js";
 import type { Cancel } from "../transport/clock.js";
@@ -9,6 +8,7 @@ import { LEGACY_ACK_EVENT, requireName } from "../transport/options.js";
 import { randomId } from "../transport/random.js";
 import { answerCallback, readFrame, SocketLink, type LinkSink } from "../transport/socket-link.js";
 import type { SocketLike } from "../transport/types.js";
+import { hashOf } from "./identity.js";
 import type { HubNode } from "./node.js";
 import type { Visit } from "./peer-channel.js";
 import { PlainMessages } from "./plain-messages.js";
@@ -16,11 +16,6 @@ import { PlainMessages } from "./plain-messages.js";
 /** In handshake timeouts: how long a socket may say nothing before it is taken for a 1.x client that only listens. */
 const SILENCE_PATIENCE = 3;
 const SOCKETS_PER_BUDGET = 16;
-
-/** Shows who a client is without giving away its right to resume. */
-export function hashOf(clientId: string): string {
-  return createHash("sha256").update(clientId).digest("base64url").slice(0, 22);
-}
 
 /** What all of a hub's doorways share. */
 export interface Lobby {
@@ -99,7 +94,7 @@ export class Doorway implements LinkSink {
   packet(event: string, args: unknown[]): void {
     const { lobby, early } = this;
     const { protocol } = lobby.node.settings;
-    if (event === "disconnect") return this.leave();
+    if (event === "disconnect") return this.disconnected();
     const message = parseLegacy(event, args[0]);
     if (!message || (this.hello && args[1] !== FALLBACK_MARK)) return this.guard(() => this.holdPlain(event, args));
     if (this.hello || protocol === 2) return;
@@ -139,6 +134,12 @@ export class Doorway implements LinkSink {
     if (this.hello) this.link.sendFrame(encodeNotice("refused", text));
     this.leave();
     this.link.socket.disconnect();
+  }
+
+  private disconnected(): void {
+    const warning = this.early.unheardWarning();
+    this.leave();
+    if (warning) this.lobby.node.raise("warning", warning);
   }
 
   /** What this socket's early messages may take up in all. */

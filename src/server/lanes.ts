@@ -1,14 +1,10 @@
-import type { SocketGDError } from "../protocol/errors.js";
+import type { Delivered, SocketGDError } from "../protocol/errors.js";
 import { Fifo } from "../protocol/fifo.js";
 import { retryDelayMs } from "../transport/clock.js";
-import { encodeMessages } from "../transport/records.js";
-import type { Append, Mail } from "../transport/store.js";
-import { APPENDING, QUEUED, type Letter } from "./letter.js";
+import { APPENDING, ENDED, QUEUED, type Letter } from "./letter.js";
 import { isFinal, type HubNode } from "./node.js";
+import { Parcel } from "./parcel.js";
 
-const MAX_MAIL_BYTES = 32_768;
-const MAX_MAIL_LETTERS = 512;
-const MAX_APPEND_BYTES = 1024 * 1024;
 /** A room copies one message for each member, so the copies are made a share at a time. */
 const MAX_BYTES_IN_FLIGHT = 32 * 1024 * 1024;
 const MAX_FULL_DELAY_STEPS = 3;
@@ -18,26 +14,35 @@ interface Lane {
   letters: Fifo<Letter>;
   /** Keys of messages that the peer's owner should give up. */
   aborted: string[];
-  timesFull: number;
+  /** An append that is in doubt. Only a repeat of it may follow, or the store could apply the two out of order. */
+  parcel: Parcel | undefined;
+  /** Attempts in a row that stored nothing. */
+  setbacks: number;
+}
+
+/** Lanes that wait to call the store, and the bytes of those that are calling it. */
+interface Turnstile {
+  readonly due: Fifo<Lane>;
+  bytesInFlight: number;
 }
 
 export interface LaneHost {
   mailed(letter: Letter): void;
-  /** It is certainly not in the store. */
-  turnedDown(letter: Letter, error?: SocketGDError): void;
-  /** The hub closed before the store said whether it has it. */
-  unconfirmed(letter: Letter): void;
+  /** Without an `error`, the mailbox was full or the hub has closed. "unknown": the store may have it all the same. */
+  notMailed(letter: Letter, delivered: Delivered, error?: SocketGDError): void;
 }
 
 /** Appends letters to mailboxes: in order for each name, and a tick's letters in one call. */
 export class Lanes {
   private readonly lanes = new Map<string, Lane>();
-  private readonly due = new Fifo<Lane>();
+  // Lanes in trouble have an allowance of their own, so that they never use up that of the healthy ones.
+  private readonly healthy: Turnstile = { due: new Fifo(), bytesInFlight: 0 };
+  private readonly troubled: Turnstile = { due: new Fifo(), bytesInFlight: 0 };
   private scheduled = false;
   private sequence = 0;
   private mailCount = 0;
-  private bytesInFlight = 0;
   private onIdle: (() => void) | undefined;
+  private readonly nextMailId = (): string => `${this.node.id}:${this.mailCount++}`;
 
   constructor(
     private readonly node: HubNode,
@@ -60,112 +65,115 @@ export class Lanes {
   private laneOf(name: string): Lane {
     let lane = this.lanes.get(name);
     if (!lane) {
-      this.lanes.set(name, (lane = { name, letters: new Fifo(), aborted: [], timesFull: 0 }));
-      this.schedule(lane);
+      this.lanes.set(name, (lane = { name, letters: new Fifo(), aborted: [], parcel: undefined, setbacks: 0 }));
+      this.healthy.due.push(lane);
+      this.schedule();
     }
     return lane;
   }
 
-  private schedule(lane: Lane | undefined): void {
-    if (lane) this.due.push(lane);
-    if (this.scheduled || this.due.length === 0) return;
+  private schedule(): void {
+    if (this.scheduled || this.healthy.due.length + this.troubled.due.length === 0) return;
     this.scheduled = true;
     this.node.settings.clock.defer(() => {
       this.scheduled = false;
-      while (this.due.length > 0 && this.bytesInFlight < MAX_BYTES_IN_FLIGHT) void this.run(this.due.shift() as Lane);
+      for (const turnstile of [this.healthy, this.troubled]) {
+        while (turnstile.due.length > 0 && turnstile.bytesInFlight < MAX_BYTES_IN_FLIGHT) {
+          void this.run(turnstile.due.shift() as Lane, turnstile);
+        }
+      }
     });
   }
 
-  private async run(lane: Lane): Promise<void> {
-    const { letters, append, bytes } = this.compose(lane);
-    this.bytesInFlight += bytes;
-    const result = append.mail.length > 0 ? await this.append(lane.name, append) : "appended";
-    this.bytesInFlight -= bytes;
-    if (result === "full") {
-      this.schedule(undefined);
-      await this.waitForRoom(lane, letters);
+  private async run(lane: Lane, turnstile: Turnstile): Promise<void> {
+    const parcel = lane.parcel ?? this.compose(lane);
+    lane.parcel = undefined;
+    turnstile.bytesInFlight += parcel.bytes;
+    const result = await this.append(lane.name, parcel);
+    turnstile.bytesInFlight -= parcel.bytes;
+    this.schedule();
+
+    let delayMs = 0;
+    if (result === "appended") {
+      lane.setbacks = 0;
+      for (const letter of parcel.letters) this.host.mailed(letter);
+    } else if (result === "full") {
+      this.foundFull(lane, parcel);
+      delayMs = retryDelayMs(Math.min(lane.setbacks++, MAX_FULL_DELAY_STEPS));
     } else {
-      lane.timesFull = 0;
-      for (const letter of letters) {
-        if (result === "appended") this.host.mailed(letter);
-        else if (result === "unconfirmed") this.host.unconfirmed(letter);
-        else this.host.turnedDown(letter, result);
-      }
-      if (result === "unconfirmed") for (const letter of lane.letters.takeAll()) this.host.turnedDown(letter);
+      this.failed(lane, parcel, result);
+      if (lane.parcel) delayMs = retryDelayMs(lane.setbacks++);
     }
-    const more = lane.letters.length + lane.aborted.length > 0;
-    if (!more) this.lanes.delete(lane.name);
-    this.schedule(more ? lane : undefined);
-    if (this.lanes.size === 0) this.onIdle?.();
+
+    if (!lane.parcel && lane.letters.length + lane.aborted.length === 0) {
+      this.lanes.delete(lane.name);
+      if (this.lanes.size === 0) this.onIdle?.();
+      return;
+    }
+    if (delayMs > 0) await this.node.sleep(delayMs);
+    (lane.setbacks > 0 ? this.troubled : this.healthy).due.push(lane);
+    this.schedule();
   }
 
-  /** After a failure that may have been applied, only the same append may follow, until the store has it. */
-  private async append(name: string, append: Append): Promise<"appended" | "full" | "unconfirmed" | SocketGDError> {
+  private compose(lane: Lane): Parcel {
+    const { clock, maxPendingMessages } = this.node.settings;
+    const parcel = new Parcel(++this.sequence, this.nextMailId);
+    if (lane.aborted.length > 0) parcel.addAborts(lane.aborted.splice(0));
+    else parcel.addLetters(lane.letters, maxPendingMessages, clock.now());
+    return parcel;
+  }
+
+  private async append(name: string, parcel: Parcel): Promise<"appended" | "full" | SocketGDError> {
     const { node } = this;
-    let inDoubt = false;
-    for (let failures = 0; ; failures++) {
-      try {
-        const result = await node.settings.store.append(name, append);
-        node.storeWorked();
-        if (result === "appended" || !inDoubt) return result;
-      } catch (cause) {
-        const error = node.storeFailed(cause);
-        if (error.code === "STORE_FORMAT" || (isFinal(error) && !inDoubt)) return error;
-        inDoubt = true;
-      }
-      if (node.refusesSends) return "unconfirmed";
-      await node.sleep(retryDelayMs(failures));
+    const { store, clock, maxPendingMessages, maxPendingBytes } = node.settings;
+    const mail = parcel.encode(clock.now());
+    if (mail.length === 0) return "appended";
+    // An abort only ever lightens a mailbox, so it goes past the limits.
+    const limit = (value: number): number =>
+      Math.min(parcel.letters.length ? value : Infinity, Number.MAX_SAFE_INTEGER);
+    const [maxMessages, maxBytes] = [limit(maxPendingMessages), limit(maxPendingBytes)];
+    try {
+      const result = await store.append(name, {
+        writer: node.id,
+        sequence: parcel.sequence,
+        mail,
+        maxMessages,
+        maxBytes,
+      });
+      node.storeWorked();
+      return result;
+    } catch (cause) {
+      return node.storeFailed(cause);
     }
   }
 
-  private async waitForRoom(lane: Lane, letters: Letter[]): Promise<void> {
-    const waiting: Letter[] = [];
-    for (const letter of letters) if (letter.stage === APPENDING) letter.stage = QUEUED;
-    for (const letter of letters.concat(lane.letters.takeAll())) {
-      if (letter.stage !== QUEUED) continue;
-      if (letter.impatient || this.node.refusesSends) this.host.turnedDown(letter);
-      else waiting.push(letter);
+  private foundFull(lane: Lane, parcel: Parcel): void {
+    const cannotWait = (letter: Letter): boolean => letter.impatient || this.node.refusesSends;
+    let queued = lane.letters.takeAll();
+    if (parcel.inDoubtSince === undefined) {
+      for (const letter of parcel.letters) if (letter.stage === APPENDING) letter.stage = QUEUED;
+      queued = parcel.letters.concat(queued);
+    } else {
+      // The attempt that failed has not been applied so far, but it still can be once there is room.
+      for (const letter of parcel.letters) if (cannotWait(letter)) this.host.notMailed(letter, "unknown");
+      if (parcel.letters.some((letter) => letter.stage !== ENDED)) lane.parcel = parcel;
     }
-    lane.letters = new Fifo(waiting.concat(lane.letters.takeAll()));
-    if (waiting.length > 0) await this.node.sleep(retryDelayMs(Math.min(lane.timesFull++, MAX_FULL_DELAY_STEPS)));
+    for (const letter of queued) if (letter.stage === QUEUED && cannotWait(letter)) this.host.notMailed(letter, "no");
+    // A listener of those failures may have sent more.
+    lane.letters = new Fifo(queued.filter((letter) => letter.stage === QUEUED).concat(lane.letters.takeAll()));
   }
 
-  private compose(lane: Lane): { letters: Letter[]; append: Append; bytes: number } {
-    const { id: writer, settings } = this.node;
-    const now = settings.clock.now();
-    const letters: Letter[] = [];
-    const mail: Mail[] = [];
-    let bytes = 0;
-    let group: Letter[] = [];
-    let groupBytes = 0;
-    const seal = (aborted?: string[]): string => {
-      const id = `${writer}:${this.mailCount++}`;
-      if (group.length > 0 || aborted) mail.push({ id, messages: group.length, bytes: encodeMessages(group, aborted) });
-      group = [];
-      groupBytes = 0;
-      return id;
-    };
-    // An abort only ever lightens a mailbox, so it goes alone and past the limits.
-    const aborts = lane.aborted.length > 0;
-    if (aborts) seal(lane.aborted.splice(0));
-    while (!aborts && bytes < MAX_APPEND_BYTES && letters.length < settings.maxPendingMessages) {
-      const letter = lane.letters.shift();
-      if (!letter) break;
-      if (letter.stage !== QUEUED) continue;
-      const size = letter.body.length;
-      const alone = letter.stopDeadline !== undefined;
-      if (group.length > 0 && (alone || groupBytes + size > MAX_MAIL_BYTES || group.length >= MAX_MAIL_LETTERS)) seal();
-      letter.stage = APPENDING;
-      letter.acceptedAt = now;
-      letters.push(letter);
-      group.push(letter);
-      groupBytes += size;
-      bytes += size;
-      if (alone) letter.mailId = seal();
+  private failed(lane: Lane, parcel: Parcel, error: SocketGDError): void {
+    const { node, host } = this;
+    const wasInDoubt = parcel.inDoubtSince !== undefined;
+    if (error.code === "STORE_FORMAT" || (isFinal(error) && !wasInDoubt)) {
+      for (const letter of parcel.letters) host.notMailed(letter, wasInDoubt ? "unknown" : "no", error);
+    } else if (node.refusesSends) {
+      for (const letter of parcel.letters) host.notMailed(letter, "unknown");
+      for (const letter of lane.letters.takeAll()) host.notMailed(letter, "no");
+    } else {
+      parcel.inDoubtSince ??= node.settings.clock.now();
+      lane.parcel = parcel;
     }
-    seal();
-    const limit = (value: number): number => Math.min(aborts ? Infinity : value, Number.MAX_SAFE_INTEGER);
-    const [maxMessages, maxBytes] = [limit(settings.maxPendingMessages), limit(settings.maxPendingBytes)];
-    return { letters, bytes, append: { writer, sequence: ++this.sequence, mail, maxMessages, maxBytes } };
   }
 }

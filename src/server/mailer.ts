@@ -3,13 +3,13 @@ import type { Delivered, SocketGDError } from "../protocol/errors.js";
 import { deadLetterRow, writeDeadLetters } from "../transport/dead-letters.js";
 import { watchDeadline } from "../transport/deadline.js";
 import { failure, rejected, type FailureCode } from "../transport/failures.js";
-import { observedBody } from "../transport/observers.js";
 import { requireOwnEvent, requireSendOptions } from "../transport/options.js";
-import type { ObservedMessage, SendOptions } from "../transport/types.js";
+import type { SendOptions } from "../transport/types.js";
 import { Lanes, type LaneHost } from "./lanes.js";
-import { APPENDING, ENDED, Letter, MAILED, QUEUED } from "./letter.js";
+import { APPENDING, ENDED, Letter, MAILED, QUEUED, viewOf, WITHDRAWING } from "./letter.js";
 import { hubClosed, type HubNode } from "./node.js";
 import { Replies, type ReplyHost } from "./replies.js";
+import { withdraw, withdrawExpired, type Withdrawal } from "./withdrawal.js";
 
 /** A checked and encoded message, before it is addressed. */
 export interface Draft {
@@ -20,9 +20,6 @@ export interface Draft {
   /** Whether the caller waits for the reply, or only until the message is stored. */
   readonly wantsReply: boolean;
 }
-
-/** A withdrawal that is in doubt may have deleted the letter, and then no owner will ever report it. */
-type Withdrawal = "withdrawn" | "too late" | "in doubt";
 
 /** Sends to any peer, wherever it is, through its mailbox. */
 export class Mailer implements LaneHost, ReplyHost {
@@ -94,6 +91,7 @@ export class Mailer implements LaneHost, ReplyHost {
     if (letter.failure) return this.chore(this.withdraw(letter, letter.failure.code));
     if (letter.stage === ENDED) return;
     letter.stage = MAILED;
+    letter.mailedAt = this.node.settings.clock.now();
     if (letter.routed) return;
     this.queued--;
     letter.resolve?.(letter.key);
@@ -104,15 +102,14 @@ export class Mailer implements LaneHost, ReplyHost {
     else letter.stopDeadline();
   }
 
-  turnedDown(letter: Letter, error?: SocketGDError): void {
-    const code = error ? (error.code === "STORE_FORMAT" ? error.code : "STORE_UNAVAILABLE") : undefined;
+  notMailed(letter: Letter, delivered: Delivered, error?: SocketGDError): void {
+    if (error) {
+      return this.fail(letter, error.code === "STORE_FORMAT" ? "STORE_FORMAT" : "STORE_UNAVAILABLE", delivered, error);
+    }
+    const code = this.node.refusesSends ? "CLOSED" : "OUTBOX_FULL";
     // A room's outcomes are easily ignored, so what its members miss is kept.
-    if (!error && letter.impatient && !letter.routed) this.keepDeadLetter(letter, "OUTBOX_FULL", "no");
-    this.fail(letter, (code ?? (this.node.refusesSends ? "CLOSED" : "OUTBOX_FULL")) as FailureCode, "no", error);
-  }
-
-  unconfirmed(letter: Letter): void {
-    this.fail(letter, "CLOSED", "unknown");
+    if (letter.impatient && !letter.routed) this.keepDeadLetter(letter, code, delivered);
+    this.fail(letter, code, delivered);
   }
 
   answered(letter: Letter, outcome: Outcome | undefined, code: FailureCode | undefined): void {
@@ -136,9 +133,10 @@ export class Mailer implements LaneHost, ReplyHost {
 
   async close(): Promise<void> {
     await this.replies.stop();
+    // A withdrawal that is under way still has its letter to report.
+    while (this.chores.size > 0) await Promise.all(this.chores);
     for (const letter of this.watched.values()) this.conclude(letter, undefined);
     for (const letter of this.replies.calls.values()) this.answered(letter, undefined, "CLOSED");
-    await Promise.all(this.chores);
     await this.lanes.idle();
   }
 
@@ -149,14 +147,15 @@ export class Mailer implements LaneHost, ReplyHost {
       letter.failure = { code };
       return this.fail(letter, code, "unknown", cause);
     }
+    if (letter.stage !== MAILED) return;
+    letter.stage = WITHDRAWING;
     const settle = (result: Withdrawal): void => {
       // The peer's owner has it, and reports how it ends.
-      if (result === "too late") return this.answeredLate(letter, code, cause);
-      const delivered = result === "withdrawn" ? "no" : "unknown";
-      if (code === "EXPIRED" && !letter.routed) this.keepDeadLetter(letter, code, delivered);
-      this.fail(letter, code, delivered, cause);
+      if (result === "too late") this.answeredLate(letter, code, cause);
+      else this.fail(letter, code, result === "withdrawn" ? "no" : "unknown", cause);
     };
-    if (letter.stage === MAILED) this.chore(this.withdraw(letter, code).then(settle));
+    if (code === "EXPIRED" && !letter.routed) this.chore(withdrawExpired(this.node, letter, settle));
+    else this.chore(this.withdraw(letter, code).then(settle));
   }
 
   private answeredLate(letter: Letter, code: FailureCode, cause: unknown): void {
@@ -164,14 +163,8 @@ export class Mailer implements LaneHost, ReplyHost {
   }
 
   private async withdraw(letter: Letter, code: FailureCode): Promise<Withdrawal> {
-    let result: Withdrawal = "too late";
-    try {
-      if (letter.mailId && (await this.node.settings.store.withdraw(letter.name, letter.mailId))) return "withdrawn";
-    } catch (cause) {
-      this.node.storeFailed(cause);
-      result = "in doubt";
-    }
-    if (code === "ABORTED") this.lanes.abort(letter.name, letter.key);
+    const result = await withdraw(this.node, letter);
+    if (result !== "withdrawn" && code === "ABORTED") this.lanes.abort(letter.name, letter.key);
     return result;
   }
 
@@ -213,8 +206,4 @@ export class Mailer implements LaneHost, ReplyHost {
     const tracked: Promise<unknown> = work.then(done, done);
     this.chores.add(tracked);
   }
-}
-
-function viewOf(letter: Letter): ObservedMessage {
-  return (letter.view ??= observedBody(letter.body, letter.key, letter.name));
 }

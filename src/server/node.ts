@@ -8,6 +8,8 @@ import type { Awaitable } from "../transport/store.js";
 import { TRANSPORT_EVENTS, type ObservedMessage, type TransportEvents } from "../transport/types.js";
 import type { HubSettings } from "./options.js";
 
+const TASKS_AT_ONCE = 32;
+
 /** A peer's events reach the hub too, with the peer's name. */
 export interface HubEvents<Peer> {
   peer: [peer: Peer];
@@ -69,6 +71,14 @@ export class HubNode {
         if (isFinal(error) || this.refusesSends) throw error;
         await this.sleep(retryDelayMs(failures));
       }
+    }
+  }
+
+  /** Runs a store task for each item, a few at a time. One that fails is reported, and the others go on. */
+  async forEach<Item>(items: readonly Item[], task: (item: Item) => Promise<void>): Promise<void> {
+    for (let from = 0; from < items.length; from += TASKS_AT_ONCE) {
+      const tasks = items.slice(from, from + TASKS_AT_ONCE).map(task);
+      await Promise.all(tasks.map((running) => running.catch((cause: unknown) => this.storeFailed(cause))));
     }
   }
 

@@ -1,3 +1,4 @@
+import { AsyncResource } from "node:async_hooks";
 import { requireFunction } from "../transport/emitter.js";
 import { requireLimit, settingsFrom, type Settings, type TransportOptions } from "../transport/options.js";
 import type { Store } from "../transport/store.js";
@@ -42,6 +43,8 @@ export type Identify<Socket = SocketLike> = (socket: Socket, clientId: string) =
 export interface HubOptions<Socket = SocketLike> extends TransportOptions, Partial<HubLimits> {
   /** Returns the peer's name; throwing refuses the socket. Without it, the name is a hash of `clientId`. */
   readonly identify?: Identify<Socket>;
+  /** Whether a name is a guest's. What a guest's client has stored follows it to whoever it is identified as next. */
+  readonly isGuest?: (name: string) => boolean;
 }
 
 export interface HubSettings extends Settings, HubLimits {
@@ -49,16 +52,18 @@ export interface HubSettings extends Settings, HubLimits {
   /** The store is the hub's own, and ends with it. */
   readonly ownsStore: boolean;
   readonly identify: Identify<SocketLike> | undefined;
+  readonly isGuest: HubOptions["isGuest"];
   /** How often a connected peer renews its retention, and how often the store is searched for expired ones. */
   readonly renewMs: number;
 }
 
 export function hubSettingsFrom(options: HubOptions): HubSettings {
   const names = Object.keys(DEFAULT_HUB_LIMITS) as (keyof HubLimits)[];
-  const settings = settingsFrom(options, ["identify", ...names]);
+  const settings = settingsFrom(options, ["identify", "isGuest", ...names]);
   const limits = { ...DEFAULT_HUB_LIMITS };
   for (const name of names) if (options[name] !== undefined) limits[name] = requireLimit(name, options[name]);
   if (options.identify !== undefined) requireFunction(options.identify, "identify option");
+  if (options.isGuest !== undefined) requireFunction(options.isGuest, "isGuest option");
   const renewMs = Math.min(limits.retentionMs / 4, HOUR_MS);
   return {
     ...settings,
@@ -68,6 +73,9 @@ export function hubSettingsFrom(options: HubOptions): HubSettings {
     store: settings.store ?? new OwnStore(limits),
     ownsStore: !settings.store,
     identify: options.identify,
+    isGuest: options.isGuest,
+    // The transport finds this class by itself only from Node 20.16 on.
+    Context: AsyncResource,
     renewMs,
   };
 }

@@ -1,6 +1,6 @@
 import type { ResetReason } from "../protocol/endpoint.js";
 import { invalidArgument, type SocketGDError } from "../protocol/errors.js";
-import type { Hello } from "../protocol/frames.js";
+import type { Hello, Introduction } from "../protocol/frames.js";
 import { Channel, type EndCode, type Notice } from "../transport/channel.js";
 import { guarded, listenerFailure } from "../transport/emitter.js";
 import { failure } from "../transport/failures.js";
@@ -12,6 +12,7 @@ import { APPEND_MEMORY_MS } from "../transport/store.js";
 import type { SendOptions, TransportEvents } from "../transport/types.js";
 import type { Addresses } from "./addresses.js";
 import { reportHeld } from "./held.js";
+import { identityOf } from "./identity.js";
 import type { Draft, Mailer } from "./mailer.js";
 import type { HubNode } from "./node.js";
 import { routeReplies } from "./replies.js";
@@ -93,6 +94,11 @@ export class PeerChannel extends Channel {
 
   /** Gives up all that waits for the peer, and frees its state. False if it came back, or more mail came. */
   async expire(code: "PEER_EXPIRED" | "CLOSED"): Promise<boolean> {
+    return (await this.giveUpAll(code)) && this.deleteName();
+  }
+
+  /** Reports all that waits for the peer, and stops. False if it came back. */
+  async giveUpAll(code: "PEER_EXPIRED" | "CLOSED"): Promise<boolean> {
     const { keeper, sender, endpoint } = this;
     this.expiring = keeper.mailWaits = true;
     this.dispatcher.pauses++;
@@ -103,7 +109,22 @@ export class PeerChannel extends Channel {
     if (this.stopped) return false;
     // Stopped first, or it would take its own deletion for a loss, and write everything back.
     this.end(code);
-    return keeper.release(true);
+    return true;
+  }
+
+  /** False if the peer came back, or more mail came. */
+  deleteName(): Promise<boolean> {
+    const { node } = this.host;
+    let attempts = 0;
+    return node.persist(async () => {
+      const isRepeat = attempts++ > 0;
+      // The attempt whose answer was lost may have deleted it.
+      return (await this.keeper.forget()) || (isRepeat && !(await node.settings.store.describe(this.name)));
+    });
+  }
+
+  override introduction(): Introduction {
+    return { identity: identityOf(this.host.node, this.name, this.lastVisit?.clientId) };
   }
 
   // An application may keep a peer that has left this node; what it sends then goes by mail.

@@ -24,7 +24,7 @@ export class Peer<
     return this.#channel.host.rooms.set(room, this.name, false);
   }
 
-  async rooms(): Promise<string[]> {
-    return (await this.#channel.host.rooms.of(this.name)).map((row) => row.key);
+  rooms(): Promise<string[]> {
+    return this.#channel.host.rooms.of(this.name);
   }
 }

@@ -3,7 +3,8 @@ import { encodeNotice, type Hello } from "../protocol/frames.js";
 import type { SocketLink } from "../transport/socket-link.js";
 import type { SocketLike } from "../transport/types.js";
 import type { Addresses } from "./addresses.js";
-import { Doorway, hashOf, type Lobby } from "./doorway.js";
+import { Doorway, type Lobby } from "./doorway.js";
+import { hashOf } from "./identity.js";
 import type { Mailer } from "./mailer.js";
 import type { HubNode } from "./node.js";
 import { PeerChannel, type PeerHost, type Visit } from "./peer-channel.js";
@@ -14,6 +15,8 @@ import type { Rooms } from "./rooms.js";
 export const HUB_OWNER = "hub ";
 const LEGACY_CLIENT = "1.x";
 const SILENT_CLIENT = "silent";
+/** The client in the label of an owner that only expires the name. */
+export const NO_CLIENT = "none";
 /** A 1.x client drops ids that it has seen, so a new peer for it starts at the time, counted in these. */
 const LEGACY_IDS_PER_MS = 32;
 const PULSE_MS = 250;
@@ -137,7 +140,7 @@ export class Peers implements Lobby, PeerHost {
       if (doorway.isOpen) return this.seat(channel, doorway);
       // The client may be on another node by now, whose claim this one must not seem to outrank.
       if (channel.announced) return;
-      if (doorway.nameIsMadeUp) void channel.expire("PEER_EXPIRED");
+      if (doorway.nameIsMadeUp) await channel.expire("PEER_EXPIRED");
       else this.unload(channel);
     }
   }
@@ -225,8 +228,9 @@ export class Peers implements Lobby, PeerHost {
     await node.sleep(TAKEOVER_SETTLE_MS);
     if (!visit.link.socket.connected) return;
     const status = await node.persist(() => node.settings.store.describe(name)).catch(() => undefined);
-    const sameClient = visit.clientId !== undefined && status?.owner?.endsWith(clientOf(visit));
-    const forNobody = status?.owner === undefined || (!visit.silent && status.owner.endsWith(` ${SILENT_CLIENT}`));
+    const isFor = (client: string): boolean => status?.owner?.endsWith(` ${client}`) === true;
+    const sameClient = visit.clientId !== undefined && isFor(clientOf(visit));
+    const forNobody = status?.owner === undefined || isFor(NO_CLIENT) || (!visit.silent && isFor(SILENT_CLIENT));
     const forOlder = !visit.silent && Number(/ since (\d+) /.exec(status?.owner ?? "")?.[1]) < visit.since;
     if (forNobody || sameClient || forOlder) visit.link.closeConnection();
     else this.evict(visit);

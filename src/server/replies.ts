@@ -94,16 +94,19 @@ export class Replies {
     const { store } = this.node.settings;
     const mailed = [...this.calls.values()].filter((letter) => letter.stage === MAILED);
     const emptied = new Set<string>();
+    const look = async (name: string): Promise<void> => {
+      const status = await store.describe(name);
+      if (!status || status.mailbox.messages + status.outbox.messages === 0) emptied.add(name);
+    };
+    await this.node.forEach([...new Set(mailed.map((letter) => letter.name))], look);
     try {
-      for (const name of new Set(mailed.map((letter) => letter.name))) {
-        const status = await store.describe(name);
-        if (!status || status.mailbox.messages + status.outbox.messages === 0) emptied.add(name);
-      }
       await this.fetchPages();
     } catch (cause) {
       return void this.node.storeFailed(cause);
     }
-    for (const letter of mailed) if (emptied.has(letter.name)) this.host.answered(letter, undefined, "STATE_LOST");
+    for (const letter of mailed) {
+      if (letter.stage === MAILED && emptied.has(letter.name)) this.host.answered(letter, undefined, "STATE_LOST");
+    }
   }
 
   private fetch(): Promise<void> {

@@ -2,26 +2,30 @@ import { pack } from "../protocol/msgpack.js";
 import type { NameStatus } from "../transport/store.js";
 import { OwnStore } from "./own-store.js";
 import { PeerChannel } from "./peer-channel.js";
-import { HUB_OWNER, isUnused, type Peers } from "./peers.js";
+import { HUB_OWNER, isUnused, NO_CLIENT, type Peers } from "./peers.js";
 
 const MAX_PATROL_MS = 5000;
 const EXPIRIES_AT_ONCE = 32;
+/** How long a sweep waits for one name before it goes on with the others. */
+const EXPIRY_PATIENCE_MS = 1000;
 
 /** Takes idle peers out of memory, keeps connected ones alive in the store, and expires those that stay away. */
 export class Retention {
   private readonly expiring = new Set<PeerChannel>();
+  /** Names that a sweep has begun to expire. */
+  private readonly sweeping = new Set<string>();
   private trimming = false;
 
   constructor(private readonly peers: Peers) {}
 
   start(): void {
     const { node } = this.peers;
-    const { idleMs, renewMs, retentionMs, store } = node.settings;
+    const { idleMs, renewMs, store } = node.settings;
     const failed = (cause: unknown): void => void node.storeFailed(cause);
-    this.peers.onGoneForGood = (channel) => void this.retire(channel).catch(failed);
+    this.peers.onGoneForGood = (channel) => void this.inBackground(this.retire(channel));
     if (store instanceof OwnStore) store.onOverLimit = () => void (this.trimming || this.trim(store).catch(failed));
     node.every(Math.min(idleMs / 2, MAX_PATROL_MS), () => this.patrol());
-    if (retentionMs !== Infinity) node.every(renewMs, () => this.sweep());
+    node.every(renewMs, () => this.sweep());
   }
 
   stop(): void {
@@ -45,7 +49,8 @@ export class Retention {
       else channel.dropVisit();
       if (now - channel.seenAt > retentionMs) {
         peers.loaded.delete(channel.name);
-        this.expire(channel.name, () => channel).catch((cause: unknown) => peers.node.storeFailed(cause));
+        // Should the expiry fail, the peer must still let go of its name.
+        void this.inBackground(this.expire(channel.name, () => channel).finally(() => channel.end("CLOSED")));
       } else if (now - channel.seenAt >= idleMs && isUnused(channel)) {
         peers.unload(channel);
       } else if (now - channel.renewedAt >= renewMs) {
@@ -56,17 +61,44 @@ export class Retention {
   }
 
   private async sweep(): Promise<void> {
-    const { node, loaded } = this.peers;
+    const { node, loaded, rooms } = this.peers;
     const { store, clock, renewMs, retentionMs } = node.settings;
     // One node sweeps per interval.
     const turn = { key: "sweep", value: pack(node.id), expect: null, ttlMs: Math.ceil(renewMs) };
     if (!(await store.writeRows("turns", [turn]))) return;
-    await this.forEachName(async ({ name, owner, activeAt }) => {
-      if (node.closing || loaded.has(name) || (owner !== undefined && !owner.startsWith(HUB_OWNER))) return;
+    const expireIfDue = async ({ name, owner, activeAt }: NameStatus): Promise<void> => {
+      if (node.closing || loaded.has(name) || this.sweeping.has(name)) return;
+      if (owner !== undefined && !owner.startsWith(HUB_OWNER)) return;
       // A listed owner may have had the peer until just before its next renewal was due.
       const idleForMs = Math.ceil(retentionMs + (owner === undefined ? 0 : renewMs * 2));
-      if (clock.now() - activeAt >= idleForMs) await this.expire(name, () => this.claimed(name, idleForMs));
+      if (clock.now() - activeAt >= idleForMs) await this.expireInSweep(name, idleForMs);
+    };
+    if (retentionMs !== Infinity) await this.forEachName(expireIfDue);
+    const { membership } = rooms;
+    await node.forEach(
+      await membership.dueRepairs(),
+      async (note) => void (node.closing || (await membership.repair(note))),
+    );
+  }
+
+  /** Resolves when the name has expired, or has kept the sweep waiting long enough. */
+  private expireInSweep(name: string, idleForMs: number): Promise<void> {
+    this.sweeping.add(name);
+    return new Promise((resolve) => {
+      const stopTimer = this.peers.node.settings.clock.after(EXPIRY_PATIENCE_MS, resolve);
+      void this.inBackground(this.expire(name, () => this.claimed(name, idleForMs))).then(() => {
+        this.sweeping.delete(name);
+        stopTimer();
+        resolve();
+      });
     });
+  }
+
+  /** The hub's `close` waits for the work, and its failure is reported. */
+  private inBackground(work: Promise<void>): Promise<void> {
+    const reported = work.catch((cause: unknown) => void this.peers.node.storeFailed(cause));
+    this.peers.chore(reported);
+    return reported;
   }
 
   /** Expires a peer that no client can come back to, once its handlers are through. */
@@ -75,7 +107,10 @@ export class Retention {
     const { rooms, node } = this.peers;
     await channel.until(() => dispatcher.deliverer.running === 0 && !dispatcher.checking);
     // Rooms first, or their mail could keep the name alive.
-    if (!node.closing) await rooms.forget(name, await rooms.of(name));
+    if (node.closing) return;
+    const joins = await rooms.joinsOf(name);
+    await node.persist(() => rooms.membership.noteExpiry(name, joins));
+    await node.persist(() => rooms.membership.forget(name, joins));
     if (node.closing) return;
     await this.expire(name, () => (channel.ended ? this.claimed(name, 0) : channel));
     if (!node.closing && (await node.settings.store.describe(name)))
@@ -99,34 +134,33 @@ export class Retention {
 
   private async expire(name: string, open: () => PeerChannel | undefined): Promise<void> {
     const { node, rooms } = this.peers;
-    const joins = await rooms.of(name).catch(() => []);
-    const channel = open();
+    const joins = await rooms.joinsOf(name);
+    const channel = node.closing ? undefined : open();
     if (!channel) return;
-    if (node.closing) return channel.end("CLOSED");
     const reported = channel.sender.undeliverable;
     this.expiring.add(channel);
-    const freed = await channel.expire("PEER_EXPIRED");
+    const emptied = await channel.giveUpAll("PEER_EXPIRED");
     this.expiring.delete(channel);
-    if (!freed) return;
-    await rooms.forget(name, joins);
+    if (!emptied) return;
+    await node.persist(() => rooms.membership.noteExpiry(name, joins));
+    if (!(await channel.deleteName())) return;
+    await node.persist(() => rooms.membership.forget(name, joins));
     node.events.emit("expired", name, channel.sender.undeliverable - reported);
   }
 
   private claimed(name: string, idleForMs: number): PeerChannel {
     const channel = new PeerChannel(this.peers, name);
     channel.expiring = true;
-    channel.keeper.claim({ owner: this.peers.ownerLabel("none"), idleForMs });
+    channel.keeper.claim({ owner: this.peers.ownerLabel(NO_CLIENT), idleForMs });
     return channel;
   }
 
   private async forEachName(visit: (status: NameStatus) => Promise<void>): Promise<void> {
-    const { store } = this.peers.node.settings;
+    const { node } = this.peers;
     let cursor: string | undefined;
     do {
-      const page = await store.list(cursor);
-      for (let from = 0; from < page.names.length; from += EXPIRIES_AT_ONCE) {
-        await Promise.all(page.names.slice(from, from + EXPIRIES_AT_ONCE).map(visit));
-      }
+      const page = await node.settings.store.list(cursor);
+      await node.forEach(page.names, visit);
       cursor = page.cursor;
     } while (cursor !== undefined);
   }

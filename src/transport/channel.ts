@@ -2,7 +2,7 @@ import { REJECTED } from "../protocol/codec.js";
 import { Endpoint, type Batch, type EndpointHost, type ResetReason } from "../protocol/endpoint.js";
 import { invalidArgument, SocketGDError } from "../protocol/errors.js";
 import type { Unsendable } from "../protocol/frame-writer.js";
-import type { Hello } from "../protocol/frames.js";
+import type { Hello, Introduction } from "../protocol/frames.js";
 import { legacyCursor } from "../protocol/legacy-acks.js";
 import type { Clock } from "./clock.js";
 import { Connection } from "./connection.js";
@@ -192,14 +192,14 @@ export class Channel implements EndpointHost<Pending> {
     this.flushOutput();
     hangUp();
     this.end("CLOSED");
-    await keeper?.release(false);
+    await keeper?.release();
   }
 
   /** The hub has given this client's name to another. Its calls would otherwise wait for ever. */
   evicted(error: SocketGDError): void {
     if (this.ended) return;
     this.end("SUPERSEDED", error);
-    void this.keeper?.release(false);
+    void this.keeper?.release();
   }
 
   /** What the store holds is given up too, once it has loaded. */
@@ -240,6 +240,11 @@ export class Channel implements EndpointHost<Pending> {
     const view = this.sender.viewOf(message);
     const shown = shownError(error, view);
     if (!this.events.emit("undeliverable", shown, view) && !message.reject) this.events.log(shown);
+  }
+
+  /** What this side's hellos say of who the client is. */
+  introduction(link: SocketLink): Introduction {
+    return link.isServerSide ? {} : { clientId: this.clientId };
   }
 
   /** A hub turns a hello down if it comes from another client than it identified. */

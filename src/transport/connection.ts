@@ -100,7 +100,7 @@ export class Connection implements LinkSink, SocketHolder {
     this.upAt = channel.clock.now();
     this.knockAfterMs = handshakeTimeoutMs;
     this.heardVersion2 = false;
-    if (protocol !== 1) channel.endpoint.connect(link.maxFrameBytes, link.isServerSide ? undefined : channel.clientId);
+    if (protocol !== 1) channel.endpoint.connect(link.maxFrameBytes, channel.introduction(link));
     if (protocol === 1 || this.peerWasLegacy) this.useLegacy(link).confirmed = protocol === 1;
     const early = this.early?.messages ?? [];
     this.early = undefined;

@@ -141,13 +141,17 @@ export class Keeper {
     this.stopWatching?.();
   }
 
-  async release(forget: boolean): Promise<boolean> {
+  async release(): Promise<void> {
     try {
-      return this.token !== 0 && (await this.store.release(this.channel.name, this.token, forget));
+      if (this.token !== 0) await this.store.release(this.channel.name, this.token, false);
     } catch {
       // The next claim does not wait for a release.
-      return false;
     }
+  }
+
+  /** Deletes the name. False if it has another owner, or mail. */
+  forget(): Awaitable<boolean> {
+    return this.store.release(this.channel.name, this.token, true);
   }
 
   /** For the messages that never got into the store. They have been reported, so one try is enough. */

@@ -1,5 +1,5 @@
 import { Carriable } from "../protocol/carriable.js";
-import { expectOfPeer } from "../protocol/errors.js";
+import { expectOfPeer, SocketGDError } from "../protocol/errors.js";
 import { isId } from "../protocol/frames.js";
 import { MAX_NESTING_LEVELS } from "../protocol/limits.js";
 import { LEGACY_ACK_EVENT } from "./options.js";
@@ -57,5 +57,12 @@ export class EarlyMessages {
     expectOfPeer(bytes <= maxBytes, "it sent too much before it was let in");
     this.bytes = bytes;
     this.messages.push(message);
+  }
+
+  /** For a socket that has closed before anybody took them. */
+  unheardWarning(): SocketGDError | undefined {
+    const count = this.messages.filter(({ event }) => event !== LEGACY_ACK_EVENT).length;
+    const text = `A 1.x peer left before ${count} of its messages could be delivered. It has them still, unacked.`;
+    return count > 0 ? new SocketGDError("NO_SOCKET", text, { delivered: "no" }) : undefined;
   }
 }

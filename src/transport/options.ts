@@ -3,6 +3,7 @@ import { invalidArgument, SocketGDError } from "../protocol/errors.js";
 import { isHeaders, isId } from "../protocol/frames.js";
 import { DEFAULT_LIMITS, LIMIT_CEILINGS, type Limits } from "../protocol/limits.js";
 import { systemClock, type Clock } from "./clock.js";
+import { SystemContext, type ContextClass } from "./context.js";
 import type { Store } from "./store.js";
 import type { SendOptions } from "./types.js";
 
@@ -33,7 +34,9 @@ export interface SocketGDOptions extends TransportOptions {
 }
 
 /** Checked options. A hub's peers share one. */
-export type Settings = Required<Omit<TransportOptions, "store">> & Pick<TransportOptions, "store">;
+export interface Settings extends Required<Omit<TransportOptions, "store">>, Pick<TransportOptions, "store"> {
+  readonly Context: ContextClass;
+}
 
 export function requireOptions(options: unknown, known: readonly string[]): void {
   if (typeof options !== "object" || !options || Array.isArray(options)) {
@@ -67,6 +70,7 @@ export function settingsFrom(options: TransportOptions, otherKeys: readonly stri
     ...DEFAULT_LIMITS,
     store,
     clock,
+    Context: SystemContext,
     ackMode: requireChoice("ackMode", ackMode, ACK_MODES),
     protocol: requireChoice("protocol", protocol, PROTOCOLS),
   };
