@@ -5,24 +5,30 @@ import {
   type DataFrame,
   type FrameBytes,
   type Hello,
+  type Identity,
   type Introduction,
+  type PartingFrame,
   type Resume,
 } from "./frames.js";
 import { Answers, Inbox, type InboundStream } from "./inbox.js";
 import type { Limits } from "./limits.js";
+import type { Lineage, Revision } from "./lineage.js";
 import { Outbox, type Outgoing } from "./outbox.js";
 import type { Partials } from "./partials.js";
+import { readParting, writeParting } from "./parting.js";
 import { Probe } from "./probe.js";
 import type { SendQueue } from "./send-queue.js";
 import { Session } from "./session.js";
 
-export type ResetReason = "peer-restarted" | "peer-lost-state" | "store-lost-state";
+export type ResetReason = "peer-restarted" | "peer-lost-state" | "store-lost-state" | "identity-changed";
 
 /** Called in the middle of a step, so none of these may call back into the endpoint or run application code. */
 export interface EndpointHost<Message extends Outgoing> {
   /** A random 32-bit number other than 0. */
   nonce(): number;
   reset(reason: ResetReason): void;
+  /** The hub has taken this client for another user. Returns whether it may go on as that one. */
+  mayChangeIdentity(): boolean;
   /** These messages have new ids. */
   renumbered(messages: readonly Message[]): void;
   /** Must close the message. */
@@ -37,6 +43,7 @@ export interface Batch<Message> {
   readonly nextId: number;
   readonly exposedEnd: number;
   readonly offeredEnd: number;
+  readonly revision: Revision | undefined;
   readonly stream: InboundStream | undefined;
   readonly cursor: number;
   readonly session: number;
@@ -58,6 +65,10 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
   settled: Message[] = [];
   /** The stream of the last peer that shook hands. */
   peerStream: string | undefined;
+  /** Who the last hub took this client for. */
+  identity: Identity | undefined;
+  /** Only an outbox in a store has one. */
+  lineage: Lineage | undefined;
   messageParts: Partials | undefined;
   replyParts: Partials | undefined;
   private peerOrigin: string | undefined;
@@ -128,8 +139,11 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
     if (this.session && peer.nonce !== this.session.peer.nonce) this.startOver();
     const { link } = this;
     if (!link) return;
+    const opens = peer.echo === link.nonce && !this.session;
+    const wasUser = this.identity?.[1] === false;
+    if (opens && this.isOtherUser(peer) && wasUser && !this.host.mayChangeIdentity()) return this.disconnect();
     if (!peer.final) this.greet(peer);
-    if (peer.echo !== link.nonce || this.session) return;
+    if (!opens) return;
     this.open(peer as Hello & { resume: Resume }, Math.min(link.maxFrameBytes, peer.maxFrameBytes));
     for (const frame of this.beforeHello.splice(0)) this.receiveData(frame, now);
   }
@@ -142,6 +156,24 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
     } else if (!session.receive(frame, now)) this.startOver();
   }
 
+  receiveParting(frame: PartingFrame, now: number): void {
+    // A session that the sender never learnt of has a window that these messages must not count against.
+    if (this.session) this.startOver();
+    if (this.link) readParting(this.inbox, this.limits, frame, now);
+  }
+
+  /** For a side with no store and no session that is about to disconnect. Returns how many messages it holds. */
+  part(now: number): number {
+    if (!this.link) return 0;
+    const { frame, messages } = writeParting(this.outbox, this.link.maxFrameBytes, now);
+    for (const message of messages) {
+      this.host.transmitted(message, message.exposed);
+      message.exposed = message.redelivered = true;
+    }
+    if (messages.length > 0) this.hellos.push(frame);
+    return messages.length;
+  }
+
   nextFrame(now: number): FrameBytes | undefined {
     return this.hellos.length > 0 ? this.hellos.shift() : this.session?.writer.next(now);
   }
@@ -152,6 +184,7 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
     const { answers, current } = inbox;
     return (
       outbox.added.length + outbox.closing.length > 0 ||
+      this.lineage?.needsRevision ||
       (this.session !== undefined && outbox.offeredEnd !== outbox.nextId) ||
       (this.queue !== undefined && outbox.exposedEnd !== outbox.nextId) ||
       (answers !== undefined && answers.acks.length + answers.replies.length + answers.freedMessages > 0) ||
@@ -160,8 +193,11 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
   }
 
   seal(): Batch<Message> {
-    const { outbox, inbox } = this;
+    const { outbox, inbox, lineage } = this;
     const { added, closing, nextId } = outbox;
+    // Only a handshake shows that the store has not rolled back and handed out ids that the peer has seen.
+    const offeredEnd = this.session ? nextId : outbox.offeredEnd;
+    const hasMoreToSay = offeredEnd !== outbox.offeredEnd || closing.length > 0;
     const { answers, current } = inbox;
     outbox.added = [];
     outbox.closing = [];
@@ -171,8 +207,8 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
       closed: closing,
       nextId,
       exposedEnd: this.queue ? nextId : outbox.exposedEnd,
-      // Only a handshake shows that the store has not rolled back and handed out ids that the peer has seen.
-      offeredEnd: this.session ? nextId : outbox.offeredEnd,
+      offeredEnd,
+      revision: hasMoreToSay || lineage?.needsRevision ? lineage?.revise() : undefined,
       stream: current,
       cursor: current?.settled.cursor ?? -1,
       session: inbox.session,
@@ -185,6 +221,7 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
     const { stream } = batch;
     outbox.exposedEnd = batch.exposedEnd;
     outbox.offeredEnd = batch.offeredEnd;
+    if (this.lineage && batch.revision) this.lineage.stored = batch.revision;
     outbox.forget(batch.closed, session?.writer.queue.walkedEnd ?? 0, session?.writer.queue.done ?? []);
     if (this.replyParts) for (const { id } of batch.closed) this.replyParts.forget(id);
     if (stream) stream.storedCursor = Math.min(batch.cursor, stream.settled.cursor);
@@ -215,6 +252,7 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
       highestSeen: stream?.highestSeen ?? -1,
       highestAcked: samePeer ? this.outbox.highestAcked : -1,
       ...(!stream && this.inbox.streams.size >= this.limits.maxStreams && { forgetful: true }),
+      revision: stream?.revision ?? null,
       messageParts: (sameLife && this.messageParts?.progress) || [],
       replyParts: (sameLife && this.replyParts?.progress) || [],
     };
@@ -222,12 +260,18 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
 
   private open(peer: Hello & { resume: Resume }, maxFrameBytes: number): void {
     const { outbox, inbox } = this;
-    const reason = this.findReset(peer);
+    const { highestSeen, revision } = peer.resume;
+    const isForked = this.lineage?.meet(revision) === true;
+    const distrustsAll = isForked && outbox.openMessages().some(({ id }) => id <= highestSeen);
+    const idsAreTaken = distrustsAll || highestSeen >= outbox.offeredEnd;
+    const reason = idsAreTaken ? "store-lost-state" : this.findReset(peer);
     if (reason) {
       outbox.highestAcked = -1;
       this.host.reset(reason);
     }
-    if (peer.resume.highestSeen >= outbox.offeredEnd) this.skipIdsThrough(peer.resume.highestSeen);
+    if (idsAreTaken) this.renumber(distrustsAll ? 0 : outbox.offeredEnd, highestSeen + 1, isForked);
+    if (this.isClient && peer.identity && String(peer.identity) !== String(this.identity))
+      this.identity = peer.identity;
     if (peer.resume.forgetful) for (const message of outbox.messages.values()) message.redelivered ||= message.exposed;
     if (peer.stream !== this.peerStream || peer.origin !== this.peerOrigin) {
       this.messageParts = this.replyParts = undefined;
@@ -245,23 +289,31 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
     this.probe.heard = true;
   }
 
-  private findReset({ stream, resume }: Hello & { resume: Resume }): ResetReason | undefined {
+  private get isClient(): boolean {
+    return this.link?.introduction.clientId !== undefined;
+  }
+
+  private isOtherUser({ identity }: Hello): boolean {
+    return !!identity && !!this.identity && identity[0] !== this.identity[0];
+  }
+
+  private findReset(peer: Hello & { resume: Resume }): ResetReason | undefined {
     const { outbox, inbox } = this;
-    if (resume.highestSeen >= outbox.offeredEnd) return "store-lost-state";
+    const { stream, resume } = peer;
+    if (this.isOtherUser(peer)) return "identity-changed";
     if (this.peerStream !== undefined && this.peerStream !== stream) return "peer-restarted";
     if (resume.highestAcked > (inbox.streams.get(stream)?.highestSeen ?? -1)) return "store-lost-state";
     return resume.highestSeen < outbox.highestAcked ? "peer-lost-state" : undefined;
   }
 
-  /** The store rolled back and gave out ids again that the peer has seen; they would pass for duplicates. */
-  private skipIdsThrough(highestSeen: number): void {
+  /** Moves messages off ids that another history of this outbox has used, where they would pass for duplicates. */
+  private renumber(firstId: number, freeId: number, isForked: boolean): void {
     const { outbox } = this;
-    const moved = outbox.withdrawFrom(outbox.offeredEnd);
-    outbox.nextId = Math.max(outbox.nextId, highestSeen + 1);
-    for (const message of moved) {
-      if (message.origin !== this.origin) message.redelivered = true;
-      outbox.add(message);
-    }
+    const moved = outbox.withdrawFrom(firstId);
+    outbox.nextId = Math.max(outbox.nextId, freeId);
+    for (const message of moved) outbox.add(message);
     this.host.renumbered(moved);
+    for (const message of moved)
+      message.redelivered ||= message.origin !== this.origin || (isForked && message.exposed);
   }
 }

@@ -11,6 +11,7 @@ import {
   type Run,
 } from "./frames.js";
 import type { Answers, StoredReply } from "./inbox.js";
+import type { Lineage, Revision } from "./lineage.js";
 import { pack } from "./msgpack.js";
 import type { Outbox, Outgoing } from "./outbox.js";
 import { Pacer } from "./pacer.js";
@@ -24,17 +25,18 @@ export type Unsendable = "EXPIRED" | "MESSAGE_TOO_LARGE" | "TOO_MANY_ATTEMPTS";
 export interface WriterHost<Message extends Outgoing> {
   readonly outbox: Outbox<Message>;
   readonly origin: string;
+  readonly lineage: Lineage | undefined;
   /** Must close the message. */
   unsendable(message: Message, reason: Unsendable): void;
   transmitted(message: Message, again: boolean): void;
 }
 
 /** Worst cases, for keeping a frame under the connection's limit. */
-const FIXED_HEADER_BYTES = 160;
-const RUN_BYTES = 64;
+export const FIXED_HEADER_BYTES = 176;
+export const RUN_BYTES = 64;
 const ID_BYTES = 9;
 /** Lets the receiver start on one part of a burst while the next is on its way. */
-const MAX_BODIES_PER_FRAME = 256;
+export const MAX_BODIES_PER_FRAME = 256;
 
 const REPLY_TOO_LARGE = pack([
   REJECTED,
@@ -80,6 +82,7 @@ export class FrameWriter<Message extends Outgoing> {
   /** The body that is going out in fragments, and how far it has got. */
   private fragmenting: Message | StoredReply | undefined;
   private fragmentOffset = 0;
+  private toldRevision: Revision | undefined;
 
   constructor(
     private readonly host: WriterHost<Message>,
@@ -105,9 +108,10 @@ export class FrameWriter<Message extends Outgoing> {
     const { pacer, freedMessages, freedBytes } = this;
     const budget = pacer.isBlocked ? 0 : pacer.budgetBytes;
     const draft = new Draft(budget);
-    if (budget > 0 && this.addReplies(draft)) this.addMessages(draft, now);
+    const maySpeak = this.host.lineage?.maySpeak ?? true;
+    if (budget > 0 && this.addReplies(draft) && maySpeak) this.addMessages(draft, now);
     const maxIds = Math.ceil(budget / (ID_BYTES * 16)) * 2;
-    const done = this.queue.done.splice(0, maxIds);
+    const done = this.queue.done.splice(0, maySpeak ? maxIds : 0);
     const acks = this.acks.splice(0, maxIds);
     const bytes = budget - draft.room + (done.length + acks.length) * ID_BYTES;
     if (bytes === 0 && freedMessages === 0 && !this.owesReceipt && !this.wantsPing) return undefined;
@@ -118,11 +122,18 @@ export class FrameWriter<Message extends Outgoing> {
     this.freedMessages = this.freedBytes = 0;
     const { tag, receipt } = this;
     const { replyIds, runs, fragment } = draft;
+    const revision = maySpeak && (done.length + runs.length > 0 || fragment) ? this.untoldRevision() : undefined;
     return encodeData(
-      { tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment },
+      { tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment, revision },
       draft.bodies,
       draft.fragmentBytes,
     );
+  }
+
+  private untoldRevision(): Revision | undefined {
+    const revision = this.host.lineage?.stored;
+    if (revision === this.toldRevision || this.peer.resume.revision === undefined) return undefined;
+    return (this.toldRevision = revision);
   }
 
   /** Returns whether messages may follow. */

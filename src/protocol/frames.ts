@@ -1,6 +1,7 @@
 import { allocate, writeHead } from "./bytes.js";
 import { openBody, REJECTED, REPLIED, SWEPT, type MessageBody, type Outcome } from "./codec.js";
 import { expectOfPeer } from "./errors.js";
+import type { Revision } from "./lineage.js";
 import { bundle, decode, decodeBundle, type DecodedBundle } from "./msgpack.js";
 import type { Ranges } from "./ranges.js";
 
@@ -14,6 +15,8 @@ const MAX_ID = 2 ** 48;
 export const HELLO = 0;
 export const DATA = 1;
 const NOTICE = 2;
+/** On the wire it is a kind of notice, which a peer that does not know it ignores. */
+export const PARTING = "parting";
 
 /** A body this large travels beside its frame, which saves copying it in. socket.io takes ten binaries at most. */
 export const MIN_PART_BYTES = 16_384;
@@ -24,6 +27,7 @@ export type FrameBytes = Uint8Array | Uint8Array[];
 
 const BIN_32 = 0xc6;
 const FRAGMENT_FIELD = 11;
+const REVISION_FIELD = 12;
 
 /** What a side holds of its peer's stream. It rides on a hello that answers one. */
 export interface Resume {
@@ -35,6 +39,8 @@ export interface Resume {
   readonly highestAcked: number;
   /** The stream is unknown here, and may have made way for others, so its messages may have been delivered. */
   readonly forgetful?: boolean;
+  /** The latest revision of the stream that has spoken here. Undefined from a receiver that keeps none. */
+  readonly revision?: Revision | null;
   /** Half-received bodies, flat: id, bytes held, ... */
   readonly messageParts: number[];
   readonly replyParts: number[];
@@ -90,6 +96,8 @@ export interface DataHeader {
   replyIds: number[];
   runs: Run[];
   fragment: Fragment | null;
+  /** The revision of the sender's outbox that this and later frames speak for. */
+  revision: Revision | undefined;
 }
 
 /** Its values are the raw header, then replies, messages, and a fragment's bytes. */
@@ -97,11 +105,19 @@ export interface DataFrame extends DataHeader, DecodedBundle {
   readonly type: typeof DATA;
 }
 
+/** Messages from a side that leaves before it has a session. Each run holds one, and names its origin. */
+export interface PartingFrame extends DecodedBundle {
+  readonly type: typeof PARTING;
+  readonly stream: string;
+  readonly runs: Run[];
+}
+
 /** From a hub, outside any session: "wait" while it identifies the client, or why it ends the connection. */
 export type NoticeKind = "wait" | "refused" | "superseded";
 
 export type Frame =
   | DataFrame
+  | PartingFrame
   | { readonly type: typeof HELLO; readonly hello: Hello }
   | { readonly type: typeof NOTICE; readonly kind: string; readonly text: string };
 
@@ -113,9 +129,17 @@ export function encodeNotice(kind: NoticeKind, text = ""): Uint8Array {
   return bundle([NOTICE, kind, text], []);
 }
 
+export function encodeParting(stream: string, runs: Run[], bodies: Uint8Array[]): Uint8Array {
+  return bundle([NOTICE, PARTING, stream, runs], bodies);
+}
+
 export function encodeData(header: DataHeader, bodies: Uint8Array[], fragmentBytes?: Uint8Array): FrameBytes {
   const { tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment } = header;
-  const fields = [DATA, tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment];
+  // prettier-ignore
+  const fields: unknown[] = [
+    DATA, tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment,
+  ];
+  if (header.revision) fields.push(header.revision);
   if (!fragmentBytes) {
     let inline = bodies.length;
     while (inline > 0 && bodies.length - inline < MAX_PARTS && bodies[inline - 1].length >= MIN_PART_BYTES) inline--;
@@ -139,7 +163,7 @@ export function decodeFrame(frame: FrameBytes): Frame {
   if (fields[0] === HELLO) return { type: HELLO, hello: readHello(fields[1] as Hello) };
   const [type, kind, text] = fields as unknown[];
   expectOfPeer(type === NOTICE && typeof kind === "string" && typeof text === "string", "its type is unknown");
-  return { type: NOTICE, kind, text };
+  return kind === PARTING ? readPartingHeader(text, fields[3], decoded) : { type: NOTICE, kind, text };
 }
 
 function addParts(frame: Uint8Array[], endsInFragment: boolean, decoded: DecodedBundle): void {
@@ -186,21 +210,38 @@ function isFragment(fragment: unknown): fragment is Fragment {
   return Array.isArray(fragment) && (isId(fragment[0]) || isRun(fragment[0])) && isId(fragment[1]) && isId(fragment[2]);
 }
 
-function isResume({ cursor, highestSeen, highestAcked, messageParts, replyParts }: Resume): boolean {
+function isRevision(revision: unknown): revision is Revision {
+  return isIdList(revision) && revision.length === 2;
+}
+
+function isIdentity(identity: unknown): identity is Identity {
+  return Array.isArray(identity) && isToken(identity[0]) && typeof identity[1] === "boolean";
+}
+
+function isResume({ cursor, highestSeen, highestAcked, revision, messageParts, replyParts }: Resume): boolean {
   const marks = [cursor, highestSeen, highestAcked];
+  if (revision != null && !isRevision(revision)) return false;
   return marks.every((id) => id === -1 || isId(id)) && isIdList(messageParts) && isIdList(replyParts);
 }
 
 function readHello(hello: Hello | undefined): Hello {
   expectOfPeer(hello?.version === PROTOCOL_VERSION, `its hello is not of protocol version ${PROTOCOL_VERSION}`);
-  const { nonce, echo, stream, origin, clientId, resume } = hello;
+  const { nonce, echo, stream, origin, clientId, identity, resume } = hello;
   expectOfPeer(isId(nonce) && nonce > 0 && isId(echo), "its hello has a bad nonce");
   expectOfPeer(isToken(stream) && isToken(origin) && isToken(clientId ?? "-"), "its hello has a bad id");
+  expectOfPeer(identity === undefined || isIdentity(identity), "its hello has a bad identity");
   const limits = [hello.windowMessages, hello.windowBytes, hello.maxMessageBytes, hello.maxFrameBytes];
   const usable = limits.every((limit) => isCount(limit) && limit > 0) && hello.maxFrameBytes >= MIN_FRAME_BYTES;
   expectOfPeer(usable, "its hello has a bad limit");
   expectOfPeer(echo === 0 || (resume && isResume(resume)), "its hello has a bad position");
   return hello;
+}
+
+function readPartingHeader(stream: string, runs: unknown, decoded: DecodedBundle): PartingFrame {
+  const isSingle = (run: unknown): boolean => isRun(run) && run[1] === 1 && run[2] !== null;
+  expectOfPeer(isToken(stream) && Array.isArray(runs) && runs.every(isSingle), "its message ids are bad");
+  expectOfPeer(runs.length === decoded.values.length - 1, "its header does not match its bodies");
+  return { type: PARTING, stream, runs: runs as Run[], ...decoded };
 }
 
 function readData(fields: unknown[], { values, offsets, levels }: DecodedBundle): DataFrame {
@@ -213,13 +254,15 @@ function readData(fields: unknown[], { values, offsets, levels }: DecodedBundle)
     fragment === null || (isFragment(fragment) && values.at(-1) instanceof Uint8Array),
     "its fragment is bad",
   );
+  const revision = fields[REVISION_FIELD];
+  expectOfPeer(revision === undefined || isRevision(revision), "its revision is bad");
   let bodies = replyIds.length + (fragment ? 1 : 0);
   for (const run of runs) bodies += run[1];
   expectOfPeer(bodies === values.length - 1, "its header does not match its bodies");
   // prettier-ignore
   return {
     type: DATA, tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment,
-    values, offsets, levels,
+    revision, values, offsets, levels,
   };
 }
 

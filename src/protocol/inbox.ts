@@ -3,6 +3,7 @@ import { expectOfPeer } from "./errors.js";
 import { Fifo } from "./fifo.js";
 import { IdMap } from "./id-map.js";
 import type { Limits } from "./limits.js";
+import type { Revision } from "./lineage.js";
 import { forEachWithin, RangeSet, type Ranges } from "./ranges.js";
 
 /** Starts the id that we make up for a 1.x sender, which names no stream. No version 2 id can hold a dot. */
@@ -60,6 +61,8 @@ export class InboundStream {
   /** The cursor as the store has it. */
   storedCursor = -1;
   highestSeen = -1;
+  /** The latest revision of the sender's outbox that has spoken here. */
+  revision: Revision | undefined;
   readonly unsettled = new IdMap<Incoming>();
   readonly replies = new IdMap<StoredReply>();
   replyBytes = 0;
@@ -118,6 +121,10 @@ export class Inbox {
 
   get cursor(): number {
     return this.givenCursor ?? this.current?.settled.cursor ?? -1;
+  }
+
+  get hasRoom(): boolean {
+    return this.chargedMessages < this.limits.windowMessages && this.chargedBytes < this.limits.windowBytes;
   }
 
   /** Whether so many replies wait for the sender that no more should be made. */
@@ -198,10 +205,7 @@ export class Inbox {
     const { stream, id } = message;
     const { limits } = this;
     const windowed = !stream.isLegacy;
-    if (windowed) {
-      const room = this.chargedMessages < limits.windowMessages && this.chargedBytes < limits.windowBytes;
-      expectOfPeer(room, "it overruns the window");
-    }
+    if (windowed) expectOfPeer(this.hasRoom, "it overruns the window");
     if (id > stream.highestSeen) stream.highestSeen = id;
     else if (!this.isFresh(message, windowed)) return false;
     if (stream.settled.has(id)) return this.answerDuplicate(message, windowed);

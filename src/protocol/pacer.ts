@@ -21,14 +21,21 @@ export class Pacer {
   markedBytes = 0;
   private unmarkedBytes = 0;
   private lastReceiptAt = 0;
+  private isLifted = false;
   private readonly marks: Mark[] = [];
 
   constructor(private readonly maxBudgetBytes: number) {
     this.budgetBytes = Math.min(FIRST_BUDGET_BYTES, maxBudgetBytes);
   }
 
+  /** For the last frames of a connection, which cannot wait for receipts. The window still bounds them. */
+  lift(): void {
+    this.isLifted = true;
+    this.budgetBytes = this.maxBudgetBytes;
+  }
+
   get isBlocked(): boolean {
-    return this.markedBytes >= this.budgetBytes * FRAMES_IN_FLIGHT;
+    return !this.isLifted && this.markedBytes >= this.budgetBytes * FRAMES_IN_FLIGHT;
   }
 
   /** Returns whether the frame should ask for a receipt. */

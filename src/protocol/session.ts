@@ -1,21 +1,14 @@
-import { REJECTED, type Outcome } from "./codec.js";
+import type { Outcome } from "./codec.js";
 import type { Endpoint } from "./endpoint.js";
 import { expectOfPeer } from "./errors.js";
 import { FrameWriter } from "./frame-writer.js";
-import {
-  readMessage,
-  readOutcome,
-  type DataFrame,
-  type Fragment,
-  type Hello,
-  type Resume,
-  type Run,
-} from "./frames.js";
-import { Incoming, type InboundStream } from "./inbox.js";
-import { decode, pack } from "./msgpack.js";
+import { readOutcome, type DataFrame, type Fragment, type Hello, type Resume, type Run } from "./frames.js";
+import type { InboundStream } from "./inbox.js";
+import { decode } from "./msgpack.js";
 import { OPEN, type Outgoing } from "./outbox.js";
 import { Partials } from "./partials.js";
 import { appendRange } from "./ranges.js";
+import { receiveMessage } from "./receive.js";
 
 /** Frames that asynchronous socket.io middleware let overtake an earlier one. */
 const MAX_EARLY_FRAMES = 64;
@@ -64,6 +57,9 @@ export class Session<Message extends Outgoing> {
     if (frame.ping) writer.owesReceipt = true;
     writer.pacer.received(frame.receipt, now);
     writer.window.free(frame.freedMessages, frame.freedBytes);
+
+    const { revision } = frame;
+    if (revision && revision[1] > (this.stream.revision?.[1] ?? 0)) this.stream.revision = revision;
 
     if (acks.length > 0) {
       for (const id of acks) this.expectSent(id);
@@ -118,14 +114,8 @@ export class Session<Message extends Outgoing> {
     expectOfPeer(size <= limits.maxMessageBytes, "a message is over maxMessageBytes");
     this.lastMessageId = id;
     this.endpoint.messageParts?.forget(id);
-    const body = readMessage(value);
     const key = `${run[2] ?? this.peer.origin}:${run[3] + nth}`;
-    const fresh = inbox.receive(new Incoming(this.stream, id, key, body[0], body[1], body[2], size, run[4], now));
-    const envelopeLevels = body === value ? 1 : 2;
-    if (fresh && levels - envelopeLevels > limits.maxNestingLevels) {
-      const message = "The payload nests deeper than the receiver's maxNestingLevels";
-      inbox.settle(this.stream, id, pack([REJECTED, { code: "UNENCODABLE", message }]));
-    }
+    receiveMessage(inbox, limits, this.stream, id, key, run[4], value, size, levels, now);
   }
 
   private takeFragment([of, offset, totalBytes]: Fragment, piece: Uint8Array, now: number): boolean {

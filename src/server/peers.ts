@@ -94,7 +94,7 @@ export class Peers implements Lobby, PeerHost {
 
   /** Gives the name up, with all its state in the store. */
   unload(channel: PeerChannel): void {
-    this.chore(channel.close(() => undefined));
+    this.chore(channel.close());
   }
 
   /** Store work that `close` waits for. */
@@ -113,7 +113,7 @@ export class Peers implements Lobby, PeerHost {
 
   async unloadAll(): Promise<void> {
     this.presence.stop();
-    await Promise.all([...this.loaded.values()].map((channel) => channel.close(() => undefined)));
+    await Promise.all([...this.loaded.values()].map((channel) => channel.close()));
   }
 
   async settled(): Promise<void> {

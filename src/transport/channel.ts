@@ -6,6 +6,7 @@ import type { Hello, Introduction } from "../protocol/frames.js";
 import { legacyCursor } from "../protocol/legacy-acks.js";
 import type { Clock } from "./clock.js";
 import { Connection } from "./connection.js";
+import type { Context } from "./context.js";
 import { Dispatcher } from "./dispatcher.js";
 import { Emitter } from "./emitter.js";
 import { resetError } from "./failures.js";
@@ -18,7 +19,7 @@ import { Sender } from "./sender.js";
 import type { SocketLink } from "./socket-link.js";
 import { TRANSPORT_EVENTS, type SendOptions, type TransportEvents } from "./types.js";
 
-export type EndCode = "CLOSED" | "SUPERSEDED" | "STORE_FORMAT" | "PEER_EXPIRED";
+export type EndCode = "CLOSED" | "SUPERSEDED" | "STORE_FORMAT" | "PEER_EXPIRED" | "IDENTITY_CHANGED";
 export type Notice = Exclude<keyof TransportEvents, "undeliverable">;
 
 /** Joins the protocol to a socket, a clock, a store and the application. Each tick ends in one `flush`. */
@@ -47,7 +48,9 @@ export class Channel implements EndpointHost<Pending> {
   /** Application code that a protocol step called for; it runs once the step is over. */
   private deferred: (() => void)[] | undefined;
   private waiters: { isMet: () => boolean; resolve: () => void }[] | undefined;
-  private readonly runFlush = (): void => this.flush();
+  /** Its socket's. Whoever asks for a flush, perhaps another peer's handler, must not lend theirs to its deliveries. */
+  context: Context;
+  private readonly flushInContext = (): void => this.context.runInAsyncScope(() => this.flush());
 
   constructor(
     readonly settings: Settings,
@@ -55,6 +58,7 @@ export class Channel implements EndpointHost<Pending> {
     inherited?: Observers,
   ) {
     this.clock = settings.clock;
+    this.context = new settings.Context("socketgd");
     this.endpoint = new Endpoint<Pending>(this, settings, randomId(), randomId());
     this.observers = new Observers((error) => this.raise("error", error), inherited);
     this.sender = new Sender(this);
@@ -69,7 +73,8 @@ export class Channel implements EndpointHost<Pending> {
 
   /** Mail stays in the mailbox, where its sender can still withdraw it, until it can be sent. */
   get takesMail(): boolean {
-    const unsent = this.endpoint.queue?.length ?? Infinity;
+    // A client's mail is what its other tabs left, and has to be pending here before the user can change.
+    const unsent = this.endpoint.queue?.length ?? (this.endpoint.identity ? 0 : Infinity);
     return !this.ended && unsent < this.settings.windowMessages && this.sender.hasRoomFor(1);
   }
 
@@ -114,7 +119,7 @@ export class Channel implements EndpointHost<Pending> {
   schedule(): void {
     if (this.scheduled) return;
     this.scheduled = true;
-    this.clock.defer(this.runFlush);
+    this.clock.defer(this.flushInContext);
   }
 
   /** After the peer's input: callbacks and deliveries run at once, and what they cause leaves with this tick. */
@@ -178,21 +183,44 @@ export class Channel implements EndpointHost<Pending> {
     this.schedule();
   }
 
-  /** With a store, `hangUp` waits for the last commit, so that the acks in it still reach the peer. */
-  async close(hangUp: () => void): Promise<void> {
-    const { keeper } = this;
+  /** With a store, `hangUp` waits for the last commit, so that the acks and messages in it still reach the peer. */
+  async close(hangUp?: () => void): Promise<void> {
+    const { keeper, connection } = this;
     if (this.ended) return this.until(() => !keeper).then(hangUp);
     this.ended = "CLOSED";
     if (keeper) {
       this.dispatcher.pauses++;
-      // With no ack to wait for, a hello from here could only evict this object's successor.
-      if (!this.connection.protocol) hangUp();
+      // A client that has not said hello yet must not do so now: it could only evict this object's successor.
+      const sent = hangUp && connection.hasSpokenOrServes ? connection.departure.untilSent() : undefined;
+      if (sent) await sent;
+      if (!connection.protocol) hangUp?.();
       await this.until(() => keeper.isIdle || keeper.isFailing);
     }
     this.flushOutput();
-    hangUp();
+    hangUp?.();
     this.end("CLOSED");
     await keeper?.release();
+  }
+
+  mayChangeIdentity(): boolean {
+    if (!this.keeper || this.sender.pending === 0) return true;
+    this.later(() => void this.keepMessagesForOwner());
+    return false;
+  }
+
+  /** Stops once every accepted message is in the store, where it waits for the user that it belongs to. */
+  private async keepMessagesForOwner(): Promise<void> {
+    const keeper = this.keeper as Keeper;
+    const wasClosing = this.ended !== undefined;
+    this.ended ??= "IDENTITY_CHANGED";
+    this.connection.departure.leaveAtOnce();
+    if (wasClosing) return;
+    await this.until(() => keeper.isIdle || keeper.isFailing);
+    const text =
+      `The hub now takes this client for another user, so the messages stored under "${this.name}" were not sent. ` +
+      "They wait there for their owner. Make a new SocketGD, with a name for each user.";
+    this.end("IDENTITY_CHANGED", new SocketGDError("IDENTITY_CHANGED", text));
+    await keeper.release();
   }
 
   /** The hub has given this client's name to another. Its calls would otherwise wait for ever. */

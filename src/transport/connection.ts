@@ -1,7 +1,8 @@
 import { expectOfPeer, messageOf, SocketGDError } from "../protocol/errors.js";
-import { DATA, HELLO, type Frame } from "../protocol/frames.js";
+import { DATA, HELLO, PARTING, type Frame } from "../protocol/frames.js";
 import type { Channel } from "./channel.js";
 import type { Cancel } from "./clock.js";
+import { Departure } from "./departure.js";
 import { EarlyMessages, FALLBACK_MARK, parseLegacy, type LegacyMessage } from "./legacy-format.js";
 import { LegacyWire } from "./legacy-wire.js";
 import { LEGACY_ACK_EVENT } from "./options.js";
@@ -34,7 +35,17 @@ export class Connection implements LinkSink, SocketHolder {
   private displaced: { socket: SocketLike; stream: string | undefined } | undefined;
   private stopTimer: Cancel | undefined;
 
+  private leaver: Departure | undefined;
+
   constructor(private readonly channel: Channel) {}
+
+  get departure(): Departure {
+    return (this.leaver ??= new Departure(this.channel, this));
+  }
+
+  get hasSpokenOrServes(): boolean {
+    return this.up || this.link?.isServerSide === true;
+  }
 
   get protocol(): 1 | 2 | undefined {
     return this.channel.endpoint.session ? 2 : this.legacy && 1;
@@ -49,6 +60,7 @@ export class Connection implements LinkSink, SocketHolder {
     } else this.detach();
     if (displaces) this.displaced = { socket: old.socket, stream: channel.endpoint.peerStream };
     this.link = link;
+    channel.context = new channel.settings.Context("socketgd");
     link.sink = this;
     link.hold(this);
     for (const event of channel.dispatcher.routes.byEvent.keys()) link.listen(event);
@@ -68,27 +80,14 @@ export class Connection implements LinkSink, SocketHolder {
   }
 
   beforeDisconnect(): void {
-    this.channel.flushOutput();
+    this.departure.sendLast();
   }
 
-  /** Acks made so far go out first, and the application's `disconnect` listeners still run. */
-  hangUp(close: boolean | undefined, link = this.link): void {
-    const { channel } = this;
-    if (!link) return;
-    const { keeper, dispatcher } = channel;
-    const disconnect = (): void => {
-      if (this.link === link || !link.isHeld) link.socket.disconnect(close);
-      if (this.link === link) this.detach();
-    };
-    channel.flushOutput();
-    if (!keeper?.holdsAnswers || channel.ended) return disconnect();
-    dispatcher.pauses++;
-    void channel
-      .until(() => keeper.isFailing || !keeper.holdsAnswers)
-      .then(() => {
-        disconnect();
-        dispatcher.unpause();
-      });
+  /** Lets the peer have its messages on the 1.x wire now, unless it is known to speak version 2. */
+  tryLegacyNow(link: SocketLink): void {
+    const { settings, endpoint } = this.channel;
+    const mayBeLegacy = settings.protocol !== 2 && !this.heardVersion2 && endpoint.peerStream === undefined;
+    if (this.up && mayBeLegacy) this.useLegacy(link);
   }
 
   /** Begins the handshake once the socket is connected and the stored state is here. */
@@ -124,14 +123,19 @@ export class Connection implements LinkSink, SocketHolder {
   packet(event: string, args: unknown[]): void {
     const { channel, link } = this;
     if (!link) return;
-    if (event === "disconnect") this.stop();
-    else this.start();
+    if (event !== "disconnect") this.start();
+    else {
+      const warning = this.early?.unheardWarning();
+      this.stop();
+      if (warning) channel.raise("warning", warning);
+    }
     const socketEvent = event !== LEGACY_ACK_EVENT && link.isSocketEvent(event);
     const message = socketEvent ? undefined : parseLegacy(event, args[0]);
     if (!message && event === LEGACY_ACK_EVENT) return this.receive(() => expectOfPeer(false, "a 1.x ack has no id"));
     const fallback = args[1] === FALLBACK_MARK;
     // In a version 2 session, an unmarked payload of that shape is the application's own.
     if (!message || (channel.endpoint.session && !fallback)) {
+      if (!socketEvent && this.leaver?.isLeaving(link)) return;
       return channel.dispatcher.forward(event, args, !socketEvent && !(args[0] instanceof Error));
     }
     answerCallback(args);
@@ -176,6 +180,7 @@ export class Connection implements LinkSink, SocketHolder {
     this.stopTimer = this.legacy = undefined;
     channel.endpoint.disconnect();
     channel.dispatcher.tidy();
+    if (this.leaver) channel.schedule();
   }
 
   /** Whatever goes wrong with the peer's input ends its connection, and nothing else. */
@@ -202,6 +207,7 @@ export class Connection implements LinkSink, SocketHolder {
       this.peerWasLegacy = false;
     }
     if (frame.type === DATA) return endpoint.receiveData(frame, now);
+    if (frame.type === PARTING) return endpoint.receiveParting(frame, now);
     if (frame.type === HELLO) {
       if (!channel.acceptsHello(frame.hello)) return;
       endpoint.receiveHello(frame.hello, now);

@@ -2,6 +2,7 @@ import { Fifo } from "../protocol/fifo.js";
 import { QUEUED, type Inbox, type Incoming } from "../protocol/inbox.js";
 import type { Channel } from "./channel.js";
 import { runChecks } from "./checks.js";
+import type { Context } from "./context.js";
 import { Deliverer, infoOf } from "./deliverer.js";
 import { guarded, listenerFailure } from "./emitter.js";
 import { isReserved } from "./options.js";
@@ -25,7 +26,8 @@ export class Dispatcher {
   private pumping = false;
   /** Routes whose handler may have room again. */
   private freed: Set<Route> | undefined;
-  private passed: WeakMap<Incoming, Routes["checks"]> | undefined;
+  /** The checks that each message has been through, and the context in which the last one let it go on. */
+  private passed: WeakMap<Incoming, { checks: Routes["checks"]; context: Context }> | undefined;
 
   constructor(private readonly channel: Channel) {
     this.inbox = channel.endpoint.inbox;
@@ -114,7 +116,7 @@ export class Dispatcher {
       const message = route.isServed && route.running < route.concurrency ? route.waiting.peek() : undefined;
       if (message?.state === QUEUED && !this.inbox.mayDeliver(message)) continue;
       if (!message) freed.delete(route);
-      else if (route.waiting.shift()?.state === QUEUED) this.deliverer.deliver(message, route);
+      else if (route.waiting.shift()?.state === QUEUED) this.deliver(message, route);
       return true;
     }
     if (freed.size === 0) this.freed = undefined;
@@ -125,7 +127,7 @@ export class Dispatcher {
   private isCleared(message: Incoming): boolean {
     const { checks } = this.routes;
     if (this.channel.observers.any) this.deliverer.announce(message);
-    if (checks.length === 0 || this.passed?.get(message) === checks) return true;
+    if (checks.length === 0 || this.passed?.get(message)?.checks === checks) return true;
     if (this.checking === message) return false;
     this.checking = message;
     const packet: Packet = [message.event, message.data, infoOf(message)];
@@ -133,7 +135,7 @@ export class Dispatcher {
       if (this.checking === message) this.checking = undefined;
       if (message.state !== QUEUED) return;
       message.data = packet[1];
-      (this.passed ??= new WeakMap()).set(message, checks);
+      (this.passed ??= new WeakMap()).set(message, { checks, context: new this.channel.settings.Context("socketgd") });
       if (refusal) this.deliverer.reject(message, refusal.error);
       this.channel.schedule();
     });
@@ -151,7 +153,13 @@ export class Dispatcher {
     } else if (route.handler && (route.running >= route.concurrency || route.hasWaiting)) {
       route.waiting.push(message);
       if (route.waiting.length > message.stream.unsettled.size * 2 + 1024) this.tidy();
-    } else this.deliverer.deliver(message, route);
+    } else this.deliver(message, route);
+  }
+
+  private deliver(message: Incoming, route: Route): void {
+    const context = this.passed?.get(message)?.context;
+    if (context) context.runInAsyncScope(() => this.deliverer.deliver(message, route));
+    else this.deliverer.deliver(message, route);
   }
 }
 

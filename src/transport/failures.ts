@@ -10,6 +10,7 @@ const EXPLANATIONS = {
   CLEARED: "was dropped by clearPending()",
   CLOSED: "was not settled before close(). Await drained() first",
   EXPIRED: "was not settled within its ttlMs. Check the other side, or allow more time",
+  IDENTITY_CHANGED: "belongs to another user than the hub now takes this client for",
   MESSAGE_TOO_LARGE: "is over the other side's limit. Split it, or raise maxMessageBytes (for 1.x, maxHttpBufferSize)",
   OUTBOX_FULL: "found no room. Await enqueue(), or raise maxPendingMessages, maxPendingBytes or maxWaitingCalls",
   PEER_EXPIRED: "outlived its peer, which stayed away too long or cannot return",
@@ -50,6 +51,7 @@ const RESETS: Record<ResetReason, string> = {
   "peer-restarted": "The other side started afresh",
   "peer-lost-state": "The other side lost some of its state",
   "store-lost-state": "The store lost some of this side's state",
+  "identity-changed": "The hub now takes this client for another user",
 };
 
 export function resetError(reason: ResetReason): TransportEvents["reset"][0] {

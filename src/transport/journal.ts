@@ -1,4 +1,5 @@
 import type { Batch, Endpoint } from "../protocol/endpoint.js";
+import type { Identity } from "../protocol/frames.js";
 import type { InboundStream, InboxLog, StoredReply } from "../protocol/inbox.js";
 import { pack } from "../protocol/msgpack.js";
 import { OPEN } from "../protocol/outbox.js";
@@ -9,6 +10,7 @@ import {
   encodeMessages,
   encodeReplies,
   IDENTITY,
+  LINEAGE,
   MESSAGES,
   OUTBOX,
   REPLIES,
@@ -30,6 +32,8 @@ export class Journal implements InboxLog {
   private readonly replies = new Chunks<StoredReply>(REPLIES, encodeReplies);
   private lastReplyStream: InboundStream | undefined;
   private identityChanged = true;
+  private hubIdentity: Identity | undefined;
+  private rewritesLineage = false;
   private outbox: OutboxRecord = [0, 0, 0];
   private changedStreams: InboundStream[] = [];
   /** Per stream, the pages that are in the store or have to be, and whether each needs writing. */
@@ -43,11 +47,13 @@ export class Journal implements InboxLog {
 
   get hasChanges(): boolean {
     const { identityChanged, changedStreams, replies, outbox, endpoint } = this;
+    if (this.hubIdentity !== endpoint.identity) return true;
     return identityChanged || changedStreams.length > 0 || replies.hasChanges || outbox[0] !== endpoint.outbox.nextId;
   }
 
   restore(state: StoredState): void {
     this.identityChanged = !state.identity;
+    this.hubIdentity = state.identity?.[4];
     this.outbox = state.outbox;
     this.messages.restore(state.messages);
     this.replies.restore(state.replies);
@@ -67,6 +73,8 @@ export class Journal implements InboxLog {
 
   replyDropped(reply: StoredReply): void {
     this.replies.remove(reply);
+    // The revision that let the reply go is stored with that, or another would take the bare id for a plain ack.
+    if (reply.stream.revision) this.settled(reply.stream, -1);
   }
 
   streamsChanged(dropped?: InboundStream): void {
@@ -86,7 +94,7 @@ export class Journal implements InboxLog {
   /** Makes the next `write` hold everything, for a store that has lost it. */
   rewriteAll(): void {
     const { outbox, inbox } = this.endpoint;
-    this.identityChanged = true;
+    this.identityChanged = this.rewritesLineage = true;
     this.outbox = [-1, -1, -1];
     for (const message of outbox.messages.values()) this.messages.touch(message);
     for (const stream of inbox.streams.values()) {
@@ -97,7 +105,7 @@ export class Journal implements InboxLog {
   }
 
   write(batch: Batch<Pending>, now: number, records: Records): void {
-    const { outbox, inbox, peerStream } = this.endpoint;
+    const { outbox, inbox, peerStream, lineage } = this.endpoint;
     for (const message of batch.added) {
       message.acceptedAt ||= now;
       if (message.state === OPEN) this.messages.add(message);
@@ -108,8 +116,12 @@ export class Journal implements InboxLog {
 
     const marks: OutboxRecord = [batch.nextId, batch.exposedEnd, batch.offeredEnd];
     if (marks.some((mark, index) => mark !== this.outbox[index])) records.set(OUTBOX, pack((this.outbox = marks)));
-    if (this.identityChanged) {
+    if (lineage && (batch.revision || this.rewritesLineage)) records.set(LINEAGE, pack(lineage.history));
+    this.rewritesLineage = false;
+    if (this.identityChanged || this.hubIdentity !== this.endpoint.identity) {
+      this.hubIdentity = this.endpoint.identity;
       const identity: IdentityRecord = [outbox.stream, this.clientId(), peerStream ?? null, [...inbox.streams.keys()]];
+      if (this.hubIdentity) identity.push(this.hubIdentity);
       records.set(IDENTITY, pack(identity));
       this.identityChanged = false;
     }
@@ -122,8 +134,10 @@ export class Journal implements InboxLog {
 
   private writeStream(stream: InboundStream, records: Records): void {
     const { cursor, ranges } = stream.settled;
-    const { highestSeen, fingerprints } = stream;
-    const record: CursorRecord = fingerprints ? [cursor, highestSeen, fingerprints] : [cursor, highestSeen];
+    const { highestSeen, fingerprints, revision } = stream;
+    const record: CursorRecord = [cursor, highestSeen];
+    if (fingerprints || revision) record.push(fingerprints);
+    if (revision) record.push(revision);
     records.set(CURSOR + stream.id, pack(record));
     const pages = this.pages?.get(stream);
     if (!pages) return;

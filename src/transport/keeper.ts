@@ -79,7 +79,7 @@ export class Keeper {
   /** Own messages that no commit has confirmed. Mail that was read but not taken is still in the mailbox. */
   get unstored(): Pending[] {
     const { outbox, origin } = this.channel.endpoint;
-    return this.drafted.concat(outbox.added).filter((message) => message.origin === origin);
+    return this.drafted.concat(outbox.added).filter((message) => message.origin === origin && !message.isStored);
   }
 
   /** Messages that could be in the store, though no commit has said so. */

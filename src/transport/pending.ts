@@ -19,6 +19,8 @@ export class Pending extends Outgoing {
   failure: { readonly code: FailureCode; readonly cause?: unknown } | undefined = undefined;
   /** Set when it is first stored. */
   acceptedAt = 0;
+  /** A commit that holds it has been confirmed. */
+  isStored = false;
   chunk: unknown = undefined;
   /** Decoded on demand. */
   view: ObservedMessage | undefined = undefined;

@@ -1,16 +1,20 @@
+import type { Identity } from "../protocol/frames.js";
 import { InboundStream, StoredReply } from "../protocol/inbox.js";
+import type { Revision } from "../protocol/lineage.js";
 import { bundle, decode, unbundle } from "../protocol/msgpack.js";
 import type { Ranges } from "../protocol/ranges.js";
 import { Pending } from "./pending.js";
 import { randomId } from "./random.js";
 import type { Mail } from "./store.js";
 
-// The bytes that socketgd keeps in a store. Changing any of this needs a new STORE_FORMAT_VERSION and a migration.
+// The bytes that socketgd keeps in a store. Every release skips records and trailing elements that it does not know,
+// and may drop them. Any other change needs a new STORE_FORMAT_VERSION and a migration.
 
 export const IDENTITY = "identity";
 /** Present while the mailbox may hold mail that was taken before a rollback. */
 export const ROLLED_BACK = "rolled-back";
 export const OUTBOX = "outbox";
+export const LINEAGE = "lineage";
 /** Followed by a number: some own messages. */
 export const MESSAGES = "messages:";
 /** Followed by a number: some replies to one stream. */
@@ -20,9 +24,20 @@ export const CURSOR = "cursor:";
 /** Followed by a stream id, a colon and a page number: settled ids above the cursor. */
 export const SETTLED = "settled:";
 
-export type IdentityRecord = [stream: string, clientId: string, peerStream: string | null, inboundStreams: string[]];
+export type IdentityRecord = [
+  stream: string,
+  clientId: string,
+  peerStream: string | null,
+  inboundStreams: string[],
+  identity?: Identity,
+];
 export type OutboxRecord = [nextId: number, exposedEnd: number, offeredEnd: number];
-export type CursorRecord = [cursor: number, highestSeen: number, fingerprints?: (number | undefined)[]];
+export type CursorRecord = [
+  cursor: number,
+  highestSeen: number,
+  fingerprints?: (number | undefined)[],
+  revision?: Revision,
+];
 type RepliesHeader = [stream: string, ids: number[]];
 
 /** Messages whose ids and serials count up, and that share the rest. In mail, ids mean nothing. */
@@ -35,13 +50,13 @@ type Run = [
   expiresAt: number,
   acceptedAt: number,
 ];
-/** In mail, the keys of earlier messages that their sender has given up may follow the runs. */
-type MessagesHeader = [runs: Run[], aborted?: string[]];
+/** In mail, the runs may be followed by the keys of earlier messages that were given up, and by whose they are. */
+type MessagesHeader = [runs: Run[], aborted?: string[], user?: string];
 
 const REDELIVERED = 1;
 const ROUTED = 2;
 
-export function encodeMessages(messages: readonly Pending[], aborted?: string[]): Uint8Array {
+export function encodeMessages(messages: readonly Pending[], aborted?: string[], user?: string): Uint8Array {
   const runs: Run[] = [];
   let run: Run | undefined;
   for (const { id, origin, serial, redelivered, routed, expiresAt, acceptedAt } of messages) {
@@ -50,7 +65,7 @@ export function encodeMessages(messages: readonly Pending[], aborted?: string[])
     if (run && follows && flags === run[4] && expiresAt === run[5] && acceptedAt === run[6]) run[0]++;
     else runs.push((run = [1, id, origin, serial, flags, expiresAt, acceptedAt]));
   }
-  const header: MessagesHeader = aborted ? [runs, aborted] : [runs];
+  const header: MessagesHeader = user ? [runs, aborted ?? [], user] : aborted ? [runs, aborted] : [runs];
   const bodies = messages.map((message) => message.body);
   return bundle(header, bodies);
 }
@@ -58,6 +73,8 @@ export function encodeMessages(messages: readonly Pending[], aborted?: string[])
 export interface DecodedMessages {
   readonly messages: Pending[];
   readonly aborted: string[];
+  /** The only user that may send them. */
+  readonly user: string | undefined;
 }
 
 export function decodeMessages(bytes: Uint8Array): DecodedMessages {
@@ -74,7 +91,7 @@ export function decodeMessages(bytes: Uint8Array): DecodedMessages {
       messages.push(message);
     }
   }
-  return { messages, aborted: header[1] ?? [] };
+  return { messages, aborted: header[1] ?? [], user: header[2] };
 }
 
 export function encodeReplies(replies: readonly StoredReply[]): Uint8Array {
@@ -86,6 +103,7 @@ export function encodeReplies(replies: readonly StoredReply[]): Uint8Array {
 export interface StoredState {
   readonly identity: IdentityRecord | undefined;
   readonly outbox: OutboxRecord;
+  readonly lineage: Revision[];
   /** By record key. */
   readonly messages: Map<string, Pending[]>;
   readonly replies: Map<string, StoredReply[]>;
@@ -102,6 +120,7 @@ export function readRecords(records: ReadonlyMap<string, Uint8Array>): StoredSta
   const state: StoredState = {
     identity: read(IDENTITY),
     outbox: read(OUTBOX) ?? [0, 0, 0],
+    lineage: read(LINEAGE) ?? [],
     messages: new Map(),
     replies: new Map(),
     streams: new Map(),
@@ -109,7 +128,8 @@ export function readRecords(records: ReadonlyMap<string, Uint8Array>): StoredSta
   };
   for (const id of state.identity?.[3] ?? []) {
     const stream = new InboundStream(id);
-    [stream.storedCursor, stream.highestSeen, stream.fingerprints] = read<CursorRecord>(CURSOR + id) ?? [-1, -1];
+    const record = read<CursorRecord>(CURSOR + id) ?? [-1, -1];
+    [stream.storedCursor, stream.highestSeen, stream.fingerprints, stream.revision] = record;
     if (stream.storedCursor >= 0) stream.settled.add(0, stream.storedCursor);
     state.streams.set(id, stream);
   }
@@ -139,11 +159,22 @@ export function inIdOrder({ messages }: StoredState): Pending[][] {
   return [...messages.values()].sort((a, b) => a[0].id - b[0].id);
 }
 
+/** Who a hub took the client for, from its `IDENTITY` record. */
+export function identityIn(record: Uint8Array | undefined): Identity | undefined {
+  return record && (decode(record).value as IdentityRecord)[4];
+}
+
+/** The user that the client's stored messages belong to. A guest's belong to nobody. */
+export function userIn(record: Uint8Array | undefined): string | undefined {
+  const [user, isGuest] = identityIn(record) ?? [];
+  return isGuest ? undefined : user;
+}
+
 /** For a store that hands an abandoned name's messages to another name. They keep their keys. */
 export function outboxAsMail(records: ReadonlyMap<string, Uint8Array>): Mail[] {
   return inIdOrder(readRecords(records)).map((messages) => ({
     id: randomId(),
     messages: messages.length,
-    bytes: encodeMessages(messages),
+    bytes: encodeMessages(messages, undefined, userIn(records.get(IDENTITY))),
   }));
 }

@@ -146,7 +146,11 @@ export class Sender {
   }
 
   stored({ added }: Batch<Pending>): void {
-    if (this.channel.keeper) for (const message of added) if (message.untilStored) this.resolveStored(message);
+    if (!this.channel.keeper) return;
+    for (const message of added) {
+      message.isStored = true;
+      if (message.untilStored) this.resolveStored(message);
+    }
   }
 
   drained(): Promise<void> {

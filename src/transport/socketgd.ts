@@ -243,9 +243,9 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
     };
   }
 
-  /** Disconnects the socket and lets go of it. Pending messages wait for the next one. */
+  /** Sends what it can, disconnects the socket and lets go of it. Pending messages wait for the next one. */
   disconnect(close?: boolean): this {
-    this.#channel.connection.hangUp(close);
+    this.#channel.connection.departure.leave(close);
     return this;
   }
 
@@ -257,7 +257,7 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
   close(): Promise<void> {
     const channel = this.#channel;
     const link = channel.connection.link ?? channel.lastLink;
-    return channel.close(() => channel.connection.hangUp(true, link));
+    return channel.close(() => channel.connection.departure.leave(true, link));
   }
 
   #emit(event: string, data: unknown, onAck: AnyListener | undefined): this {

@@ -131,8 +131,7 @@ export class IndexedDBStore extends OrderedStore {
       if (this.awaited.get(name) !== awaited) return;
       if (!gone) continue;
       try {
-        await this.transact(true, (tx) => adopt(tx, name, page));
-        awaited.delete(page);
+        if (await this.transact(true, (tx) => adopt(tx, name, page))) awaited.delete(page);
       } catch {
         // The slot stays as it is, and there may be room next time.
       }

@@ -1,12 +1,12 @@
 // Every tab uses the same names, so each page keeps a name's state in a slot of its own. The entry at
 // (PRIVATE, name, page) says which slot that is; passing a slot on is one transaction on that entry.
 import { randomId } from "../../transport/random.js";
-import { outboxAsMail } from "../../transport/records.js";
+import { IDENTITY, identityIn, outboxAsMail, userIn } from "../../transport/records.js";
 import { headOf } from "../ordered/head.js";
 import { addMail, removeMail } from "../ordered/mailbox.js";
 import { deleteName, peek } from "../ordered/names.js";
 import type { Work } from "../ordered/store.js";
-import { HEADS, PRIVATE } from "../ordered/transaction.js";
+import { HEADS, PRIVATE, RECORDS } from "../ordered/transaction.js";
 import type { Entry, Steps, Transaction } from "../ordered/transaction.js";
 import { thisPage } from "./presence.js";
 
@@ -38,13 +38,20 @@ export function* takeOver(tx: Transaction, name: string, page: string): Steps<bo
   return !!slot;
 }
 
-/** Moves what a gone page left unsent into this page's mailbox, if this page has an owner to send it. */
-export function* adopt(tx: Transaction, name: string, page: string): Steps<void> {
+/**
+ * Moves what a gone page left unsent into this page's mailbox, if this page has an owner to send it. Returns false if
+ * it is a user's that the hub has not taken this page for.
+ */
+export function* adopt(tx: Transaction, name: string, page: string): Steps<boolean> {
   const orphan = yield* slotOf(tx, name, page);
   const slot = yield* slotOf(tx, name, thisPage());
-  if (!orphan || !slot) return;
+  if (!orphan || !slot) return true;
   const head = yield* headOf(tx, slot);
-  if (head.owner === null) return;
+  if (head.owner === null) return true;
+
+  const user = userIn((yield tx.get(RECORDS, orphan, IDENTITY)) as Uint8Array | undefined);
+  const ownIdentity = identityIn((yield tx.get(RECORDS, slot, IDENTITY)) as Uint8Array | undefined);
+  if (user !== undefined && user !== ownIdentity?.[0]) return false;
 
   const orphanHead = yield* headOf(tx, orphan);
   const { records, mail } = yield* peek(tx, orphan);
@@ -52,4 +59,5 @@ export function* adopt(tx: Transaction, name: string, page: string): Steps<void>
   yield* deleteName(tx, orphan, orphanHead);
   tx.put(PRIVATE, name, page);
   addMail(tx, slot, head, [...outboxAsMail(records), ...mail]);
+  return true;
 }

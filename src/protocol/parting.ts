@@ -1,0 +1,41 @@
+// A side that disconnects before the handshake is over has no session to send in. It puts what it has into one frame
+// that needs none. Nothing answers that frame, so its messages stay pending, and a later session finds them settled.
+import { FIXED_HEADER_BYTES, MAX_BODIES_PER_FRAME, RUN_BYTES } from "./frame-writer.js";
+import { encodeParting, type PartingFrame, type Run } from "./frames.js";
+import type { Inbox } from "./inbox.js";
+import type { Limits } from "./limits.js";
+import type { Outbox, Outgoing } from "./outbox.js";
+import { receiveMessage } from "./receive.js";
+
+/** The oldest open messages that fit in a frame. Only for an outbox with no store, whose ids nobody else has used. */
+export function writeParting<Message extends Outgoing>(
+  outbox: Outbox<Message>,
+  maxFrameBytes: number,
+  now: number,
+): { frame: Uint8Array; messages: Message[] } {
+  const messages: Message[] = [];
+  let room = maxFrameBytes - FIXED_HEADER_BYTES;
+  for (const message of outbox.openMessages()) {
+    room -= message.body.length + RUN_BYTES;
+    if (room < 0 || messages.length === MAX_BODIES_PER_FRAME) break;
+    if (message.expiresAt !== 0 && message.expiresAt <= now) break;
+    messages.push(message);
+  }
+  outbox.exposedEnd = outbox.offeredEnd = outbox.nextId;
+  // Without a handshake, nobody knows whether this receiver is the one that an earlier copy went to.
+  const runs = messages.map(({ id, origin, serial }): Run => [id, 1, origin, serial, true]);
+  const bodies = messages.map(({ body }) => body);
+  return { frame: encodeParting(outbox.stream, runs, bodies), messages };
+}
+
+/** The sender did not know this side's limits, so what is over them is left for a later session. */
+export function readParting(inbox: Inbox, limits: Limits, frame: PartingFrame, now: number): void {
+  const { runs, values, offsets, levels } = frame;
+  const stream = inbox.open(frame.stream);
+  for (const [nth, [id, , origin, serial]] of runs.entries()) {
+    const index = nth + 1;
+    const size = offsets[index + 1] - offsets[index];
+    if (!inbox.hasRoom || size > limits.maxMessageBytes) return;
+    receiveMessage(inbox, limits, stream, id, `${origin}:${serial}`, true, values[index], size, levels[index], now);
+  }
+}
