@@ -25,11 +25,16 @@ export function* append(tx: Transaction, slot: string, name: string, request: Ap
   const head = yield* headOf(tx, slot, name);
   if (head.mailMessages >= request.maxMessages || head.mailBytes >= request.maxBytes) return "full";
   yield* remember(tx, key, request.sequence);
-  addMail(tx, slot, head, request.mail);
+  // A repeat that outlives its memo brings ids that may still wait, and queueing one twice makes the mailbox unreadable.
+  const fresh = new Map<string, Mail>();
+  for (const mail of request.mail) {
+    if (!fresh.has(mail.id) && !(yield tx.get(MAIL, slot, mail.id))) fresh.set(mail.id, mail);
+  }
+  addMail(tx, slot, head, fresh.values());
   return "appended";
 }
 
-export function addMail(tx: Transaction, slot: string, head: Head, mail: readonly Mail[]): void {
+export function addMail(tx: Transaction, slot: string, head: Head, mail: Iterable<Mail>): void {
   const appendedAt = Date.now();
   for (const { id, messages, bytes } of mail) {
     const position = ++head.lastAppended;

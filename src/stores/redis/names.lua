@@ -100,7 +100,7 @@ end
 function operations.release(key, token, forget)
   local state, mailbox = load(key)
   local heldToken, sequence, _, messages, bytes, oldestAt = unpackState(state)
-  if not state or heldToken ~= token then return NO end
+  if heldToken == 0 or heldToken ~= token then return NO end
   if not forget or hasMail(mailbox) then
     call("HDEL", key, "claim", "owner")
     call("HSET", key, "state", struct.pack(STATE, token, sequence, now, messages, bytes, oldestAt))
