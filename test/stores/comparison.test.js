@@ -30,7 +30,7 @@ for (const { title, isAtHand, sequences: usualSequences, start } of STORES) {
         try {
           await compareWithMemory(store, seed, { onOutcome: reach.follow() });
         } catch (error) {
-          error.message += `\nReplay: COMPARISON_SEED=${seed} COMPARISON_RUNS=1 npx vitest run test/stores/comparison.test.js`;
+          error.message += `\nTo replay it, set COMPARISON_SEED=${seed} COMPARISON_RUNS=1`;
           throw error;
         } finally {
           await store.close();

@@ -25,7 +25,7 @@ export function* append(tx: Transaction, slot: string, name: string, request: Ap
   const head = yield* headOf(tx, slot, name);
   if (head.mailMessages >= request.maxMessages || head.mailBytes >= request.maxBytes) return "full";
   yield* remember(tx, key, request.sequence);
-  // A repeat that outlives its memo brings ids that may still wait, and queueing one twice makes the mailbox unreadable.
+  // A repeat that outlives its memo brings ids that may still wait. An id queued twice makes the mailbox unreadable.
   const fresh = new Map<string, Mail>();
   for (const mail of request.mail) {
     if (!fresh.has(mail.id) && !(yield tx.get(MAIL, slot, mail.id))) fresh.set(mail.id, mail);
