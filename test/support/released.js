@@ -80,7 +80,7 @@ export async function releasedUrl(specifier) {
 /** The module of one released entry point. */
 export const importReleased = async (specifier) => import(await releasedUrl(specifier));
 
-/** All that the release's main, server, Redis and file entry points export: `{ SocketGD, createHub, RedisStore, … }`. */
+/** What the release's main, server, Redis and file entry points export: `{ SocketGD, createHub, … }`. */
 export async function loadReleased() {
   const specifiers = ["socketgd", "socketgd/server", "socketgd/redis", "socketgd/file"];
   return Object.assign({}, ...(await Promise.all(specifiers.map(importReleased))));
