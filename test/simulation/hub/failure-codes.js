@@ -1,0 +1,22 @@
+/** For each code, what must have happened for a message to fail with it. No other code has a cause here. */
+const CAUSES = {
+  EXPIRED: (_world, { message }, at) => message.expiresAt <= at,
+  ABORTED: (_world, { message }) => message.controller?.signal.aborted,
+  CLEARED: (world, copy) => world.wasCleared(copy),
+  REJECTED: (_world, { message, deliveries }, _at, reason) =>
+    message.plan.rejects && deliveries.some(({ answer }) => answer && reason.includes(answer)),
+  PEER_EXPIRED: (world, { message, name }) => !message.isUpward && world.absences.mayHaveExpired(name, message.sentAt),
+  CLOSED: (_world, { message }) => message.sender.closing,
+  // Only a call on a peer object fails when the peer moves. One through `hub.to()` follows it.
+  SUPERSEDED: (_world, { message }) => message.stay?.isDeposed,
+  STORE_UNAVAILABLE: (_world, { message: { sender } }) =>
+    sender.wasTurnedDown || (sender.closing && sender.metStoreFault),
+  // `to()` and the other calls wait for room. Only a room's member and `emit` fail for the lack of it.
+  // The store's answer can be on its way while the call is made.
+  OUTBOX_FULL: ({ store, setting }, { message, name }) =>
+    message.read ? store.history.of(name).lastFullAt + setting.storeMs >= message.sentAt : message.foundOutboxFull,
+};
+
+export function isJustified(world, code, copy, at, reason) {
+  return Boolean(CAUSES[code]?.(world, copy, at, reason));
+}

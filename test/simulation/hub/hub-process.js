@@ -1,0 +1,190 @@
+import { createHub } from "socketgd/server";
+import { EVENT, handlerFor, reporterFor, send } from "./application.js";
+import { ROOMS } from "./names.js";
+
+/** One stay of a peer in a node's memory. The application keeps the object after the peer has left. */
+class Stay {
+  isPeer = true;
+  isDurable = true;
+
+  constructor(process, peer, number) {
+    Object.assign(this, { process, peer, name: peer.name, lane: `peer ${number}` });
+    this.tenure = process.world.store.history.tenureOf(process, peer.name);
+  }
+
+  /** Another claim has come since this one, whether the node knows or not. */
+  get isDeposed() {
+    return this.tenure.wasDeposed;
+  }
+
+  /** It has given the name up in good order. */
+  get storedItsAcks() {
+    return this.tenure.wasReleased && !this.process.metStoreFault;
+  }
+}
+
+/** One process with a real hub: a node, or a worker with no server. */
+export class HubProcess {
+  dead = false;
+  closing = false;
+  closed = false;
+  metStoreFault = false;
+  wasTurnedDown = false;
+  lookedAtRoomsOf = new Map();
+  connections = [];
+  #onConnection = undefined;
+  #graceEndsAt = Infinity;
+
+  constructor(world, slot, isNode) {
+    const { setting, store, time } = world;
+    Object.assign(this, { world, slot, isNode, lane: `hub ${world.processes.length}` });
+    const server = {
+      on: (_event, listener) => (this.#onConnection = listener),
+      removeListener: () => (this.#onConnection = undefined),
+    };
+    const hub = (this.hub = createHub(isNode ? server : null, {
+      ...setting.hub,
+      store: store.facadeFor(this),
+      clock: time.clockFor(this),
+      identify: (socket) => this.#identify(socket),
+    }));
+    hub.on("peer", (peer) => this.dead || this.#serve(peer));
+    hub.on("undeliverable", reporterFor(world, this));
+    hub.on("expired", (name) => this.dead || world.expired(this, name));
+    hub.on("superseded", () => world.count("takeover"));
+    hub.on("warning", () => {});
+    hub.on("reset", ({ reason }, name) => this.dead || world.checkReset(name, reason));
+    hub.on("error", ({ code, message }) => {
+      world.require(this.dead || (code === "STORE_UNAVAILABLE" && this.metStoreFault), "needless error", message);
+    });
+  }
+
+  get isRunning() {
+    return !this.dead && !this.closed;
+  }
+
+  accept(connection, socket) {
+    this.connections.push(connection);
+    this.#onConnection?.(socket);
+  }
+
+  sendTo(name, plan) {
+    this.#send(this.hub.to(name), { name, plan, lane: this.lane });
+  }
+
+  sendToRoom(room, plan) {
+    this.#send(this.hub.in(room), { read: this.world.memberships.read(this, room), plan, lane: this.lane });
+  }
+
+  sendOnPeer(stay, plan) {
+    this.#send(stay.peer, { name: stay.name, stay, plan, lane: stay.lane });
+  }
+
+  /** Through the peer object, if one is given. */
+  setMember(room, name, member, peer) {
+    const address = this.hub.in(room);
+    const viaPeer = peer && (member ? peer.join(room) : peer.leave(room));
+    const promise = viaPeer ?? (member ? address.add(name) : address.remove(name));
+    this.followRoomCall(`a change of ${room}`, this.world.memberships.change(this, room, name, member, promise));
+  }
+
+  readMembers(room) {
+    const { memberships } = this.world;
+    const read = memberships.read(this, room);
+    const members = this.hub.in(room).members();
+    const checked = members.then((names) => this.dead || memberships.sawAll(read, names));
+    this.followRoomCall(`a read of ${room}`, checked);
+  }
+
+  followRoomCall(label, promise) {
+    const failed = ({ code }) => {
+      const hasCause = code === "CLOSED" ? this.closing : this.wasTurnedDown || this.closing;
+      const isKnown = code === "CLOSED" || code === "STORE_UNAVAILABLE";
+      this.world.require(this.dead || (isKnown && hasCause), "needless failure", `${label} ${code}`);
+    };
+    this.world.follow({ process: this, label }, promise.catch(failed));
+  }
+
+  close() {
+    if (this.closing) return;
+    const { world } = this;
+    this.closing = true;
+    this.#graceEndsAt = world.time.now + world.setting.hub.closeGraceMs;
+    const closed = this.hub.close().then(() => {
+      if (this.dead) return;
+      this.closed = true;
+      world.count("close");
+      world.later(0, () => this.#exit());
+    });
+    world.follow({ process: this, label: "close()" }, closed);
+  }
+
+  kill() {
+    if (!this.isRunning) return;
+    const { world } = this;
+    this.dead = true;
+    world.count("kill");
+    world.time.forget(this);
+    world.store.dropWatchers(this);
+    this.#dropConnections();
+    world.processEnded(this);
+  }
+
+  /** A program exits once `close()` has resolved, so whatever is still open then stays open for good. */
+  #exit() {
+    const { world } = this;
+    const send = [...world.openCalls].find(({ process, message }) => process === this && message);
+    world.require(!send, "unsettled", `${send?.label} outlasts close()`);
+    world.require(!world.time.timers.some(({ life }) => life === this), "leftover", "a timer after close()");
+    world.require(![...world.store.watchers].some(({ process }) => process === this), "leftover", "a watcher");
+    this.#dropConnections();
+    world.processEnded(this);
+  }
+
+  #dropConnections() {
+    for (const connection of this.connections) connection.cut(this.world.random.between(1, 30), 0);
+  }
+
+  #send(target, about) {
+    const { ledger, store } = this.world;
+    const message = ledger.open({ ...about, sender: this, isUpward: false });
+    send(this.world, target, message, ({ name }) => store.history.hasWritten(name, message.data));
+  }
+
+  #identify({ handshake }) {
+    const { random, setting } = this.world;
+    if (!setting.identifyMs) return handshake.auth.user;
+    const delayMs = random.below(setting.identifyMs);
+    return new Promise((resolve) => this.world.later(delayMs, () => this.dead || resolve(handshake.auth.user)));
+  }
+
+  #serve(peer) {
+    const { world } = this;
+    const stay = new Stay(this, peer, world.stays.length);
+    world.stays.push(stay);
+    world.count("peer");
+    peer.handle(
+      EVENT,
+      handlerFor(world, stay, (delivery) => this.#handlerEnded(stay, delivery)),
+    );
+    peer.on("connect", () => peer.socket()?.connection?.isWhole && world.absences.served(peer.name));
+    peer.events.on("undeliverable", reporterFor(world, this));
+    if (world.setting.joinsOnLoad) this.setMember(ROOMS[0], peer.name, true, peer);
+    if (!world.setting.isObserved) return;
+    peer.observe({
+      settled: ({ data, name }, { error, reply }) => {
+        const copy = error || this.dead ? undefined : world.ledger.find(data, name);
+        if (copy) world.ledger.replied(copy, reply, stay);
+      },
+    });
+  }
+
+  #handlerEnded(stay, delivery) {
+    const { world } = this;
+    delivery.mustBeStored = world.time.now < this.#graceEndsAt;
+    // A running handler keeps its peer in memory, though not past a takeover, an expiry or the grace of `close()`.
+    const mayHaveLeft = stay.isDeposed || !delivery.mustBeStored || world.absences.mayHaveExpired(stay.name, 0);
+    const isLoaded = () => this.hub.peers().includes(stay.peer);
+    world.require(mayHaveLeft || isLoaded(), "unloaded too soon", `${stay.name} had a handler running`);
+  }
+}

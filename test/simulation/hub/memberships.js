@@ -1,0 +1,121 @@
+import { NAMES } from "./names.js";
+
+/**
+ * Who may be in which room, from the calls alone. Calls of one hub take effect in the order they were made; calls of
+ * different hubs are ordered only when one had ended before the other began. Moments are a count of events.
+ */
+export class Memberships {
+  #moment = 0;
+  #changes = [];
+  #reads = [];
+  /** Memberships whose row or index entry a late write may have put back or removed. */
+  #inDoubt = [];
+
+  constructor(world) {
+    this.world = world;
+  }
+
+  /** Follows a join or a leave. One that fails, or whose process dies, may or may not take effect. */
+  change(process, room, name, member, promise) {
+    const change = { process, room, name, member, start: ++this.#moment, end: Infinity, isSure: false };
+    this.#changes.push(change);
+    return promise.then(() => process.dead || Object.assign(change, { end: ++this.#moment, isSure: true }));
+  }
+
+  /** Begins a send to a room, or a `members()`. */
+  read(process, room) {
+    return { process, room, start: ++this.#moment };
+  }
+
+  /** The read has shown that `name` is in the room, or is not. It is judged once every call has ended. */
+  saw(read, name, member) {
+    this.#reads.push({ ...read, name, member, end: ++this.#moment });
+  }
+
+  sawAll(read, names) {
+    const isKnown = names.every((name) => NAMES.includes(name));
+    this.world.require(isKnown && new Set(names).size === names.length, "wrong members", `${read.room}: ${names}`);
+    for (const name of NAMES) this.saw(read, name, names.includes(name));
+  }
+
+  looked(process, name) {
+    process.lookedAtRoomsOf.set(name, ++this.#moment);
+  }
+
+  /**
+   * An expiry is a leave of every room. It must undo the joins that had ended when it looked the rooms up, and must
+   * spare those that begin after the name is deleted. A join in between is at the same time, and may go either way.
+   */
+  nameDeleted(process, name) {
+    const deletedAt = ++this.#moment;
+    const start = process.lookedAtRoomsOf.get(name) ?? deletedAt;
+    this.#changes.push({ expiredBy: process, name, member: false, start, deletedAt, end: Infinity, isSure: false });
+  }
+
+  /** The `expired` event says that the memberships have been freed. */
+  expired(process, name) {
+    const expiry = this.#changes.findLast((change) => change.expiredBy === process && change.name === name);
+    this.world.require(expiry, "false expiry", `${name} was not deleted`);
+    if (expiry && !process.metStoreFault) Object.assign(expiry, { end: ++this.#moment, isSure: true });
+  }
+
+  /** The documented limit: a write that lands after its caller saw it fail can undo a later change. */
+  landedLate(room, name, member, isMemberRow) {
+    const moment = ++this.#moment;
+    if (!this.#changesOf(room, name).some((change) => change.member !== member) && member && isMemberRow) return;
+    this.#inDoubt.push({ room, name, since: moment });
+  }
+
+  mayHold(room, name) {
+    return this.#changesOf(room, name).some((change) => change.member);
+  }
+
+  checkReads() {
+    for (const read of this.#reads) {
+      const { room, name, member } = read;
+      this.world.require(this.#mayShow(read), "wrong members", `${name} was ${member ? "in" : "not in"} ${room}`);
+    }
+  }
+
+  /**
+   * Whether a row may outlast the run. Only a join that no leave or expiry has followed leaves one: a name that was
+   * only added to a room starts its retention at its first mail.
+   */
+  mayRemain(room, name) {
+    const changes = this.#changesOf(room, name);
+    const undoes = (later, join) => !later.member && (later.isSure || later.expiredBy) && precedes(join, later);
+    const lasts = (join) => join.member && !changes.some((later) => undoes(later, join));
+    return changes.some(lasts) || this.#isInDoubt(room, name, Infinity);
+  }
+
+  /** Nothing that a process began takes effect after this. */
+  processGone(process) {
+    for (const change of this.#changes) {
+      if (change.process === process && change.end === Infinity) change.end = ++this.#moment;
+    }
+  }
+
+  #mayShow(read) {
+    if (this.#isInDoubt(read.room, read.name, read.end)) return true;
+    const changes = this.#changesOf(read.room, read.name).filter((change) => !precedes(read, change));
+    const done = changes.filter((change) => change.isSure && precedes(change, read));
+    if (!read.member && done.length === 0) return true;
+    return changes.some((change) => change.member === read.member && !done.some((later) => replaces(later, change)));
+  }
+
+  #isInDoubt(room, name, moment) {
+    return this.#inDoubt.some((doubt) => doubt.room === room && doubt.name === name && doubt.since < moment);
+  }
+
+  #changesOf(room, name) {
+    return this.#changes.filter((change) => change.name === name && (change.expiredBy || change.room === room));
+  }
+}
+
+function precedes(first, second) {
+  return first.process && first.process === second.process ? first.start < second.start : first.end < second.start;
+}
+
+function replaces(later, change) {
+  return change.expiredBy ? change.deletedAt < later.start : precedes(change, later);
+}

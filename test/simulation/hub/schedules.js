@@ -1,0 +1,192 @@
+import { ROOMS, STRANGER, USERS } from "./names.js";
+import { Random } from "./random.js";
+
+const SENDS = { to: 8, in: 3, add: 2, peerSend: 3, clientSend: 4 };
+const MOVES = { move: 3, away: 1, reload: 1 };
+const ROOM_CALLS = { in: 8, add: 5, remove: 3, join: 2, leave: 2, members: 2 };
+
+/** How often each kind of step comes, and what the mix fixes of the setting. */
+export const MIXES = {
+  moves: { weights: { ...SENDS, move: 6, away: 2, reload: 3, peerClear: 1, clientClear: 0.3, idle: 1 } },
+  rooms: { weights: { ...ROOM_CALLS, to: 3, move: 1, away: 1, roomBurst: 3, rejoinAtExpiry: 0.4, crowd: 0.01 } },
+  "full mailboxes": { weights: { ...SENDS, in: 6, add: 4, away: 3, move: 1, storeFault: 2 }, isCramped: true },
+  expiry: { weights: { ...SENDS, away: 4, move: 2, idle: 1, absence: 1.5, killAtExpiry: 0.3 }, retentionMs: 2000 },
+  closes: { weights: { ...SENDS, in: 5, remove: 1, ...MOVES, close: 3, sendThenClose: 1 } },
+  kills: { weights: { ...SENDS, remove: 1, ...MOVES, kill: 1, killAtCall: 4, idle: 0.5 } },
+  "store faults": { weights: { ...SENDS, remove: 1, ...MOVES, storeFault: 7, outage: 1, loseHints: 1 } },
+  "one bad name": { weights: { ...SENDS, in: 5, add: 3, ...MOVES, troubleName: 1.5, nameOutage: 1, close: 0.5 } },
+  "slow replies": { weights: { ...SENDS, move: 1, loseHints: 1, replyAtAudit: 0.5 }, retentionMs: 40_000 },
+  "every fault": {
+    weights: {
+      ...{ ...SENDS, remove: 1, join: 1, leave: 1, members: 0.5, roomBurst: 0.5, ...MOVES },
+      ...{ peerClear: 0.5, clientClear: 0.2, idle: 0.5, absence: 0.3, rejoinAtExpiry: 0.1, killAtExpiry: 0.1 },
+      ...{ close: 0.7, sendThenClose: 0.3, kill: 0.3, killAtCall: 1, storeFault: 4, outage: 0.5, loseHints: 0.5 },
+      ...{ troubleName: 0.1, nameOutage: 0.3 },
+    },
+  },
+};
+
+const STORE_CALLS = [
+  ...["any", "any", "any", "append", "append", "commit", "commit", "claim", "readMail", "withdraw", "release"],
+  ...["forget", "write room", "write rooms-of", "write room-repairs", "scan room", "scan rooms-of"],
+  ...["write dead-letters", "write replies", "scan replies"],
+];
+const FAILURES = ["fail before", "fail after", "late"];
+
+function settingFor({ isCramped, retentionMs }, random, seed) {
+  const cramped = isCramped ?? random.chance(0.15);
+  return {
+    seed,
+    nodes: random.pick([2, 2, 2, 3]),
+    clientStores: USERS.slice(0, random.pick([1, 2, 2, 3])).map(() => random.chance(0.5)),
+    storeMs: random.pick([0, 2, 10, 40]),
+    networkMs: random.pick([1, 5, 20]),
+    identifyMs: random.pick([0, 0, 10, 80]),
+    joinsOnLoad: random.chance(0.3),
+    isObserved: random.chance(0.5),
+    hub: {
+      // A full mailbox has to last until the other names have settled.
+      retentionMs: retentionMs ?? (isCramped ? 200_000 : random.pick([4000, 4000, 200_000])),
+      idleMs: random.pick([200, 500, 1000]),
+      closeGraceMs: random.pick([50, 500]),
+      ...(cramped && { maxPendingMessages: random.between(1, 3) }),
+      ...(random.chance(0.15) && { windowMessages: random.between(1, 2) }),
+    },
+  };
+}
+
+/** For each entry of a mix's weights, a function that returns its steps. */
+function stepMakers(random, setting) {
+  const { retentionMs, idleMs } = setting.hub;
+  const users = USERS.slice(0, setting.clientStores.length);
+  const user = () => random.pick(users);
+  const name = () => (random.chance(0.15) ? STRANGER : user());
+  const room = () => ROOMS[random.chance(0.75) ? 0 : 1];
+  // Half of the calls come from one hub, since only the calls of one hub are ordered.
+  const busiest = random.below(setting.nodes + 1);
+  const slot = () => (random.chance(0.5) ? busiest : random.below(setting.nodes + 1));
+  const shortMs = () => random.pick([1, 3, 10, 30, 100, 400]);
+  const plan = (calls = ["enqueue", "emitWithAck"]) => {
+    const call = random.pick(calls);
+    const isPlain = call === "emit";
+    return {
+      call,
+      ...(isPlain && random.chance(0.4) && { withCallback: true }),
+      ...(!isPlain && random.chance(0.3) && { ttlMs: shortMs() }),
+      ...(!isPlain && random.chance(0.12) && { abortMs: shortMs() - 1 }),
+      ...(random.chance(0.35) && { handlerMs: random.pick([5, 30, 150, 700]) }),
+      ...(random.chance(0.12) && { rejects: true }),
+    };
+  };
+  const anyCall = () => plan(["emit", "enqueue", "emitWithAck"]);
+  const drop = () =>
+    random.chance(0.5) ? {} : { serverNoticesMs: random.pick([0, 50, 600]), clientNoticesMs: random.pick([0, 0, 60]) };
+  const onPeer = () => ({ name: user(), ...(random.chance(0.2) && { isStale: true }) });
+  const aim = (fate) => ({ do: "storeFault", call: random.pick(STORE_CALLS), skip: random.pick([0, 0, 1, 3]), fate });
+  const kill = () => random.pick(["kill before", "kill after"]);
+  const outage = () => ({ do: "outage", ms: random.pick([30, 200, 1000]), fate: random.pick(FAILURES) });
+  const wait = (ms) => ({ do: "wait", ms });
+  /** Makes a member of a room that then stays away until it is about to expire. */
+  const neglect = (member) => [
+    { do: "add", slot: slot(), ...member },
+    { do: "to", slot: slot(), name: member.name, plan: { call: "enqueue" } },
+    { do: "away", name: member.name },
+  ];
+  const canExpire = retentionMs <= 4000;
+
+  return {
+    to: () => [{ do: "to", slot: slot(), name: name(), plan: plan() }],
+    in: () => [{ do: "in", slot: slot(), room: room(), plan: plan() }],
+    add: () => [{ do: "add", slot: slot(), room: room(), name: name() }],
+    remove: () => [{ do: "remove", slot: slot(), room: room(), name: name() }],
+    members: () => [{ do: "members", slot: slot(), room: room() }],
+    crowd: () => [{ do: "crowd", slot: slot() }],
+    join: () => [{ do: "join", ...onPeer(), room: room() }],
+    leave: () => [{ do: "leave", ...onPeer(), room: room() }],
+    peerSend: () => [{ do: "peerSend", ...onPeer(), plan: anyCall() }],
+    peerClear: () => [{ do: "peerClear", ...onPeer() }],
+    clientSend: () => [{ do: "clientSend", name: user(), plan: anyCall() }],
+    clientClear: () => [{ do: "clientClear", name: user() }],
+    move: () => [{ do: "move", name: user(), slot: random.below(setting.nodes), ...drop() }],
+    away: () => [{ do: "away", name: user(), ...drop() }],
+    reload: () => [{ do: "reload", name: user(), ...drop() }],
+    close: () => [{ do: "close", slot: slot() }],
+    kill: () => [{ do: "kill", slot: slot() }],
+    killAtCall: () => [aim(kill())],
+    storeFault: () => [
+      { ...aim(random.pick([...FAILURES, ...FAILURES, "turn down", "slow"])), times: random.pick([1, 1, 3]) },
+    ],
+    outage: () => [{ ...outage(), slot: slot() }],
+    nameOutage: () => [{ ...outage(), name: name() }],
+    troubleName: () => [{ do: "troubleName", name: name() }],
+    loseHints: () => [{ do: "loseHints", ms: shortMs() }],
+    idle: () => [{ do: "away", name: user() }, wait(random.between(idleMs, idleMs * 2))],
+    absence: () =>
+      canExpire ? [{ do: "waitForCall", call: random.pick(["claim", "forget"]), ms: retentionMs * 1.5 }] : [],
+
+    roomBurst() {
+      const about = { slot: slot(), room: room() };
+      return Array.from({ length: random.between(2, 5) }, () =>
+        random.chance(0.5)
+          ? { do: "in", ...about, plan: plan() }
+          : { do: random.pick(["add", "remove"]), ...about, name: name() },
+      );
+    },
+    sendThenClose() {
+      const about = { slot: slot(), room: room() };
+      return [
+        { do: "in", ...about, plan: plan() },
+        { do: "close", slot: about.slot },
+      ];
+    },
+    rejoinAtExpiry() {
+      if (!canExpire) return [];
+      const member = { room: room(), name: name() };
+      return [
+        ...neglect(member),
+        { do: "waitForCall", call: "forget", ms: retentionMs * 2 },
+        { do: "storeFault", call: "any", fate: "slow", skip: random.below(3) },
+        wait(random.pick([0, setting.storeMs])),
+        { do: "add", slot: slot(), ...member },
+        wait(500),
+        { do: "members", slot: slot(), room: member.room },
+      ];
+    },
+    killAtExpiry() {
+      if (!canExpire) return [];
+      return [
+        ...neglect({ room: room(), name: name() }),
+        wait(retentionMs),
+        { do: "waitForCall", call: random.pick(["scan rooms-of", "forget"]), ms: retentionMs },
+        { ...aim(random.chance(0.6) ? kill() : random.pick(FAILURES)), call: "any", skip: random.below(8) },
+        wait(100),
+      ];
+    },
+    // A hub looks for lost messages after ten seconds of waiting, and must not take a waiting reply for one.
+    replyAtAudit: () => [
+      { do: "to", slot: slot(), name: user(), plan: { call: "emitWithAck", handlerMs: random.between(9000, 10_000) } },
+      wait(8500),
+      { do: "loseHints", ms: 2000 },
+      wait(2000),
+    ],
+  };
+}
+
+function pickWeighted(weights, random) {
+  const entries = Object.entries(weights);
+  let left = random.fraction() * entries.reduce((sum, [, weight]) => sum + weight, 0);
+  return (entries.find(([, weight]) => (left -= weight) < 0) ?? entries[0])[0];
+}
+
+/** Plain data. Steps with no `wait` between them run in the same tick. */
+export function scheduleFor(mix, seed) {
+  const random = new Random(seed, mix);
+  const setting = settingFor(MIXES[mix], random, seed);
+  const makers = stepMakers(random, setting);
+  const steps = random.chance(0.8) ? [{ do: "wait", ms: 150 }] : [];
+  for (let left = random.between(4, 24); left > 0; left--) {
+    steps.push(...makers[pickWeighted(MIXES[mix].weights, random)]());
+    if (random.chance(0.65)) steps.push({ do: "wait", ms: random.pick([0, 1, 2, 5, 10, 30, 100]) });
+  }
+  return { ...setting, steps };
+}
