@@ -86,6 +86,12 @@ export class PeerChannel extends Channel {
     this.connection.attach(visit.link);
   }
 
+  /** A socket that closed since the last check may have done so just now, and retention must not start early. */
+  checkVisit(now: number): void {
+    if (this.lastVisit) this.seenAt = now;
+    if (!this.visit) this.dropVisit();
+  }
+
   /** Lets go of a socket that has closed, so that it can be collected. */
   dropVisit(): void {
     this.connection.detach();

@@ -45,8 +45,7 @@ export class Retention {
     const now = clock.now();
     for (const channel of peers.loaded.values()) {
       if (!channel.announced || channel.ended) continue;
-      if (channel.visit) channel.seenAt = now;
-      else channel.dropVisit();
+      channel.checkVisit(now);
       if (now - channel.seenAt > retentionMs) {
         peers.loaded.delete(channel.name);
         // Should the expiry fail, the peer must still let go of its name.
