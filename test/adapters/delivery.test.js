@@ -1,6 +1,6 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { MemoryStore } from "socketgd";
+import { MemoryStore, SocketGDError } from "socketgd";
 import { FileStore } from "socketgd/file";
 import { RedisStore } from "socketgd/redis";
 import { describe, expect, onTestFinished, test } from "vitest";
@@ -239,6 +239,15 @@ describe("the queue", () => {
     await queue.drained();
     expect(seen.filter((n, index) => n !== seen[index - 1])).toEqual(range(40));
     expect(queue.errors[0].code).toBe("STORE_UNAVAILABLE");
+  });
+
+  test('a push whose write is in doubt is not refused with "no"', async () => {
+    let writes = 0;
+    const store = new MemoryStore();
+    store.writeRows = () => {
+      throw new SocketGDError("STORE_UNAVAILABLE", "The store failed.", ++writes > 1 ? { delivered: "no" } : {});
+    };
+    await expect(open(down, { store }).push({ key: "k", body: 1 })).rejects.toMatchObject({ delivered: "unknown" });
   });
 
   test("a sender cut off from the store stops, and another takes over", async () => {

@@ -42,6 +42,20 @@ test("an event is PUT with the connector's headers, field for field", async () =
   expect(requests[0].json).toEqual({ ...event, ...filled, schemaName: "limber", shapeName: "Kettle" });
 });
 
+test("an error code is logged once, however soon an event that it bars follows", async () => {
+  const log = attach();
+  const endings = await Promise.allSettled([log.synchive(FAILED), log.synchive(EVENT)]);
+  expect(endings).toMatchObject([{ status: "fulfilled" }, { reason: { code: "ALREADY_FAILED" } }]);
+  await expect(log.synchive(EVENT)).rejects.toMatchObject({ code: "ALREADY_FAILED" });
+  expect(await log.all()).toMatchObject([{ eventCode: "4003E" }]);
+});
+
+test("the log closes while the store refuses an error code's record", async () => {
+  const log = attach({ store: faulty(new MemoryStore(), (_, [table]) => table.startsWith("delivery:") && "before") });
+  const endings = await Promise.allSettled([log.synchive(FAILED), log.close()]);
+  expect(endings.map(({ status }) => status)).toEqual(["rejected", "fulfilled"]);
+});
+
 test("every code of the glossary can be logged", async () => {
   const log = attach();
   const codes = Object.keys(EVENT_CODES);

@@ -9,6 +9,9 @@ const ADDED = "added";
 const REMOVED = "removed";
 const LEASE = "lease";
 const RECORD = "r/";
+const WRITER = "w/";
+/** How long a writer can still learn that an append was applied, when the answer was lost. */
+const WRITER_MEMORY_MS = 3_600_000;
 export const PAGE_ROWS = 256;
 
 const totalsOf = (row: Uint8Array | undefined): Totals => (row ? decodeRow<Totals>(row) : [0, 0]);
@@ -19,7 +22,10 @@ const totalsOf = (row: Uint8Array | undefined): Totals => (row ? decodeRow<Total
  */
 export class Backlog {
   readonly table: string;
-  private readonly holder = encodeRow(randomUUID());
+  /** Holds the id of this object's last append. The total's own id is gone once another process has appended. */
+  private readonly writerKey = WRITER + randomUUID();
+  private holder = encodeRow(randomUUID());
+  private mayHoldLease = false;
 
   constructor(
     readonly store: Store,
@@ -36,16 +42,16 @@ export class Backlog {
 
   /** Returns a function that appends what fits and says which did. Calling it again after a failure is safe. */
   appender(values: readonly Uint8Array[]): () => Promise<boolean[]> {
-    const writeId = randomUUID();
-    let fits: boolean[] = [];
+    const fitsByWriteId = new Map<string, boolean[]>();
     return async () => {
       for (;;) {
-        const [head, tail] = await this.store.getRows(this.table, [ADDED, REMOVED]);
-        let [records, bytes, lastWriteId] = totalsOf(head);
-        if (lastWriteId === writeId) return fits;
+        const [head, tail, lastWrite] = await this.store.getRows(this.table, [ADDED, REMOVED, this.writerKey]);
+        const applied = lastWrite && fitsByWriteId.get(decodeRow<string>(lastWrite));
+        if (applied) return applied;
+        let [records, bytes] = totalsOf(head);
         const [goneRecords, goneBytes] = totalsOf(tail);
         const writes: RowWrite[] = [];
-        fits = values.map((value) => {
+        const fits = values.map((value) => {
           const { maxQueuedRecords, maxQueuedBytes } = this.limits;
           if (records - goneRecords >= maxQueuedRecords || bytes - goneBytes + value.length > maxQueuedBytes)
             return false;
@@ -54,7 +60,11 @@ export class Backlog {
           return true;
         });
         if (writes.length === 0) return fits;
+        // Each try has its own id, or one that lands late would pass for a repeat and bring sent records back.
+        const writeId = randomUUID();
+        fitsByWriteId.set(writeId, fits);
         writes.push({ key: ADDED, value: encodeRow([records, bytes, writeId]), expect: head ?? null });
+        writes.push({ key: this.writerKey, value: encodeRow(writeId), ttlMs: WRITER_MEMORY_MS });
         if (await this.store.writeRows(this.table, writes)) return fits;
       }
     };
@@ -66,7 +76,14 @@ export class Backlog {
 
   /** Takes a free lease, or renews one that is still held. */
   async lease(renew: boolean): Promise<boolean> {
-    return this.store.writeRows(this.table, [{ ...this.fence(), expect: renew ? this.holder : null }]);
+    if (renew) return this.store.writeRows(this.table, [this.fence()]);
+    // Each lease has its own token, so that a removal that lands late cannot count a record twice.
+    if (this.mayHoldLease) await this.release();
+    this.holder = encodeRow(randomUUID());
+    // It stays true if the call fails, since the write may have been applied.
+    this.mayHoldLease = true;
+    this.mayHoldLease = await this.store.writeRows(this.table, [{ ...this.fence(), expect: null }]);
+    return this.mayHoldLease;
   }
 
   async release(): Promise<void> {
@@ -75,11 +92,12 @@ export class Backlog {
 
   /** False if the lease is lost. */
   async remove(rows: readonly Row[]): Promise<boolean> {
+    const fence = this.fence();
     const [tail] = await this.store.getRows(this.table, [REMOVED]);
     const [records, bytes] = totalsOf(tail);
     const totals = [records + rows.length, rows.reduce((sum, { value }) => sum + value.length, bytes)];
     const deletes = rows.map(({ key }) => ({ key, value: null }));
-    return this.store.writeRows(this.table, [this.fence(), { key: REMOVED, value: encodeRow(totals) }, ...deletes]);
+    return this.store.writeRows(this.table, [fence, { key: REMOVED, value: encodeRow(totals) }, ...deletes]);
   }
 
   /** A write that ran twice can skew the totals. An empty queue is the moment to set them right. */
@@ -87,7 +105,8 @@ export class Backlog {
     const [head, tail] = await this.store.getRows(this.table, [ADDED, REMOVED]);
     const [added, removed] = [totalsOf(head), totalsOf(tail)];
     if ((added[0] === removed[0] && added[1] === removed[1]) || (await this.read()).length > 0) return;
-    await this.store.writeRows(this.table, [this.fence(), { key: REMOVED, value: encodeRow(added.slice(0, 2)) }]);
+    const squared = { key: REMOVED, value: encodeRow(added.slice(0, 2)), expect: tail ?? null };
+    await this.store.writeRows(this.table, [this.fence(), squared]);
   }
 
   private fence(): RowWrite {

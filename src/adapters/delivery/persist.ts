@@ -1,14 +1,15 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { SocketGDError } from "../../index.js";
 import { asError, type Report } from "./failures.js";
 
-/** Repeats store calls through an outage, until waiting cannot help or `stop` is called. */
+/** Repeats store calls through an outage, until waiting cannot help, `stop` is called, or the call's signal aborts. */
 export class Persistence {
   private stopped = false;
   private down = false;
 
   constructor(private readonly report: Report) {}
 
-  async run<Result>(call: () => Result | Promise<Result>): Promise<Result> {
+  async run<Result>(call: () => Result | Promise<Result>, signal?: AbortSignal): Promise<Result> {
     for (let failures = 0; ; failures++) {
       try {
         const result = await call();
@@ -16,7 +17,12 @@ export class Persistence {
         return result;
       } catch (cause) {
         const error = asError(cause, "STORE_UNAVAILABLE", "The store failed");
-        if (this.stopped || error.code !== "STORE_UNAVAILABLE" || error.delivered === "no") throw error;
+        if (error.code !== "STORE_UNAVAILABLE") throw error;
+        if (error.delivered === "no" && failures > 0) {
+          // The store's "no" is about this try alone, and an earlier one may have been applied.
+          throw new SocketGDError(error.code, error.message, { cause: error, delivered: "unknown" });
+        }
+        if (this.stopped || signal?.aborted || error.delivered === "no") throw error;
         this.failed(error);
         await sleep(Math.min(1000, 50 * 2 ** failures));
       }

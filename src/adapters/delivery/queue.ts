@@ -5,11 +5,11 @@ import { MemoryStore, SocketGDError, type Row, type Store } from "../../index.js
 import { Backlog, PAGE_ROWS } from "./backlog.js";
 import { senderFor, type Destination, type Parcel, type Send } from "./destinations.js";
 import { decodeRow, encodeRow } from "./encoding.js";
-import { asError, invalid, reporter, requireText, type DeliveryError, type Report } from "./failures.js";
+import { asError, DeliveryError, invalid, reporter, requireText, type Report } from "./failures.js";
 import { checkHeaders } from "./http.js";
 import { limitsFrom, type DeliveryLimits } from "./limits.js";
 import { Persistence } from "./persist.js";
-import { Shift, type ShiftHost, type StoredParcel } from "./shift.js";
+import { Shift, type Burial, type ShiftHost, type StoredParcel } from "./shift.js";
 import { currentInterchangeId, withInterchangeId } from "./targets.js";
 
 export interface QueueOptions<Body> {
@@ -20,13 +20,15 @@ export interface QueueOptions<Body> {
   readonly destination?: Destination<Body>;
   /** In place of `destination`, for a sender that needs the whole parcel. */
   readonly send?: Send<Body>;
+  /** For a queue that serves many recipients. Each then has its own `concurrency` and its own pauses. */
+  readonly recipientOf?: (parcel: StoredParcel<Body>) => string;
   readonly limits?: Partial<DeliveryLimits>;
   /** Hears of dead letters and store failures. Default: `console.warn`. */
   readonly onError?: (error: SocketGDError) => unknown;
   /** Awaited before the record leaves the queue. If it throws, the attempt has failed. */
   readonly onDelivered?: (parcel: StoredParcel<Body>, response: unknown) => unknown;
   readonly onRetry?: (parcel: StoredParcel<Body>, error: DeliveryError, attempt: number) => unknown;
-  /** Awaited after the dead letter is stored and before the record leaves the queue. */
+  /** Awaited after the dead letter is stored and before the record leaves the queue. If it throws, it runs again. */
   readonly onDead?: (parcel: StoredParcel<Body>, error: DeliveryError) => unknown;
 }
 
@@ -106,7 +108,9 @@ export class DeliveryQueue<Body = unknown> {
         this.#delivered++;
       },
       retrying: (parcel, error, attempt) => this.#hook(() => onRetry?.(parcel as StoredParcel<Body>, error, attempt)),
-      bury: (row, parcel, error, attempts) => this.#bury(row, parcel as StoredParcel<Body>, error, attempts),
+      bury: (row, parcel, burial) => this.#bury(row, parcel as StoredParcel<Body>, burial),
+      burialsOf: (rows) => this.#burialsOf(rows),
+      recipientOf: (parcel) => options.recipientOf?.(parcel as StoredParcel<Body>),
       storeFailed: (cause) => this.#persistence.failed(cause),
     };
     this.#timer = setInterval(() => this.#look(true), this.#limits.leaseMs / 5).unref();
@@ -172,7 +176,7 @@ export class DeliveryQueue<Body = unknown> {
     const rows = await store.scanRows(this.#deadTable, { limit });
     for (const { key, value } of rows) {
       await this.push(decodeRow<DeadRecord<Body>>(value).record);
-      await store.writeRows(this.#deadTable, [{ key, value: null }]);
+      await this.#persistence.run(() => store.writeRows(this.#deadTable, [{ key, value: null }]));
     }
     return rows.length;
   }
@@ -269,14 +273,27 @@ export class DeliveryQueue<Body = unknown> {
     }
   }
 
-  async #bury(row: Row, record: StoredParcel<Body>, error: DeliveryError, attempts: number): Promise<void> {
+  async #bury(row: Row, record: StoredParcel<Body>, { error, attempts }: Burial): Promise<void> {
     const { name, onDead } = this.#options;
     const dead: DeadRecord = { record, code: error.code, reason: error.message, attempts, failedAt: Date.now() };
     const limits = { maxRows: this.#limits.maxDeadLetters, maxBytes: this.#limits.maxDeadLetterBytes };
     await this.#backlog.store.writeRows(this.#deadTable, [{ key: row.key, value: encodeRow(dead) }], limits);
-    await this.#hook(() => onDead?.(record, error));
+    await onDead?.(record, error);
     const text = `The queue "${name}" gave up record ${record.id} on attempt ${attempts}; see deadLetters(). ${error.message}`;
     this.#report(new SocketGDError("DEAD_LETTERED", text, { cause: error, key: record.id }));
+  }
+
+  async #burialsOf(rows: readonly Row[]): Promise<Map<string, Burial>> {
+    const keys = rows.map(({ key }) => key);
+    const burials = new Map<string, Burial>();
+    for (const [index, value] of (await this.#backlog.store.getRows(this.#deadTable, keys)).entries()) {
+      if (!value) continue;
+      const { record, code, reason, attempts } = decodeRow<DeadRecord>(value);
+      // A queue that was rolled back gives its row keys to other records.
+      if (record.id !== decodeRow<StoredParcel>(rows[index].value).id) continue;
+      burials.set(keys[index], { error: new DeliveryError(code, reason, { retry: false }), attempts });
+    }
+    return burials;
   }
 
   async #hook(run: () => unknown): Promise<void> {

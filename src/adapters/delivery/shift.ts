@@ -7,12 +7,21 @@ import { backoffMs, type DeliveryLimits } from "./limits.js";
 
 export type StoredParcel<Body = unknown> = Parcel<Body> & { readonly id: string };
 
+/** Why a record was given up. */
+export interface Burial {
+  readonly error: DeliveryError;
+  readonly attempts: number;
+}
+
 export interface ShiftHost {
   readonly limits: DeliveryLimits;
   readonly backlog: Backlog;
   send(parcel: StoredParcel, attempt: Attempt): Promise<void>;
   retrying(parcel: StoredParcel, error: DeliveryError, attempt: number): Promise<void>;
-  bury(row: Row, parcel: StoredParcel, error: DeliveryError, attempts: number): Promise<void>;
+  bury(row: Row, parcel: StoredParcel, burial: Burial): Promise<void>;
+  /** By row key: those of these rows that have a dead letter already. */
+  burialsOf(rows: readonly Row[]): Promise<Map<string, Burial>>;
+  recipientOf(parcel: StoredParcel): string | undefined;
   storeFailed(cause: unknown): void;
 }
 
@@ -22,22 +31,34 @@ const EARLY_MS = 10;
 /** The records of one key. Only the first is ever under way. */
 interface Lane {
   readonly key: string;
-  readonly rows: Row[];
+  readonly recipient: Recipient;
+  readonly rows: (Row & { readonly burial?: Burial })[];
   attempts: number;
+}
+
+/** Each recipient has its own slots and pauses, so that one that is stuck holds up no other. */
+interface Recipient {
+  /** Undefined in a queue with one destination. */
+  readonly name: string | undefined;
+  readonly lanes: Map<string, Lane>;
+  readonly ready: Set<Lane>;
+  running: number;
+  failuresInARow: number;
+  pauses: number;
 }
 
 /** The sending done under one lease. When anything is in doubt it ends, and the next starts from the store. */
 export class Shift {
   ended = false;
-  private readonly lanes = new Map<string, Lane>();
-  private readonly ready = new Set<Lane>();
+  private readonly recipients = new Map<string | undefined, Recipient>();
   private readonly running = new Set<AbortController>();
   private readonly timers = new Set<NodeJS.Timeout>();
   private readonly finished: Lane[] = [];
   private removing = false;
   private cursor: string | undefined;
-  private failuresInARow = 0;
-  private pauses = 0;
+  private rowsInHand = 0;
+  /** Until the backlog has been read to its end, a row may be one that the last shift buried and did not remove. */
+  private inheriting = true;
   private expiry: NodeJS.Timeout | undefined;
 
   constructor(
@@ -49,14 +70,14 @@ export class Shift {
   }
 
   get idle(): boolean {
-    return this.lanes.size === 0;
+    return this.rowsInHand === 0;
   }
 
   extend(leasedUntil: number): void {
     this.leasedUntil = leasedUntil;
     clearTimeout(this.expiry);
     if (!this.ended) this.expiry = setTimeout(() => this.end(), leasedUntil - performance.now() - EARLY_MS).unref();
-    this.pump();
+    for (const recipient of this.recipients.values()) this.pump(recipient);
   }
 
   /** Takes in a page of new rows. Returns whether more may wait. */
@@ -64,18 +85,17 @@ export class Shift {
     // With nothing in hand, reading from the start also finds what a rolled-back store put behind the cursor.
     if (this.idle) this.cursor = undefined;
     const rows = await this.host.backlog.read(this.cursor);
+    const burials = this.inheriting && rows.length > 0 ? await this.host.burialsOf(rows) : undefined;
+    this.inheriting &&= rows.length === PAGE_ROWS;
+    const recipients = new Set<Recipient>();
     for (const row of rows) {
-      const { key } = decodeRow<StoredParcel>(row.value);
-      const known = this.lanes.get(key);
-      if (known) known.rows.push(row);
-      else {
-        const lane = { key, rows: [row], attempts: 0 };
-        this.lanes.set(key, lane);
-        this.ready.add(lane);
-      }
+      const lane = this.laneOf(decodeRow<StoredParcel>(row.value));
+      lane.rows.push({ ...row, burial: burials?.get(row.key) });
+      recipients.add(lane.recipient);
+      this.rowsInHand++;
       this.cursor = row.key;
     }
-    this.pump();
+    for (const recipient of recipients) this.pump(recipient);
     return rows.length === PAGE_ROWS;
   }
 
@@ -86,17 +106,35 @@ export class Shift {
     for (const attempt of this.running) attempt.abort();
   }
 
-  private pump(): void {
-    for (const lane of this.ready) {
-      const busy = this.pauses > 0 || this.running.size >= this.host.limits.concurrency;
+  private laneOf(parcel: StoredParcel): Lane {
+    const name = this.host.recipientOf(parcel);
+    let recipient = this.recipients.get(name);
+    if (!recipient) {
+      recipient = { name, lanes: new Map(), ready: new Set(), running: 0, failuresInARow: 0, pauses: 0 };
+      this.recipients.set(name, recipient);
+    }
+    let lane = recipient.lanes.get(parcel.key);
+    if (!lane) {
+      lane = { key: parcel.key, recipient, rows: [], attempts: 0 };
+      recipient.lanes.set(lane.key, lane);
+      recipient.ready.add(lane);
+    }
+    return lane;
+  }
+
+  private pump(recipient: Recipient): void {
+    for (const lane of recipient.ready) {
+      const busy = recipient.pauses > 0 || recipient.running >= this.host.limits.concurrency;
       if (busy || this.ended || performance.now() >= this.leasedUntil) return;
-      this.ready.delete(lane);
+      recipient.ready.delete(lane);
+      recipient.running++;
       const stop = new AbortController();
       this.running.add(stop);
       this.work(lane, stop).then(
         () => {
           this.running.delete(stop);
-          this.pump();
+          recipient.running--;
+          this.pump(recipient);
         },
         (cause) => this.giveUp(cause),
       );
@@ -105,18 +143,19 @@ export class Shift {
 
   private async work(lane: Lane, stop: AbortController): Promise<void> {
     const { host } = this;
+    const { recipient } = lane;
     const [row] = lane.rows;
     const parcel = decodeRow<StoredParcel>(row.value);
-    const error = await this.attempt(parcel, ++lane.attempts, stop);
+    const error = row.burial?.error ?? (await this.attempt(parcel, ++lane.attempts, stop));
     if (this.ended) return;
-    if (!error) this.failuresInARow = 0;
+    if (!error) recipient.failuresInARow = 0;
     else if (error.retry && lane.attempts < host.limits.maxAttempts) {
-      this.slowDown(error);
+      this.slowDown(recipient, error);
       await host.retrying(parcel, error, lane.attempts);
-      return this.after(backoffMs(lane.attempts, host.limits), () => this.ready.add(lane));
+      return this.after(backoffMs(lane.attempts, host.limits), recipient, () => recipient.ready.add(lane));
     } else {
-      if (error.retry) this.slowDown(error);
-      await host.bury(row, parcel, error, lane.attempts);
+      if (error.retry) this.slowDown(recipient, error);
+      await host.bury(row, parcel, row.burial ?? { error, attempts: lane.attempts });
     }
     this.finished.push(lane);
     if (!this.removing) this.removeFinished().catch((cause) => this.giveUp(cause));
@@ -136,13 +175,13 @@ export class Shift {
   }
 
   /** A destination that asks for a rest, or fails every key, gets a rest from all of them. */
-  private slowDown({ retryAfterMs }: DeliveryError): void {
+  private slowDown(recipient: Recipient, { retryAfterMs }: DeliveryError): void {
     const { limits } = this.host;
-    const rounds = ++this.failuresInARow / limits.concurrency;
+    const rounds = ++recipient.failuresInARow / limits.concurrency;
     if (!retryAfterMs && !Number.isInteger(rounds)) return;
-    this.pauses++;
+    recipient.pauses++;
     const pauseMs = retryAfterMs ? Math.min(retryAfterMs, limits.maxRetryAfterMs) : backoffMs(rounds, limits);
-    this.after(pauseMs, () => this.pauses--);
+    this.after(pauseMs, recipient, () => recipient.pauses--);
   }
 
   /** A key's next record waits for this, so a crash repeats only the last one and never an earlier one. */
@@ -151,23 +190,29 @@ export class Shift {
     while (this.finished.length > 0 && !this.ended) {
       const lanes = this.finished.splice(0, PAGE_ROWS);
       if (!(await this.host.backlog.remove(lanes.map(({ rows }) => rows[0])))) return this.end();
-      for (const lane of lanes) {
-        lane.rows.shift();
-        lane.attempts = 0;
-        if (lane.rows.length > 0) this.ready.add(lane);
-        else this.lanes.delete(lane.key);
-      }
-      this.pump();
+      for (const lane of lanes) this.advance(lane);
     }
     this.removing = false;
   }
 
-  private after(delayMs: number, action: () => unknown): void {
+  private advance(lane: Lane): void {
+    const { recipient } = lane;
+    lane.rows.shift();
+    lane.attempts = 0;
+    this.rowsInHand--;
+    if (lane.rows.length > 0) recipient.ready.add(lane);
+    else recipient.lanes.delete(lane.key);
+    // A queue's only destination is kept, so that a rest that it asked for outlasts an empty queue.
+    if (recipient.lanes.size === 0 && recipient.name !== undefined) this.recipients.delete(recipient.name);
+    this.pump(recipient);
+  }
+
+  private after(delayMs: number, recipient: Recipient, action: () => unknown): void {
     if (this.ended) return;
     const timer = setTimeout(() => {
       this.timers.delete(timer);
       action();
-      this.pump();
+      this.pump(recipient);
     }, delayMs);
     this.timers.add(timer);
   }

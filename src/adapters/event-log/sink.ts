@@ -1,8 +1,9 @@
+import { randomUUID } from "node:crypto";
 import { SocketGDError, type Store } from "../../index.js";
 import { addressOf, templatesOf } from "../delivery/addressing.js";
 import { asError, DeliveryQueue, invalid, Persistence, senderFor, Turns } from "../delivery/index.js";
 import { requireCount, requireKnown, requireOneOf, requireText } from "../delivery/index.js";
-import type { DeliveryLimits, Destination, Parcel, Report } from "../delivery/index.js";
+import type { DeliveryLimits, Destination, Parcel, Report, StoredParcel } from "../delivery/index.js";
 import { render, type TemplateContext } from "../templates/index.js";
 import { archeoRecord, contentOf, errorText, internalRecord, metadataOf, type View } from "./contracts.js";
 import { LEVELS, type Entry, type LogLevel, type LogStatus } from "./events.js";
@@ -85,6 +86,8 @@ export class Sink {
   private readonly templated: boolean;
   private readonly persistence: Persistence;
   private readonly turns = new Turns();
+  /** By id: the records of error codes that this process is putting in the queue. */
+  private readonly queuing = new Map<string, Promise<unknown>>();
   private readonly failed: FailedMessages | undefined;
 
   constructor(
@@ -133,19 +136,42 @@ export class Sink {
       throw new SocketGDError("QUEUE_FULL", "Too many SyncHive events wait for the store. Check it.");
     }
     const parcel = {
+      id: randomUUID(),
       key: entry.interchangeId,
       interchangeId: entry.interchangeId,
       body,
       ...addressOf(this.options.destination, context),
     };
-    await turns.take(parcel.key, () => this.persistence.run(() => failed.admit(body)));
-    return queue.push(parcel);
+    const { stored } = await turns.take(parcel.key, () => this.admit(parcel, failed));
+    return stored;
   }
 
   async finish(method: "flushed" | "drained" | "close"): Promise<void> {
     if (method === "close") this.persistence.stop();
     await this.turns.settled();
     await this.queue[method]();
+    await Promise.allSettled(this.queuing.values());
+  }
+
+  /** It does not wait for the queue, so that the next event's turn can start. */
+  private async admit(
+    parcel: StoredParcel<SyncHiveRecord>,
+    failed: FailedMessages,
+  ): Promise<{ stored: Promise<unknown> }> {
+    const { unqueued, refusal } = await this.persistence.run(() => failed.admit(parcel));
+    if (!refusal) return { stored: unqueued ? this.queueErrorCode(unqueued, failed) : this.queue.push(parcel) };
+    // A crash or a full queue can have kept back the very record that bars this one.
+    if (unqueued && !this.queuing.has(unqueued.id)) this.queueErrorCode(unqueued, failed).catch(this.home.report);
+    throw refusal;
+  }
+
+  private queueErrorCode(parcel: StoredParcel<SyncHiveRecord>, failed: FailedMessages): Promise<unknown> {
+    const queued = this.queue
+      .push(parcel)
+      .then(() => this.persistence.run(() => failed.queued(parcel.body)).catch(this.home.report))
+      .finally(() => this.queuing.delete(parcel.id));
+    this.queuing.set(parcel.id, queued);
+    return queued;
   }
 
   /** Only a message that names its record can be logged to SyncHive. */

@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { SocketGDError, type RowWrite, type Store } from "../../index.js";
-import { asError, encodeRow, type Report } from "../delivery/index.js";
+import { asError, encodeRow, Turns, type Report } from "../delivery/index.js";
 import type { Link } from "./messages.js";
 import { transact } from "./rows.js";
 
@@ -37,7 +37,9 @@ export function newsFor(iri: string, { externalId }: Entry, known: string | unde
 /** The entries in the store. While the store is down its calls wait, so that no message is refused for it. */
 export class Ledger {
   closed = false;
-  readonly #turns = new Map<string, Promise<unknown>>();
+  readonly #turns = new Turns();
+  /** Apart from a record's work, so that a handler can change its link. */
+  readonly #updates = new Turns();
 
   constructor(
     private readonly store: Store,
@@ -45,16 +47,16 @@ export class Ledger {
     private readonly report: Report,
   ) {}
 
-  /** `change` may run more than once. */
+  /** Changes take effect in the order of the calls. `change` may run more than once. */
   update(key: string, change: (entry: Entry) => Entry): Promise<Entry> {
-    return this.#persist(() =>
+    const apply = (): Promise<Entry> =>
       transact(this.store, TABLE, async (draft) => {
         const before = (await draft.get<Entry>(key)) ?? {};
         const after = change(before);
         if (after !== before) await draft.set(key, Object.keys(after).length > 0 ? after : undefined);
         return after;
-      }),
-    );
+      });
+    return this.#updates.take(key, () => this.#persist(apply));
   }
 
   read(key: string): Promise<Entry> {
@@ -63,16 +65,11 @@ export class Ledger {
 
   /** Runs one record's work in the order of the calls, and never beside another process's. */
   inTurn<Result>(key: string, work: () => Promise<Result>): Promise<Result> {
-    const result = (this.#turns.get(key) ?? Promise.resolve()).then(() => this.#underLease(key, work));
-    const turn: Promise<unknown> = result
-      .catch(() => undefined)
-      .then(() => this.#turns.get(key) === turn && this.#turns.delete(key));
-    this.#turns.set(key, turn);
-    return result;
+    return this.#turns.take(key, () => this.#underLease(key, work));
   }
 
   async idle(): Promise<void> {
-    await Promise.all(this.#turns.values());
+    await this.#turns.settled();
   }
 
   async #underLease<Result>(key: string, work: () => Promise<Result>): Promise<Result> {

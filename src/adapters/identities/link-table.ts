@@ -1,5 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { SocketGDError, type Store } from "../../index.js";
+import { Turns } from "../delivery/index.js";
 import { parseLinks, referenceOf, type LinkIdentities, type RecordMessage } from "./messages.js";
 import {
   badIdentity,
@@ -46,9 +47,20 @@ async function setLink(draft: Draft, mode: Mode, iri: string, identity: External
   await draft.set(keyOf("record", mode, iri), kept.length > 0 ? kept : undefined);
 }
 
+/** Applies checked links, all or none, without waiting for a table's other calls. */
+export async function applyLinks(store: Store, links: LinkIdentities, mode: Mode | undefined): Promise<void> {
+  const { integrationKey, linkIdentities } = links;
+  await transact(store, TABLE, async (draft) => {
+    for (const { iri, externalId, deleteLink } of linkIdentities) {
+      await setLink(draft, modeOf(mode), iri, { integrationKey, externalId }, !deleteLink);
+    }
+  });
+}
+
 /** Which external ids belong to which record. A record has at most one id in each integration. */
 export class LinkTable {
   readonly #store: Store;
+  readonly #turns = new Turns();
 
   constructor(store: Store) {
     this.#store = requireStore(store);
@@ -61,7 +73,7 @@ export class LinkTable {
     const mode = modeOf(record.mode);
     const alternates = alternateIdentities.map(({ name, value }) => keyOf("alternate", mode, shapeName, name, value));
     const keys = [...externalIdentities.map((each) => externalKey(mode, shapeName, each)), ...alternates];
-    return transact(this.#store, TABLE, async (draft) => {
+    const linkAll = async (draft: Draft): Promise<DataReference & { readonly iri: string }> => {
       const owners = await Promise.all(keys.map((key) => draft.get<string>(key)));
       const named = new Set([reference.iri, ...owners].filter((each) => each !== undefined));
       const [iri = buildIri(shapeName, randomUUID()), other] = named;
@@ -77,17 +89,14 @@ export class LinkTable {
       for (const key of alternates) await draft.set(key, iri);
       const linked = await identitiesOf(draft, mode, iri);
       return { ...dataReference({ ...reference, iri, externalIdentities: linked }), iri };
-    });
+    };
+    return this.#inTurn(() => transact(this.#store, TABLE, linkAll));
   }
 
   /** Applies all the links and unlinks, or none. A link replaces the record's id in that integration. */
   async apply(links: LinkIdentities, mode?: Mode): Promise<void> {
-    const { integrationKey, linkIdentities } = parseLinks(links);
-    await transact(this.#store, TABLE, async (draft) => {
-      for (const { iri, externalId, deleteLink } of linkIdentities) {
-        await setLink(draft, modeOf(mode), iri, { integrationKey, externalId }, !deleteLink);
-      }
-    });
+    const checked = parseLinks(links);
+    await this.#inTurn(() => applyLinks(this.#store, checked, mode));
   }
 
   async identitiesOf(iri: string, mode?: Mode): Promise<ExternalIdentity[]> {
@@ -97,5 +106,10 @@ export class LinkTable {
   async iriOf(shapeName: string, identity: ExternalIdentity, mode?: Mode): Promise<string | undefined> {
     const checked = { ...identity, externalId: idOf(identity?.externalId, "externalId") };
     return new Draft(this.#store, TABLE).get(externalKey(modeOf(mode), shapeName, checked));
+  }
+
+  /** Two calls may name one record by different ids, so only taking them all in turn keeps their order. */
+  #inTurn<Result>(change: () => Promise<Result>): Promise<Result> {
+    return this.#turns.take(TABLE, change);
   }
 }

@@ -17,7 +17,7 @@ import {
   type Report,
   type StoredParcel,
 } from "../delivery/index.js";
-import { LinkTable } from "./link-table.js";
+import { applyLinks, LinkTable } from "./link-table.js";
 import {
   parseLinkRequest,
   parseLinks,
@@ -62,6 +62,7 @@ function isFinal({ code, cause }: SocketGDError): boolean {
 export class Publisher {
   readonly links: LinkTable;
   readonly #options: PublisherOptions;
+  readonly #store: Store;
   readonly #peer: PeerLike;
   readonly #event: string;
   readonly #queue: DeliveryQueue<Resolved>;
@@ -75,7 +76,7 @@ export class Publisher {
     const channel = channelOf(target);
     if (!isHub(channel) && to !== undefined) throw invalid("Leave `to` out: a SocketGD has one peer.");
     const name = isHub(channel) ? requireText(to, "to") : channel.name;
-    const store = storeOf(channel, options.store);
+    const store = (this.#store = storeOf(channel, options.store));
     this.#peer = isHub(channel) ? channel.to(name) : channel;
     this.#event = requireText(event, "event");
     this.#report = reporter(onError);
@@ -103,13 +104,12 @@ export class Publisher {
     }
     const copy = decodeRow<RecordMessage>(encodeRow(record));
     this.#waitingCalls++;
-    // Two calls may name one record by different ids, so only taking them in turn keeps their order.
-    const turn = this.#lastCall.then(async () => {
-      const dataId = await this.links.resolve(copy);
+    // The link table answers in the order of the calls, so the records are queued in that order.
+    const turn = this.links.resolve(copy).then((dataId) => {
       const mode = modeOf(copy.mode);
       return { dataId, stored: this.#queue.push({ key: keyOf(mode, dataId.iri), body: { ...copy, mode, dataId } }) };
     });
-    this.#lastCall = turn.catch(() => undefined).then(() => this.#waitingCalls--);
+    this.#lastCall = Promise.allSettled([this.#lastCall, turn]).then(() => this.#waitingCalls--);
     const { dataId, stored } = await turn;
     await stored;
     return dataId.iri;
@@ -158,7 +158,7 @@ export class Publisher {
     const record = { ...body, dataId: dataReference({ ...body.dataId, externalIdentities }) };
     const reply = await this.#peer.emitWithAck(this.#event, record, { signal, headers: { [PUBLICATION_HEADER]: id } });
     const response = { publishStatus: "SUCCESS", ...(typeof reply === "object" && reply) } as PublishResponse;
-    if (response.linkIdentities) await this.links.apply(this.#ownLinks(response.linkIdentities), body.mode);
+    if (response.linkIdentities) await applyLinks(this.#store, this.#ownLinks(response.linkIdentities), body.mode);
     const reason = response.error?.message ?? "The receiver gave no reason.";
     if (response.error?.code === "IDENTITY_PENDING") {
       const pending = new DeliveryError("IDENTITY_PENDING", reason, { retry: true });

@@ -72,6 +72,10 @@ function pending(iri: string): SocketGDError {
   return new SocketGDError("IDENTITY_PENDING", text);
 }
 
+function isDelete({ dataAction }: RecordMessage): boolean {
+  return dataAction?.toUpperCase() === "DELETE";
+}
+
 function failureOf(thrown: unknown): PublishResponse {
   const { code } = (thrown ?? {}) as { code?: unknown };
   const message = textOf(thrown).slice(0, MAX_REASON_CHARS);
@@ -202,7 +206,10 @@ export class Receiver {
       const response = await this.#handleOnce(key, before, record, context);
       // Measured against the message, so a link that was lost on its way is sent again with the next one.
       const after = await ledger.read(key);
-      const news = newsFor(iri, after, known ?? (after.externalId === undefined ? before.externalId : undefined));
+      // A DELETE that is repeated after a crash finds its id retired, and the unlink may not have been reported.
+      const deleted = response.publishStatus === "SUCCESS" && isDelete(record);
+      const removed = before.externalId ?? (deleted ? after.retired?.at(-1) : undefined);
+      const news = newsFor(iri, after, known ?? (after.externalId === undefined ? removed : undefined));
       if (news.length === 0) return response;
       if (!this.#linkQueue) return { linkIdentities: linkIdentities(integrationKey, news), ...response };
       await this.#callApi(news, mode);
@@ -231,7 +238,7 @@ export class Receiver {
   async #handle(key: string, entry: Entry, record: RecordMessage, context: RecordContext): Promise<void> {
     const { update, remove } = this.#options;
     const externalId = entry.externalId ?? (await this.#recover(entry, record, context));
-    if (record.dataAction?.toUpperCase() !== "DELETE") {
+    if (!isDelete(record)) {
       await (externalId === undefined
         ? this.#create(key, entry, record, context)
         : update(record, externalId, context));

@@ -4,7 +4,7 @@ import { MemoryStore, SocketGDError, type Store } from "../../index.js";
 import { addressOf } from "../delivery/addressing.js";
 import { asError, checkHeaders, currentInterchangeId, DeliveryError, DeliveryQueue } from "../delivery/index.js";
 import { HTTP_OPTIONS, httpSender, INTERCHANGE_HEADER, invalid, reporter } from "../delivery/index.js";
-import { requireKnown, requireOneOf, requireText } from "../delivery/index.js";
+import { Persistence, requireKnown, requireOneOf, requireText, Turns } from "../delivery/index.js";
 import type { DeliveryLimits, HttpDestination, HttpResponse, QueueView, Report } from "../delivery/index.js";
 import type { StoredParcel } from "../delivery/index.js";
 import type { EventLog, LogStatus } from "../event-log/index.js";
@@ -56,6 +56,11 @@ export interface CalloutStatus {
   };
 }
 
+/** One id can be in the queue twice. Only the copy that failed is sent again, by `retryDeadLetters`. */
+type StoredStatus = CalloutStatus & { readonly failedCopy?: string };
+
+const shown = ({ failedCopy: _internal, ...status }: StoredStatus): CalloutStatus => status;
+
 const OPTIONS = [
   ...[...HTTP_OPTIONS, ...RETENTION_OPTIONS, "name", "store", "query", "format", "root", "namespace", "body"],
   ...["soapHeader", "soapAction", "onResult", "log", "limits", "onError"],
@@ -65,9 +70,11 @@ const OPTIONS = [
 export class Callout {
   readonly #options: CalloutOptions;
   readonly #headers: [string, string][];
-  readonly #statuses: RecentRows<CalloutStatus>;
+  readonly #statuses: RecentRows<StoredStatus>;
   readonly #queue: DeliveryQueue<string>;
   readonly #report: Report;
+  readonly #persistence: Persistence;
+  readonly #turns = new Turns();
   #closed = false;
 
   constructor(options: CalloutOptions) {
@@ -79,6 +86,7 @@ export class Callout {
     this.#options = options;
     this.#headers = headerPairs(options.headers);
     this.#report = reporter(options.onError);
+    this.#persistence = new Persistence(this.#report);
     this.#statuses = new RecentRows(store, `callouts:${requireText(name, "name")}`, options);
 
     const fixed = this.#headers.filter((pair) => !pair.some(hasPlaceholder));
@@ -92,7 +100,8 @@ export class Callout {
       onError: this.#report,
       send: async (parcel, attempt) => {
         // A crash can come between storing the outcome and leaving the queue.
-        if ((await this.status(attempt.id))?.state === "succeeded") return undefined;
+        const known = await this.#persistence.run(() => this.#statuses.get(attempt.id), attempt.signal);
+        if (known?.state === "succeeded" || (known?.failedCopy && known.failedCopy !== parcel.note)) return undefined;
         const answer = await send(parcel, attempt).catch((error: DeliveryError) => error);
         const response = answer instanceof DeliveryError ? answer.response : answer;
         const fault = response && readResponse(response, format).fault;
@@ -125,12 +134,14 @@ export class Callout {
     };
     checkHeaders(headers);
 
-    if (options.id !== undefined && ((await this.status(id))?.state ?? "pending") !== "pending") return id;
-    await this.#queue.push({ id, key: interchangeId, body, url: url.href, headers });
-    // After the push, so that a refused request leaves no status that would stay pending.
-    await this.#statuses.update(id, (old) =>
-      old ? undefined : { state: "pending", interchangeId, request: { id, body } },
-    );
+    const parcel = { id, key: interchangeId, body, url: url.href, headers, note: randomUUID() };
+    const isNamed = options.id !== undefined;
+    // Only a call with an id looks for an outcome first, and a later call must not overtake it meanwhile.
+    const { stored } = await this.#turns.take(interchangeId, async () => {
+      const hasOutcome = isNamed && ((await this.status(id))?.state ?? "pending") !== "pending";
+      return { stored: hasOutcome ? undefined : this.#store(parcel) };
+    });
+    await stored;
     return id;
   }
 
@@ -139,7 +150,7 @@ export class Callout {
     const id = await this.enqueue(message, options);
     for (let waitMs = 2; ; waitMs = Math.min(waitMs * 1.5, 250)) {
       const closed = this.#closed;
-      const status = await this.status(id);
+      const status = await this.#persistence.run(() => this.status(id));
       if (status && status.state !== "pending") return status;
       if (!status || closed) {
         const text = status
@@ -154,23 +165,39 @@ export class Callout {
   /** By the id of a request, or of its response. */
   async status(id: string): Promise<CalloutStatus | undefined> {
     if (!/^[!-~]{1,209}$/.test(id)) return undefined;
-    return this.#statuses.get(id.replace(/\/response$/, ""));
+    const stored = await this.#statuses.get(id.replace(/\/response$/, ""));
+    return stored && shown(stored);
   }
 
   get queue(): QueueView {
     return this.#queue;
   }
 
-  drained(): Promise<void> {
-    return this.#queue.drained();
+  async drained(): Promise<void> {
+    await this.#turns.settled();
+    await this.#queue.drained();
   }
 
   async close(): Promise<void> {
+    await this.#turns.settled();
     await this.#queue.close();
+    this.#persistence.stop();
     this.#closed = true;
   }
 
-  async #conclude({ id, key, body }: StoredParcel<string>, answer?: HttpResponse, comment?: string): Promise<void> {
+  async #store(parcel: StoredParcel<string>): Promise<void> {
+    const { id, key: interchangeId, body } = parcel;
+    await this.#queue.push(parcel);
+    // After the push, so that a refused request leaves no status that would stay pending.
+    const pending: CalloutStatus = { state: "pending", interchangeId, request: { id, body } };
+    await this.#persistence
+      .run(() => this.#statuses.update(id, (old) => (old ? undefined : pending)))
+      // The request will be sent all the same, so a rejection would mislead the caller.
+      .catch(this.#report);
+  }
+
+  async #conclude(parcel: StoredParcel<string>, answer?: HttpResponse, comment?: string): Promise<void> {
+    const { id, key, body } = parcel;
     const { format = "json", onResult } = this.#options;
     const responseId = answer && `${id}/response`;
     const status: CalloutStatus = {
@@ -184,9 +211,17 @@ export class Callout {
         body: readResponse(answer, format).body,
       },
     };
-    await this.#statuses.update(id, () => status);
-    this.#log(key, comment === undefined ? "Success" : "Error", status.state, comment);
-    this.#guard(() => onResult?.(status));
+    const failedCopy = comment === undefined ? undefined : (parcel.note as string | undefined);
+    let outcome = status;
+    const change = (old: StoredStatus | undefined): StoredStatus | undefined => {
+      // A dead letter that is finished after a crash has no response, and must not erase the one that was stored.
+      const stands = old && (old.state === "succeeded" || (!answer && old.request.comment === comment));
+      outcome = stands ? shown(old) : status;
+      return stands ? undefined : { ...status, ...(failedCopy && { failedCopy }) };
+    };
+    await this.#persistence.run(() => this.#statuses.update(id, change));
+    this.#log(key, outcome.state === "succeeded" ? "Success" : "Error", outcome.state, outcome.request.comment);
+    this.#guard(() => onResult?.(outcome));
   }
 
   #log(interchangeId: string, status: LogStatus, what: string, error?: string): void {

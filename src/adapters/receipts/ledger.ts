@@ -33,6 +33,8 @@ const PAGE_ROWS = 256;
 
 const keyOf = ({ side, messageId }: Pick<Tracked, "side" | "messageId">): string => `${messageId}/${side}`;
 const resendsOf = ({ lines }: Sheet): number => lines.filter((line) => line.resend).length;
+const isAnothers = ({ message }: Sheet, fact: Fact): boolean =>
+  message.side === "received" && message.name !== fact.message.name;
 
 export function statusOf(sheet: Sheet): MessageStatus {
   const { messageId, side, event, name, interchangeId } = sheet.message;
@@ -116,15 +118,22 @@ export class Ledger {
     const key = keyOf(fact.message);
     return this.updates.take(key, async () => {
       await after;
-      let sheet!: Sheet;
-      const change = (old: Sheet | undefined): Sheet | undefined => {
-        sheet = old ?? { message: fact.message, lines: [] };
-        const added = fact.verdicts.filter((verdict) => this.add(sheet, fact, verdict));
-        return old && added.length === 0 ? undefined : sheet;
-      };
-      await this.persistence.run(() => this.settings.sheets.update(key, change));
-      return sheet;
+      const sheet = await this.apply(key, fact);
+      // A sender chooses its keys, so two peers can bring the same one. Neither may get the other's receipts.
+      return isAnothers(sheet, fact) ? this.apply(`${key}/${fact.message.name}`, fact) : sheet;
     });
+  }
+
+  private async apply(key: string, fact: Fact): Promise<Sheet> {
+    let sheet!: Sheet;
+    const change = (old: Sheet | undefined): Sheet | undefined => {
+      sheet = old ?? { message: fact.message, lines: [] };
+      if (isAnothers(sheet, fact)) return undefined;
+      const added = fact.verdicts.filter((verdict) => this.add(sheet, fact, verdict));
+      return old && added.length === 0 ? undefined : sheet;
+    };
+    await this.persistence.run(() => this.settings.sheets.update(key, change));
+    return sheet;
   }
 
   private finish(fact: Fact, updated: Promise<Sheet>): Promise<void> {

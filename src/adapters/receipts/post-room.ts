@@ -34,6 +34,11 @@ export class PostRoom {
         senderFor({ peer: this.peer(parcel.note as string), event: RECEIPT_EVENT })(parcel, attempt),
       resend: resend && ((parcel: Parcel, attempt: Attempt) => this.resend(parcel, attempt)),
     };
+    // On a hub these two serve every peer, and a send waits for as long as its peer's mailbox is full.
+    const recipients: Record<string, ((parcel: Parcel) => string) | undefined> = {
+      sender: ({ note }) => note as string,
+      resend: ({ note }) => (note as Resend).name,
+    };
     for (const [name, send] of Object.entries(senders)) {
       if (!send) continue;
       const queue = new DeliveryQueue({
@@ -41,6 +46,7 @@ export class PostRoom {
         store,
         limits,
         send,
+        recipientOf: recipients[name],
         onError: report,
       });
       this.queues.set(name as QueueName, queue);
@@ -87,7 +93,7 @@ export class PostRoom {
   private async resend({ body, headers, note }: Parcel, { signal }: Attempt): Promise<void> {
     const { name, event, dueAt } = note as Resend;
     await sleep(Math.max(0, Math.min(dueAt - Date.now(), this.options.resend?.delayMs ?? 1000)), undefined, { signal });
-    await this.peer(name).enqueue(event, body, { headers: headers as Headers });
+    await this.peer(name).enqueue(event, body, { signal, headers: headers as Headers });
   }
 
   /** A mapper that fails must not cost the receipt, which then goes out unmapped. */

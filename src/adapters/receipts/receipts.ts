@@ -1,3 +1,4 @@
+import { AsyncResource } from "node:async_hooks";
 import { setTimeout as sleep } from "node:timers/promises";
 import { MemoryStore, SocketGDError } from "../../index.js";
 import type { ObservedMessage, Observer, Settlement, SocketGD } from "../../index.js";
@@ -11,7 +12,7 @@ import {
   type Target,
   type Transport,
 } from "../delivery/index.js";
-import { Ledger, statusOf, type Sheet } from "./ledger.js";
+import { Ledger, statusOf, type Line, type Sheet } from "./ledger.js";
 import { PostRoom, type QueueName } from "./post-room.js";
 import { RecentRows, RETENTION_OPTIONS } from "./recent-rows.js";
 import type { MessageStatus, ReceiptKind, ReceiptsOptions, Side, Tracked, Verdict } from "./types.js";
@@ -82,7 +83,10 @@ export class Receipts {
         !success &&
         !(SECRET_HEADER in headers) &&
         resends < (resend?.maxResends ?? 0),
-      post: (message, line) => withInterchangeId(message.interchangeId, () => this.#postRoom.post(message, line)),
+      // One peer's message can set off the replay of another's receipts, whose hooks must not see its async context.
+      post: AsyncResource.bind((message: Tracked, line: Line) =>
+        withInterchangeId(message.interchangeId, () => this.#postRoom.post(message, line)),
+      ),
     });
     this.#stops = [transport.observe(this.#observer()), transport.observe({ ...correlation }), this.#listen(transport)];
   }
