@@ -87,7 +87,7 @@ export async function startController(port, connector, { id = ID, store, setting
     await channel.close();
   });
   await controller.start();
-  return { controller, channel, logs, events };
+  return { controller, channel, socket, logs, events };
 }
 
 export async function startPair(bl, { backend, ...options } = {}) {

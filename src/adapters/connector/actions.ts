@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import type { Store } from "../../index.js";
 import { decodeRow, encodeRow } from "../delivery/encoding.js";
 import { canLookUp } from "./business-logic.js";
-import { ConnectorError, errorOf } from "./errors.js";
+import { ConnectorError, errorOf, textOf } from "./errors.js";
 import { hashOf, identified, onlyRecord, sourceIdOf } from "./records.js";
 import type { TaskContext } from "./task-context.js";
 import type { ActionData, Approval, Fields } from "./types.js";
@@ -53,7 +53,7 @@ export class Actions {
   ): Promise<Fields> {
     const { connector, options } = task;
     const key = this.prefix + options.taskId;
-    const [row] = await this.store.getRows(JOURNAL, [key]);
+    const row = await this.read(key);
     const earlier = row && decodeRow<Entry>(row).outcome;
     if (earlier?.failure) throw errorOf(earlier.failure, options.taskId);
     if (earlier) return earlier.value.approval ? earlier.value : miniSync(task, data.approval);
@@ -79,6 +79,16 @@ export class Actions {
       throw error;
     } finally {
       await this.record(key, { attempt, outcome });
+    }
+  }
+
+  private async read(key: string): Promise<Uint8Array | undefined> {
+    try {
+      return (await this.store.getRows(JOURNAL, [key]))[0];
+    } catch (cause) {
+      // A plain failure would deny an action that was done before a restart.
+      const message = `The journal could not be read, so an earlier run of this action cannot be ruled out. Sync before a retry. ${textOf(cause)}`;
+      throw new ConnectorError("OUTCOME_UNKNOWN", message);
     }
   }
 

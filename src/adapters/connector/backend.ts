@@ -1,8 +1,10 @@
 import { randomUUID } from "node:crypto";
 import { setMaxListeners } from "node:events";
-import type { Headers, SocketGD } from "../../index.js";
+import type { Headers, SocketGD, SocketGDError } from "../../index.js";
 import type { Hub } from "../../server/index.js";
 import { encodeRow } from "../delivery/encoding.js";
+import { Persistence } from "../delivery/persist.js";
+import { Turns } from "../delivery/turns.js";
 import { Collector, partKeysOf, valueOf, type CollectOptions } from "./collector.js";
 import { Desk, type DeskParts } from "./desk.js";
 import { ConnectorError, invalid } from "./errors.js";
@@ -81,6 +83,9 @@ export class ConnectorBackend {
   readonly #table: TaskTable;
   readonly #closed = new AbortController();
   readonly #serve: (peer: SocketGD) => void;
+  readonly #persistence = new Persistence((error) => process.emitWarning(error));
+  /** By connector. Tickets and configs leave in the order of the calls, whichever write the store answers first. */
+  readonly #turns = new Turns();
   #created = 0;
 
   constructor(hub: Hub<Anything, Anything>, options: BackendOptions = {}) {
@@ -97,7 +102,11 @@ export class ConnectorBackend {
         const { taskId, connectorId, task } = row;
         const result = await valueOf(table, row, outcome).then(
           (value) => ({ value: value as ActionResult }),
-          (error: ConnectorError) => ({ error }),
+          (error: unknown) => {
+            // A store's failure is not the task's. Thrown, it makes the connector send the result again.
+            if (error instanceof ConnectorError) return { error };
+            throw error;
+          },
         );
         // Not awaited: the connector's later results wait behind this one.
         (async () => onLateResult({ taskId, connectorId, task, ...result }))().catch((error) =>
@@ -149,13 +158,18 @@ export class ConnectorBackend {
   async setBlConfig(connectorId: string, blConfig: Fields): Promise<void> {
     const address = this.hub.to(connectorId);
     if (!isFields(blConfig)) throw invalid("blConfig must be an object.");
-    await this.#table.write([{ key: keys.blConfig(connectorId), value: encodeRow(blConfig) }]);
-    await address.enqueue(REFRESH_EVENT);
+    const value = encodeRow(blConfig);
+    const { sent } = await this.#turns.take(connectorId, async () => {
+      await this.#persistence.run(() => this.#table.replace(keys.blConfig(connectorId), value));
+      return { sent: address.enqueue(REFRESH_EVENT) };
+    });
+    await sent;
   }
 
   /** Rejects the waiting calls with CLOSED and stops answering connectors. The tasks and the hub go on. */
   close(): void {
     this.#closed.abort();
+    this.#persistence.stop();
     this.hub.off("peer", this.#serve).peers().forEach(Desk.leave);
   }
 
@@ -178,8 +192,13 @@ export class ConnectorBackend {
     if (Symbol.iterator in given) for (const approval of given) known.push(approval);
     else for await (const approval of given) known.push(approval);
 
-    const row = await this.#create(id, task, taskId, data, known, options);
-    if (!row.outcome && !row.pulled) await this.#sendTicket(row);
+    const created = this.#create(id, task, taskId, data, known, options);
+    const ticketed = this.#turns.take(id, async () => {
+      const row = await created;
+      return { sent: row.outcome || row.pulled ? undefined : this.#sendTicket(row) };
+    });
+    const [row, { sent }] = await Promise.all([created, ticketed]);
+    await sent;
     const settled = await new Collector(table, taskId, options, known).settled(this.#closed.signal, row.expiresAt);
     const value = await valueOf(table, settled, row.late ?? settled.outcome);
     if (value instanceof Uint8Array && value.length > 0 && options.taskId === undefined) {
@@ -217,7 +236,7 @@ export class ConnectorBackend {
     taskId: string,
     data: unknown,
     known: readonly Approval[],
-    { headers = {}, ttlMs = this.#table.retentionMs }: CallOptions,
+    { headers = {}, ttlMs = this.#table.retentionMs, signal }: CallOptions,
   ): Promise<TaskRow> {
     const table = this.#table;
     const keepMs = requirePositive("ttlMs", ttlMs) + table.retentionMs;
@@ -229,9 +248,16 @@ export class ConnectorBackend {
     const expiresAt = Date.now() + ttlMs;
     const row: TaskRow = { taskId, task, headers, connectorId, openKey, expiresAt, knownPages: pages.length };
     const first = { ...table.row(keys.task(taskId), row, keepMs), expect: null };
-    if (await table.write([first, input, table.row(openKey, taskId, keepMs), ...pages])) return row;
-    const earlier = await table.read<TaskRow>(keys.task(taskId));
-    if (earlier?.connectorId === connectorId && earlier.task === task) return earlier;
+    const writes = [first, input, table.row(openKey, taskId, keepMs), ...pages];
+    // A write that failed may have been applied, and the connector's next hello would then run the task.
+    const stored = await this.#persistence
+      .run(async () => ((await table.write(writes)) ? row : table.read<TaskRow>(keys.task(taskId))), signal)
+      .catch((error: SocketGDError) => {
+        if (error.code !== "STORE_UNAVAILABLE" || error.delivered === "no") throw error;
+        const text = `The task may be stored, and may still run. Collect its result by its id. ${error.message}`;
+        throw new ConnectorError(this.#closed.signal.aborted ? "CLOSED" : "OUTCOME_UNKNOWN", text, { taskId });
+      });
+    if (stored?.connectorId === connectorId && stored.task === task) return stored;
     throw invalid(`The task id "${taskId}" belongs to another task. Use a new one.`);
   }
 
@@ -249,7 +275,9 @@ export class ConnectorBackend {
       await sent;
     } catch (error) {
       const failure = { error: (error as ConnectorError).code, message: (error as Error).message };
-      await this.#table.update(taskId, (row) => !row.pulled && !row.outcome && { outcome: { failure } });
+      await this.#persistence.run(() =>
+        this.#table.update(taskId, (row) => !row.pulled && !row.outcome && { outcome: { failure } }),
+      );
       return;
     }
     if (Object.keys(sentHeaders).length > Object.keys(headers).length) {

@@ -1,3 +1,4 @@
+import { AsyncResource } from "node:async_hooks";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { MessageInfo, SocketGD } from "../../index.js";
 import { interchangeIdOf, withInterchangeId } from "../delivery/targets.js";
@@ -13,10 +14,17 @@ const DRAIN_POLL_MS = 10;
 /** How long a drain waits for a link that is down, and then for confirmations and overdue work. */
 const DRAIN_GRACE_MS = 2000;
 
+interface Waiting {
+  readonly ticket: Ticket;
+  /** The async context that the ticket's handler had. A task that a hello listed has the scheduler's own. */
+  readonly scope: AsyncResource;
+}
+
 /** One run of a controller: which task starts when, and the BL's life around them. */
 export class Scheduler {
   /** Only in memory: the backend lists the open tasks again at each hello. */
-  private waiting = new Map<string, Ticket>();
+  private waiting = new Map<string, Waiting>();
+  private readonly scope = new AsyncResource("socketgd.connector");
   private readonly running = new Set<string>();
   private readonly uplink: Uplink;
   private readonly runner: TaskRunner;
@@ -35,7 +43,9 @@ export class Scheduler {
     private readonly parts: Omit<RunnerParts, "uplink" | "ready">,
   ) {
     this.uplink = new Uplink(channel, parts.log);
-    this.runner = new TaskRunner({ ...parts, uplink: this.uplink, ready: () => this.initialise() });
+    // What the BL makes in `init` serves every task, so it must not inherit the context of the one that set it off.
+    const ready = this.scope.bind(() => this.initialise());
+    this.runner = new TaskRunner({ ...parts, uplink: this.uplink, ready });
   }
 
   /** False if it was halted before the BL was initialised. */
@@ -57,14 +67,15 @@ export class Scheduler {
     if (!this.open || this.halted.signal.aborted || this.greetings > 0) return;
     // A new config restarts the BL, which must not happen under a running task.
     if (this.running.size > 0 && this.initialised && this.initialised.hash !== this.blConfig.hash) return;
-    for (const [taskId, ticket] of this.waiting) {
+    for (const [taskId, { ticket, scope }] of this.waiting) {
       if (this.running.size >= this.parts.config.controllerConfig.maxConcurrentTasks) return;
       this.waiting.delete(taskId);
       if (this.running.has(taskId) || [...this.runner.reports.values()].includes(taskId)) continue;
       this.running.add(taskId);
-      // Whatever ended last calls pump, and its correlation id is not this task's.
+      // Whatever ended last calls pump, and neither its async context nor its correlation id is this task's.
       const interchangeId = interchangeIdOf({ headers: ticket.headers, key: taskId });
-      void withInterchangeId(interchangeId, () => this.runner.run(ticket)).finally(() => {
+      const run = (): Promise<void> => withInterchangeId(interchangeId, () => this.runner.run(ticket));
+      void scope.runInAsyncScope(run).finally(() => {
         this.running.delete(taskId);
         this.pump();
       });
@@ -97,8 +108,9 @@ export class Scheduler {
   }
 
   private readonly takeTicket = ({ taskId, task }: Ticket, { headers }: MessageInfo): void => {
+    const ticket = { taskId, task, headers: ownHeaders(headers) };
     if (this.waiting.size >= MAX_LISTED_TICKETS) this.ticketsLeftOut = true;
-    else this.waiting.set(taskId, { taskId, task, headers: ownHeaders(headers) });
+    else this.waiting.set(taskId, { ticket, scope: new AsyncResource("socketgd.connector.task") });
     this.pump();
   };
 
@@ -112,7 +124,8 @@ export class Scheduler {
       const { blConfig, tickets } = await this.uplink.call("hello", { version: WIRE_VERSION }, { signal });
       this.blConfig = blConfig ? { hash: hashOf(blConfig), fields: blConfig } : { hash: "" };
       this.ticketsLeftOut ||= tickets.length >= MAX_LISTED_TICKETS;
-      this.waiting = new Map([...tickets.map((ticket) => [ticket.taskId, ticket] as const), ...this.waiting]);
+      const listed = tickets.map((ticket) => [ticket.taskId, { ticket, scope: this.scope }] as const);
+      this.waiting = new Map([...listed, ...this.waiting]);
     } catch (err) {
       // The count stays up: a connector that the backend does not accept runs nothing.
       if (!signal.aborted) this.parts.log.error({ err }, "The backend did not accept this connector's hello.");

@@ -1,4 +1,5 @@
 import { setMaxListeners } from "node:events";
+import { Turns } from "../delivery/turns.js";
 import type { Actions } from "./actions.js";
 import { sendAttachment } from "./attachment.js";
 import type { ValidConfig } from "./config.js";
@@ -33,6 +34,7 @@ export class TaskRunner {
   /** Work that goes on after its task timed out. */
   readonly overdue = new Set<Promise<unknown>>();
   private readonly abandon = new AbortController();
+  private readonly actionPulls = new Turns();
   private readonly records: RecordMaker;
   private readonly systemValues: string[];
 
@@ -54,7 +56,10 @@ export class TaskRunner {
     const { signal } = this.abandon;
     const key = newSealKey();
     try {
-      const pulled = await uplink.call("pull", { taskId, journalId: actions.journalId, key }, { headers, signal });
+      const pulling = uplink.call("pull", { taskId, journalId: actions.journalId, key }, { headers, signal });
+      // Actions line up in the order of their tickets, even if an earlier one's pull has to be sent again.
+      const isAction = ticket.task === "approve" || ticket.task === "reject";
+      const [pulled] = await Promise.all([pulling, isAction && this.actionPulls.take("", () => pulling)]);
       if (pulled) await this.supervise(ticket, unseal(pulled.sealed, key), pulled.inherited);
     } catch (error) {
       if (signal.aborted) return;

@@ -65,6 +65,13 @@ export class TaskTable {
     return written;
   }
 
+  /** Sets a row for good. It expects what it has read, so that a write that lands late cannot undo a newer one. */
+  async replace(key: string, value: Uint8Array): Promise<void> {
+    for (let written = false; !written;) {
+      written = await this.write([{ key, value, expect: (await this.raw(key)) ?? null }]);
+    }
+  }
+
   /** Changes a task atomically, unless `change` returns nothing. Resolves with the task as it then is. */
   async update(
     taskId: string,
