@@ -17,6 +17,8 @@ const MAX_EARLY_FRAMES = 64;
 export class Session<Message extends Outgoing> {
   readonly tag: number;
   readonly writer: FrameWriter<Message>;
+  /** The last of our frames that the peer has confirmed. */
+  peerReceipt = 0;
   private early: DataFrame[] = [];
   private lastMessageId = -1;
 
@@ -54,6 +56,7 @@ export class Session<Message extends Outgoing> {
     endpoint.probe.heard = true;
     if (acks.length + frame.replyIds.length > 0) endpoint.probe.rest();
     writer.receipt = frame.sequence;
+    this.peerReceipt = frame.receipt;
     if (frame.ping) writer.owesReceipt = true;
     writer.pacer.received(frame.receipt, now);
     writer.window.free(frame.freedMessages, frame.freedBytes);

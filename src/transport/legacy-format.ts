@@ -63,6 +63,6 @@ export class EarlyMessages {
   unheardWarning(): SocketGDError | undefined {
     const count = this.messages.filter(({ event }) => event !== LEGACY_ACK_EVENT).length;
     const text = `A 1.x peer left before ${count} of its messages could be delivered. It has them still, unacked.`;
-    return count > 0 ? new SocketGDError("NO_SOCKET", text, { delivered: "no" }) : undefined;
+    return count > 0 ? new SocketGDError("NOT_SENT", text) : undefined;
   }
 }

@@ -1,5 +1,6 @@
 import { fromBase64, toBase64, viewOf } from "../protocol/bytes.js";
 import { expectOfPeer, invalidArgument } from "../protocol/errors.js";
+import { Fifo } from "../protocol/fifo.js";
 import { decodeFrame, MAX_FRAME_BYTES, MIN_FRAME_BYTES, type Frame, type FrameBytes } from "../protocol/frames.js";
 import { parseLegacy } from "./legacy-format.js";
 import { FRAME_EVENT, isReserved, LEGACY_ACK_EVENT } from "./options.js";
@@ -45,6 +46,8 @@ interface SocketInternals extends SocketLike {
   readonly io?: SocketLike & { engine?: Engine; opts?: { retries?: number } };
   readonly nsp?: string | { name: string };
   readonly _opts?: { retries?: number };
+  /** A server socket's middleware. */
+  readonly fns?: unknown[];
   readonly flags?: { fromQueue?: boolean };
   onAny?(listener: AnyListener): void;
   offAny?(listener: AnyListener): void;
@@ -83,6 +86,8 @@ export class SocketLink {
   readonly socket: SocketInternals;
   private readonly listeners = new Map<string, AnyListener>();
   private holder: SocketHolder | undefined;
+  /** Our packets that socket.io has read, and hands to their listeners in a moment. */
+  private readonly undispatched = new Fifo<[event: string, first: unknown, second: unknown]>();
   private stopPeeking: (() => void) | undefined;
 
   constructor(
@@ -95,6 +100,7 @@ export class SocketLink {
     }
     this.socket = socket;
     this.attach(FRAME_EVENT, (...args: unknown[]) => {
+      this.dispatched(args);
       if (args.length > 1) answerCallback(args);
       this.sink.frame(args[0]);
     });
@@ -136,7 +142,11 @@ export class SocketLink {
 
   listen(event: string): void {
     if (this.listeners.has(event) || event === "newListener" || event === "removeListener") return;
-    this.attach(event, (...args: unknown[]) => this.sink.packet(event, args));
+    this.attach(event, (...args: unknown[]) => {
+      if (event === "disconnect" && args[0] === "client namespace disconnect") this.takeUndispatched();
+      else this.dispatched(args);
+      this.sink.packet(event, args);
+    });
   }
 
   /** Whether the socket itself raises this event. A peer can send the others. */
@@ -183,6 +193,15 @@ export class SocketLink {
     if (this.holder) this.socket[HOLDER] = this.holder = undefined;
   }
 
+  private dispatched([first]: unknown[]): void {
+    if (this.undispatched.peek()?.[1] === first) this.undispatched.shift();
+  }
+
+  /** A socket.io server drops the events that it reads together with a client's disconnect. */
+  private takeUndispatched(): void {
+    for (const [event, ...args] of this.undispatched.takeAll()) this.listeners.get(event)?.(...args);
+  }
+
   private get engine(): Engine | undefined {
     return this.socket.conn ?? this.socket.io?.engine;
   }
@@ -204,13 +223,16 @@ export class SocketLink {
    */
   private peekForLegacyEvents(): void {
     const { socket } = this;
-    const peek = (name: unknown, first: unknown): void => {
-      if (name === FRAME_EVENT || (typeof name !== "string" && typeof name !== "number")) return;
+    const peek = (name: unknown, first: unknown, second: unknown): void => {
+      if (typeof name !== "string" && typeof name !== "number") return;
       const event = String(name);
-      if (event === LEGACY_ACK_EVENT) return this.listen(event);
-      if (this.listeners.has(event) || isReserved(event) || !parseLegacy(event, first)) return;
-      if (this.listeners.size < MAX_FORWARDED_EVENTS) this.listen(event);
-      else this.dropConnection();
+      if (event !== FRAME_EVENT && event !== LEGACY_ACK_EVENT) {
+        if (isReserved(event) || !parseLegacy(event, first)) return;
+        if (!this.listeners.has(event) && this.listeners.size >= MAX_FORWARDED_EVENTS) return this.dropConnection();
+      }
+      this.listen(event);
+      // With middleware there is no telling whether it would have let the packet through.
+      if (socket.fns?.length === 0) this.undispatched.push([event, first, second]);
     };
     if (socket.onAny) {
       socket.onAny(peek);
@@ -220,7 +242,7 @@ export class SocketLink {
       if (!socket[PEEKS]) {
         const { onevent } = socket;
         socket.onevent = (packet) => {
-          for (const each of socket[PEEKS] ?? []) each(packet.data?.[0], packet.data?.[1]);
+          for (const each of socket[PEEKS] ?? []) each(...(packet.data ?? []).slice(0, 3));
           onevent.call(socket, packet);
         };
       }

@@ -2,7 +2,7 @@ import { MemoryStore, SocketGDError } from "socketgd";
 import { decodeBody } from "../../src/protocol/codec.js";
 import { unbundle } from "../../src/protocol/msgpack.js";
 import { DEAD_LETTERS } from "../../src/transport/dead-letters.js";
-import { readRecords } from "../../src/transport/records.js";
+import { decodeMessages, MESSAGES, readRecords } from "../../src/transport/records.js";
 
 export const NAME = "peer";
 
@@ -17,9 +17,8 @@ export class Disk {
   #log = [];
   #watchers = new Set();
 
-  constructor(time, slow) {
-    this.time = time;
-    this.slow = slow;
+  constructor(time, slow, ledger) {
+    Object.assign(this, { time, slow, ledger });
   }
 
   storeFor(life) {
@@ -48,10 +47,14 @@ export class Disk {
     if (call.name === "claim") {
       this.time.now += 2;
       this.owner = call.life;
+      // A `clearPending` that was called before the claim also clears what the claim loads.
+      if (call.life.hasCleared) this.ledger.noteClearing(call.life.side);
     }
     this.#log.push({ call, at: this.time.now });
     if (call.name === "claim" || call.name === "append") this.#hint();
-    return this.store[call.name](...call.args);
+    const result = this.store[call.name](...call.args);
+    if (result === "committed" || result === "mail") this.#noteStored(call.args[1]);
+    return result;
   }
 
   /** Moves a call on by one stage, or ends it in the given way. Returns whether there was one. */
@@ -85,6 +88,18 @@ export class Disk {
   /** Forgets the last few calls, as a failover to a replica does. */
   rollBack(count) {
     this.#log.splice(-count);
+    this.#replay();
+    this.#hint();
+  }
+
+  copy() {
+    const copy = new Disk(this.time, this.slow, this.ledger);
+    copy.#log = [...this.#log];
+    copy.#replay();
+    return copy;
+  }
+
+  #replay() {
     const { now } = this.time;
     this.store = new MemoryStore();
     for (const { call, at } of this.#log) {
@@ -92,7 +107,6 @@ export class Disk {
       this.store[call.name](...call.args);
     }
     this.time.now = now;
-    this.#hint();
   }
 
   /** Whether the store is behind a commit that it confirmed to this process. */
@@ -100,15 +114,24 @@ export class Disk {
     return confirmed !== undefined && this.store.readMail(NAME, confirmed, 0) === "lost";
   }
 
-  /** The payloads of the dead letters. */
   deadLetters() {
-    const rows = this.store.scanRows(DEAD_LETTERS, { limit: 10_000 });
-    return rows.map(({ value }) => decodeBody(unbundle(value).bodies[0])[1]);
+    return this.store.scanRows(DEAD_LETTERS, { limit: 10_000 }).map(({ value }) => {
+      const { header, bodies } = unbundle(value);
+      const [, key, code, , delivered] = header;
+      return { key, code, delivered, n: decodeBody(bodies[0])[1].n };
+    });
   }
 
   contents() {
     const { records, mail } = this.store.peek(NAME);
     return { ...readRecords(records), mail };
+  }
+
+  #noteStored({ records }) {
+    for (const [key, bytes] of records) {
+      if (!bytes || !key.startsWith(MESSAGES)) continue;
+      for (const message of decodeMessages(bytes).messages) this.ledger.storedKeys.add(message.key);
+    }
   }
 
   #confirm({ life, name, args }, result) {

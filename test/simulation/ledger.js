@@ -7,6 +7,8 @@ import { isDeepStrictEqual } from "node:util";
 export class Ledger {
   messages = [];
   breaches = [];
+  /** The keys of the messages that any commit has held. */
+  storedKeys = new Set();
   #keys = new Map();
   #errors = new Set();
   #lastFirstDelivery = new Map();
@@ -19,7 +21,7 @@ export class Ledger {
   open(side, life, event, plan) {
     const n = this.messages.length;
     const data = { n, text: `${n},`.repeat(plan.bytes).slice(0, plan.bytes) };
-    const message = { n, side, life, event, data, ...plan, deliveries: [], answers: [], outcomes: [] };
+    const message = { n, side, life, event, data, ...plan, deliveries: [], answers: [], outcomes: [], failures: [] };
     this.messages.push(message);
     return message;
   }
@@ -77,11 +79,14 @@ export class Ledger {
   answerSeen(life, message, outcome) {
     if (life.dead) return;
     this.#conclude(life, message);
+    this.checkAnswer(life, message, outcome);
+  }
+
+  checkAnswer(life, message, outcome) {
+    if (life.dead) return;
     this.require(message.answers.length > 0, "false ack", message);
     const matches = message.answers.filter((answer) => answer.first && isDeepStrictEqual(answer.outcome, outcome));
-    // The answer goes to one owner of the sending name. Another that asks again hears only that it was settled.
-    const takenByAnother = life.isDeposed && outcome.value === undefined;
-    this.require(matches.length > 0 || takenByAnother, "wrong reply", message, JSON.stringify(outcome).slice(0, 80));
+    this.require(matches.length > 0, "wrong reply", message, JSON.stringify(outcome).slice(0, 80));
     const receiver = life.side.other;
     if (receiver.disk && !rolledBack(receiver, message)) {
       const streams = [...receiver.disk.contents().streams.values()];
@@ -91,16 +96,23 @@ export class Ledger {
     message.ackSeen = true;
   }
 
+  noteClearing(side) {
+    for (const message of this.messages) message.mayBeCleared ||= message.side === side;
+  }
+
   failed(life, message, error) {
     // The same error comes as an event and as a rejection.
     if (life.dead || this.#errors.has(error)) return;
     this.#errors.add(error);
     if (error.key) this.keyed(message, error.key);
+    // A call that throws has no key: its message was never accepted.
+    if (error.key) message.failures.push({ life, code: error.code, hadCaller: hasCaller(message, life) });
     if (error.code === "REJECTED")
       return this.answerSeen(life, message, { rejected: true, value: error.cause.message });
     const justified = {
       EXPIRED: message.expiresAt <= Date.now(),
       ABORTED: message.controller?.signal.aborted,
+      CLEARED: life.hasCleared,
       TOO_MANY_ATTEMPTS:
         life.side.other.lives.length > life.side.limits.maxAttempts ||
         (life.side.limits.maxAttempts && life.side.other.hadRival),
@@ -113,7 +125,6 @@ export class Ledger {
     };
     this.require(justified[error.code], "needless failure", message, error.code);
     this.#conclude(life, message);
-    message.unsendable ||= error.code === "MESSAGE_TOO_LARGE" || error.code === "TOO_MANY_ATTEMPTS";
     if (error.delivered !== "no") return;
     message.neverDelivered = true;
     this.require(message.deliveries.length === 0 || rolledBack(message.side, message), "delivered before no", message);
@@ -126,11 +137,40 @@ export class Ledger {
       const senderLives = life && !life.dead && !life.ended;
       if (senderLives)
         this.require(message.awaited ? outcomes.length : answers.length + outcomes.length, "lost", message);
-      // One that was given up can leave the store just before its process dies, with the report unmade.
-      const givenUp = message.expiresAt <= Date.now() || message.controller?.signal.aborted || message.unsendable;
-      if (!message.stored || !side.disk || rolledBack(side, message) || givenUp) continue;
-      const kept = answers.length > 0 || side.disk.deadLetters().some((data) => this.messages[data.n] === message);
-      this.require(kept, "lost", message, "after it was stored");
+      // What the application dropped itself is no dead letter, and its process can die with the report unmade.
+      const dropped = message.controller?.signal.aborted || message.mayBeCleared;
+      if (!message.stored || !side.disk || message.n < side.messagesAtLoss || dropped) continue;
+      const handled = answers.length > 0 && !message.rejects;
+      const isDeadLetter = deadLettersOf(side).some(({ n }) => n === message.n);
+      this.require(handled || isDeadLetter, "lost", message, "after it was stored");
+    }
+  }
+
+  checkDeadLetters(side) {
+    const letters = deadLettersOf(side);
+    for (const { n, key, code, delivered } of letters) {
+      const message = this.messages[n];
+      const justified = {
+        REJECTED: message.rejects && message.answers.length > 0 && delivered === "yes",
+        EXPIRED: message.expiresAt <= Date.now(),
+        TOO_MANY_ATTEMPTS: side.limits.maxAttempts,
+        MESSAGE_TOO_LARGE: side.index === 0 && !side.limits.protocol,
+        SUPERSEDED: message.life?.ended,
+      };
+      this.keyed(message, key);
+      this.require(justified[code], "needless dead letter", message, code);
+      const isTrue = delivered !== "no" || message.deliveries.length === 0 || rolledBack(side, message);
+      this.require(isTrue, "delivered despite dead letter", message);
+    }
+    for (const message of this.messages) {
+      if (message.side !== side || !side.disk || message.n < side.messagesAtLoss) continue;
+      for (const { life, code, hadCaller } of message.failures) {
+        // The report comes first while the store is down, so a process that stopped may not have written it.
+        if (hadCaller || code === "ABORTED" || code === "CLEARED" || life.dead || life.ended) continue;
+        // Dead letters are not fenced, so an earlier owner's verdict on the same message can land last.
+        const isKept = letters.some((letter) => letter.n === message.n && (letter.code === code || life.number > 0));
+        this.require(isKept, "no dead letter", message, code);
+      }
     }
   }
 
@@ -152,4 +192,13 @@ export class Ledger {
 
 function rolledBack(side, message) {
   return message.n < side.messagesAtRollback;
+}
+
+/** Whether a promise in this process waits for the message. */
+function hasCaller({ life: sender, call, stored }, life) {
+  return sender === life && (call === "emitWithAck" || (call === "enqueue" && !stored));
+}
+
+function deadLettersOf({ disk, otherCopy }) {
+  return [disk, otherCopy].flatMap((each) => each?.deadLetters() ?? []);
 }

@@ -14,6 +14,7 @@ export class Life {
   ended = false;
   /** A later process has been started under the same name. */
   replaced = false;
+  hasCleared = false;
   /** Deliveries that wait for their answer. */
   work = [];
   resets = [];
@@ -60,6 +61,11 @@ export class Life {
     gd.events.on("undeliverable", (error, { data }) => {
       ledger.failed(this, ledger.messages[data.n], error);
     });
+    if (!side.unobserved) {
+      const settled = ({ data }, { error, reply }) =>
+        error || ledger.checkAnswer(this, ledger.messages[data.n], { rejected: false, value: reply });
+      gd.observe({ settled });
+    }
     gd.events.on("reset", ({ reason }) => this.resets.push(reason));
     gd.events.on("superseded", () => (this.ended = true));
     gd.events.on("warning", () => {});
@@ -72,7 +78,7 @@ export class Life {
   }
 
   get peerStream() {
-    return this.channel.endpoint.peerStream;
+    return this.channel.endpoint.inbox.current?.id;
   }
 
   /** A client keeps its socket across connections; a server gets a new one for each. */
@@ -94,6 +100,7 @@ export class Life {
     const message = ledger.open(this.side, this, event, plan);
     const replied = (value) => ledger.answerSeen(this, message, { rejected: false, value });
     const failed = (error) => ledger.failed(this, message, error);
+    message.call = call;
     message.awaited = call !== "enqueue";
     if (call === "emit") {
       try {
@@ -105,6 +112,7 @@ export class Life {
     }
     const stored = (key) => {
       message.stored = !this.dead;
+      ledger.require(!this.side.disk || ledger.storedKeys.has(key), "resolved before stored", message);
       ledger.keyed(message, key);
     };
     if (ttlMs) message.expiresAt = Date.now() + ttlMs;

@@ -1,6 +1,5 @@
 import { expect, test } from "vitest";
-import { ACTIONS } from "./schedules.js";
-import { play } from "./world.js";
+import { play } from "./pair.js";
 
 const message = { event: "listened", call: "emit", bytes: 0, replyBytes: 0, rejects: false };
 
@@ -11,7 +10,7 @@ async function deliveriesAfter(serverStore, steps) {
     maxHttpBufferSize: 1_000_000,
     steps: steps.map(([action, pick = 0]) => ({ action, side: 0, pick, message })),
   };
-  return (await play(schedule, ACTIONS)).messages[0].deliveries;
+  return (await play(schedule)).messages[0].deliveries;
 }
 
 test("taken mail that a rollback brings back is flagged, even by the next owner", async () => {
@@ -40,7 +39,7 @@ test("a message that was aborted just before a crash does not come back behind a
       { action: "crash", side: 0, pick: 1 },
     ],
   };
-  const { messages } = await play(schedule, ACTIONS);
+  const { messages } = await play(schedule);
   expect(messages.map(({ deliveries }) => deliveries.length)).toEqual([1, 1]);
 });
 
@@ -65,5 +64,22 @@ test("a replaced owner does not confirm a reply that its successor is waiting fo
     maxHttpBufferSize: 1_000_000,
     steps: steps.map(([action, pick = 0, side = 1]) => ({ action, side, pick, message: asked })),
   };
-  expect((await play(schedule, ACTIONS)).messages[0].deliveries).toHaveLength(1);
+  expect((await play(schedule)).messages[0].deliveries).toHaveLength(1);
+});
+
+test("an id that a newer owner skipped after a rollback does not pass for acked at the older one", async () => {
+  const instant = { ...message, event: "instant" };
+  // prettier-ignore
+  const steps = [
+    ["flow", 0, 1], ["send", 0, 0, message], ["send", 0, 0, instant], ["flow", 0, 2], ["send", 0, 0, instant],
+    ["flow", 0, 57], ["flow", 0, 0], ["rollBack", 0, 60], ["failStore", 0, 0], ["rival", 0, 0], ["close", 1, 0],
+    ["rollBack", 1, 0], ["flow", 0, 29], ["connectToOldOwner", 0, 0],
+  ];
+  const { messages } = await play({
+    sides: ["slow", "instant"].map((store) => ({ store, limits: {} })),
+    maxHttpBufferSize: 1_000_000,
+    steps: steps.map(([action, side, pick, message]) => ({ action, side, pick, message })),
+  });
+  expect(messages[0].ackSeen && messages[0].answers.length === 0).toBeFalsy();
+  expect(messages[0].outcomes).toHaveLength(1);
 });

@@ -22,8 +22,10 @@ class World {
     this.sides = sides.map(({ store, ...settings }, index) => ({
       ...settings,
       index,
-      disk: store === "none" ? undefined : new Disk(time, store === "slow"),
+      disk: store === "none" ? undefined : new Disk(time, store === "slow", this.ledger),
       lives: [],
+      /** Messages before these come from a time that the store has forgotten: in a rollback, or also in a switch. */
+      messagesAtLoss: 0,
       messagesAtRollback: 0,
       hasForgotten: false,
     }));
@@ -48,6 +50,15 @@ class World {
       side.hasForgotten ||= !side.disk;
     }
     side.lives.push((side.life = new Life(this, side)));
+  }
+
+  /** The side's machine is turned off, and the one with the other copy of its store is turned on. */
+  switchCopy(side) {
+    for (const life of side.lives) life.kill();
+    [side.disk, side.otherCopy] = [side.otherCopy, side.disk];
+    Object.assign(side, { rolledBack: true, hasForgotten: true, messagesAtRollback: this.ledger.messages.length });
+    this.start(side);
+    this.connect();
   }
 
   connect(lives = this.sides.map((side) => side.life)) {
@@ -151,7 +162,7 @@ class World {
 }
 
 /** Plays a schedule, lets everything settle, and throws if the promise was broken. Returns the ledger. */
-export async function play(schedule, actions) {
+export async function playWith(schedule, actions) {
   const time = new Time();
   const unpin = pinGlobals(time);
   try {
@@ -168,7 +179,13 @@ export async function play(schedule, actions) {
       check();
     }
     await world.settle();
+    for (const side of world.sides) {
+      if (!side.otherCopy) continue;
+      world.switchCopy(side);
+      await world.settle();
+    }
     ledger.checkNothingLost();
+    for (const side of world.sides) ledger.checkDeadLetters(side);
     check();
     // Nothing waits for a last confirmation, so only the next connection makes up for one that was dropped.
     if (world.link.tampered) {

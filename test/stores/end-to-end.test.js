@@ -21,13 +21,13 @@ const PAGE = `<!doctype html><script src="/socket.io.js"></script><script src="/
 const numbers = (count, from = 0) => Array.from({ length: count }, (_, n) => from + n);
 
 /** Serves the page, and a hub that refuses every connection while `up` is false. */
-async function startServer({ up }) {
+async function startServer({ up, identify }) {
   const site = await servePages({ "/": PAGE });
-  const server = { ...site, up, notes: [] };
+  const server = { ...site, up, notes: [], senders: [] };
   const io = new Server(site.server, { serveClient: false, allowRequest: (_, answer) => answer(null, server.up) });
-  const hub = createHub(io);
+  const hub = createHub(io, { identify });
   hub.on("peer", (peer) => {
-    peer.handle("note", (note) => void server.notes.push(note));
+    peer.handle("note", (note) => void (server.notes.push(note), server.senders.push(peer.name.split("/")[0])));
     peer.handle("who", () => peer.name);
   });
   onTestFinished(async () => {
@@ -35,7 +35,7 @@ async function startServer({ up }) {
     io.engine.close();
     await site.close();
   });
-  return server;
+  return Object.assign(server, { io });
 }
 
 test("a Node client killed with 1,000 enqueued delivers them after its restart", async () => {
@@ -105,6 +105,38 @@ describe.skipIf(!hasChromium).each([
     await pages[1].reload();
     expect([await who(pages[0]), await who(pages[1])]).toEqual(before);
     for (const page of pages) expect(await page.evaluate("superseded")).toBe(false);
+  });
+
+  test("is closed, and another tab sends what it left only as the same user", async () => {
+    let user = "ann";
+    const { server, openTab } = await setUp({ up: true, identify: (_, clientId) => `${user}/${clientId}` });
+    const cut = () => server.io.sockets.sockets.forEach((socket) => socket.conn.close());
+    const [staying, anns] = [await openTab(), await openTab()];
+    await Promise.all([staying, anns].map((page) => who(page).then(() => drained(page))));
+    await anns.evaluate(() => void gd.socket().disconnect());
+    await enqueue(anns, ["from ann"]);
+    user = "bob";
+    await staying.evaluate(() => void gd.events.on("reset", ({ reason }) => (globalThis.reset = reason)));
+    cut();
+    await staying.waitForFunction(() => globalThis.reset === "identity-changed");
+    const bobs = await openTab();
+    await who(bobs);
+    await bobs.evaluate(() => void gd.socket().disconnect());
+    await enqueue(bobs, ["from bob"]);
+
+    // Ann's tab has been gone for longer, so it has been looked at by the time Bob's is adopted.
+    await anns.close();
+    await bobs.close();
+    await until(() => server.notes.length > 0);
+    await drained(staying);
+    expect(server.notes).toEqual(["from bob"]);
+    user = "ann";
+    cut();
+    await until(() => server.notes.length > 1);
+    expect([server.notes, server.senders]).toEqual([
+      ["from bob", "from ann"],
+      ["bob", "ann"],
+    ]);
   });
 
   test.each(["an open tab", "a later tab"])("is closed, and %s sends what it left", async (which) => {

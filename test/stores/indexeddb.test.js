@@ -14,8 +14,8 @@ import { until } from "../support/wait.js";
 const recordsAsMail = {
   name: "records-as-mail",
   setup(bundler) {
-    const contents =
-      "export const outboxAsMail = (records) => [...records].map(([id, bytes]) => ({ id, messages: 1, bytes }))";
+    const contents = `export const IDENTITY = "identity", identityIn = () => undefined, userIn = identityIn;
+      export const outboxAsMail = (records) => [...records].map(([id, bytes]) => ({ id, messages: 1, bytes }))`;
     bundler.onResolve({ filter: /transport\/records\.js$/ }, () => ({ path: "records", namespace: "text" }));
     bundler.onLoad({ filter: /./, namespace: "text" }, () => ({ contents }));
   },
