@@ -80,6 +80,5 @@ test("an id that a newer owner skipped after a rollback does not pass for acked 
     maxHttpBufferSize: 1_000_000,
     steps: steps.map(([action, side, pick, message]) => ({ action, side, pick, message })),
   });
-  expect(messages[0].ackSeen && messages[0].answers.length === 0).toBeFalsy();
-  expect(messages[0].outcomes).toHaveLength(1);
+  expect([messages[0].deliveries.length, messages[0].answers, messages[0].ackSeen]).toEqual([1, [], undefined]);
 });
