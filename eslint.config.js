@@ -6,7 +6,7 @@ import tseslint from "typescript-eslint";
 import { libraryEntries, root } from "./scripts/entries.js";
 
 // src/index.ts gathers the layers before it.
-const LAYERS = ["protocol", "transport", "stores", "index.ts", "server", "adapters", "cli"];
+const LAYERS = ["common", "protocol", "transport", "stores", "index.ts", "server", "adapters", "cli"];
 const PUBLIC_FILES = new Set(libraryEntries.map(({ source }) => source));
 
 const projectPath = (file) => relative(root, file).split(sep).join("/").replace(/\.js$/, ".ts");
@@ -21,8 +21,8 @@ function layerFault(importer, specifier) {
   if (!LAYERS.includes(to) || LAYERS.indexOf(to) > LAYERS.indexOf(from)) {
     return `src/${from} may import only what comes before it in: ${LAYERS.join(", ")}.`;
   }
-  const allowed = PUBLIC_FILES.has(target) || target === "src/stores/optional.ts";
-  if (from === "adapters" && !allowed) return "Adapters use public entry points only.";
+  const allowed = PUBLIC_FILES.has(target) || to === "common" || target === "src/stores/optional.ts";
+  if (from === "adapters" && !allowed) return "Adapters use public entry points and src/common only.";
   return undefined;
 }
 

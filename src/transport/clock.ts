@@ -1,45 +1,5 @@
-export type Cancel = () => void;
+import { backoffMs } from "../common/retry.js";
 
-/** Time and scheduling. Replace it to run socketgd in virtual time. */
-export interface Clock {
-  /** Epoch milliseconds. */
-  now(): number;
-  after(delayMs: number, task: () => void): Cancel;
-  /** Runs `task` when the current tick's work is done, without a timer. */
-  defer(task: () => void): void;
-}
+export { systemClock, type Cancel, type Clock } from "../common/clock.js";
 
-const MAX_TIMER_MS = 2 ** 31 - 1;
-const PAGE_DEFER_HOPS = 8;
-const resolved = Promise.resolve();
-const nextTick = (globalThis as { process?: Partial<NodeJS.Process> }).process?.nextTick;
-
-export const systemClock: Clock = {
-  now: () => Date.now(),
-
-  after(delayMs, task) {
-    let timer: ReturnType<typeof setTimeout>;
-    const wait = (leftMs: number): void => {
-      timer = setTimeout(
-        leftMs > MAX_TIMER_MS ? () => wait(leftMs - MAX_TIMER_MS) : task,
-        Math.min(leftMs, MAX_TIMER_MS),
-      );
-    };
-    wait(Math.max(delayMs, 0));
-    return () => clearTimeout(timer);
-  },
-
-  // A tick queued from a microtask runs after all microtasks, so promise chains of any length share one frame.
-  // A page has only microtasks, as its timers are throttled in the background.
-  defer(task) {
-    if (nextTick) return void resolved.then(() => nextTick(task));
-    let hops = resolved;
-    for (let hop = 1; hop < PAGE_DEFER_HOPS; hop++) hops = hops.then();
-    void hops.then(task);
-  },
-};
-
-/** Waits 25 ms, doubling up to 2 s, with jitter so that many peers do not return at once. */
-export function retryDelayMs(failures: number): number {
-  return Math.min(25 * 2 ** failures, 2000) * (0.5 + Math.random() / 2);
-}
+export const retryDelayMs = (failures: number): number => backoffMs(failures + 1);
