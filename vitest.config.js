@@ -12,13 +12,8 @@ const luaAsText = {
 // Tests import the public names and get the source. Their child processes get the build.
 const sources = libraryEntries.map(({ specifier, source }) => [new RegExp(`^${specifier}$`), source]);
 
-/** The script-tag files have their own MessagePack and shortened names, so the same tests run on them too. */
-const scriptTag = (file) => [
-  [/^socketgd$/, "test/support/script-tag.js"],
-  [/^socketgd-script-tag$/, `browser/${file}`],
-  [/^.*\/msgpack\.js$/, "browser/msgpack/index.ts"],
-  ...sources,
-];
+const pageCodec = [[/^.*\/msgpack\.js$/, "browser/msgpack/index.ts"], ...sources];
+const coreFile = [[/^socketgd$/, "test/support/script-tag.js"], ...pageCodec];
 
 const project = (name, aliases, include) => ({
   plugins: [luaAsText],
@@ -34,14 +29,13 @@ export default defineConfig({
     maxWorkers: Math.max(2, Math.floor(availableParallelism() / 2)),
     projects: [
       project("source", sources, ["test/**/*.test.{js,ts}"]),
-      project("socketgd.js", scriptTag("socketgd.js"), [
-        "test/transport/!(types).test.js",
+      // Pages have their own MessagePack, so the tests of what is encoded and decoded run with it too.
+      project("page-codec", pageCodec, [
         "test/protocol/{bad-frames,payloads}.test.js",
         "test/stores/records-format.test.js",
       ]),
-      project("socketgd.core.js", scriptTag("socketgd.core.js"), [
-        "test/transport/{cuts,failures,hooks,input,legacy,legacy-faults,limits,sockets}.test.js",
-      ]),
+      // The core file's stand-ins throw, so these fail if a SocketGD with no store reaches one.
+      project("socketgd.core.js", coreFile, ["test/transport/{cuts,failures,input}.test.js"]),
     ],
   },
 });

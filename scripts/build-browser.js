@@ -1,9 +1,9 @@
+import { existsSync } from "node:fs";
 import { mkdir, writeFile } from "node:fs/promises";
 import { join, resolve } from "node:path";
 import * as esbuild from "esbuild";
 import { minify } from "terser";
 import { root } from "./entries.js";
-import { internalNames } from "./internal-names.js";
 
 const PAGE_CODEC = { "src/protocol/msgpack.ts": "browser/msgpack/index.ts" };
 const NO_STORES = {
@@ -17,21 +17,15 @@ export const BROWSER_FILES = [
   { file: "socketgd.core.js", source: "browser/core.ts", standIns: { ...PAGE_CODEC, ...NO_STORES } },
 ];
 
-/** A class that users can reach must be listed. A type must not be if it is public, on the wire or in a store. */
-const NAMING = {
-  publicClasses: ["SocketGD", "SocketGDError", "Emitter", "OrderedStore", "MemoryStore", "IndexedDBStore"],
-  internalTypes: [
-    ...["Batch", "EndpointHost", "WriterHost", "InboxLog", "DataHeader", "DataFrame", "Frame", "Mark", "Partial"],
-    ...["Item", "Chunk", "Draft", "StoredState", "Registration", "LinkSink", "Subscription"],
-  ],
-};
-
-function bundle({ file, source, standIns }, options) {
+async function bundle({ file, source, standIns }) {
   const replacements = new Map(Object.entries(standIns).map((paths) => paths.map((path) => join(root, path))));
   const replace = ({ path, resolveDir }) => {
     const standIn = replacements.get(resolve(resolveDir, path).replace(/\.js$/, ".ts"));
     return standIn && { path: standIn };
   };
+  // After a rename, the file that was to be left out would be bundled without a word.
+  const missing = Object.keys(standIns).find((path) => !existsSync(join(root, path)));
+  if (missing) throw new Error(`${file} has a stand-in for ${missing}, which is gone. Correct BROWSER_FILES.`);
   return esbuild.build({
     absWorkingDir: root,
     entryPoints: [source],
@@ -39,25 +33,16 @@ function bundle({ file, source, standIns }, options) {
     bundle: true,
     write: false,
     target: "es2022",
+    minifySyntax: true,
+    sourcemap: "external",
     plugins: [{ name: "stand-ins", setup: (build) => build.onResolve({ filter: /\.js$/ }, replace) }],
-    ...options,
   });
 }
 
-export async function namesToShorten() {
-  const builds = await Promise.all(BROWSER_FILES.map((page) => bundle(page, { metafile: true })));
-  const paths = new Set(builds.flatMap(({ metafile }) => Object.keys(metafile.inputs)));
-  return internalNames(
-    [...paths].map((path) => join(root, path)),
-    NAMING,
-  );
-}
-
 export async function buildBrowserFiles(directory) {
-  const mangleProps = new RegExp(`^(${(await namesToShorten()).join("|")})$`);
   await mkdir(directory, { recursive: true });
   for (const page of BROWSER_FILES) {
-    const { outputFiles } = await bundle(page, { minifySyntax: true, mangleProps, sourcemap: "external" });
+    const { outputFiles } = await bundle(page);
     const textOf = (suffix) => outputFiles.find(({ path }) => path.endsWith(suffix)).text;
     const { code, map } = await minify(textOf(".js"), {
       ecma: 2020,

@@ -8,7 +8,7 @@ import { libraryEntries, manifest, root } from "../../scripts/entries.js";
 import { runProgram } from "../support/child.js";
 import { copyOfCheckout, INSTALL_TIMEOUT_MS, projectWith, roundTrip, run, tested } from "./project.js";
 
-/** Gzipped bytes. 25,000 is the goal for both; the file with the stores is only kept from growing. */
+/** The budgets, in gzipped bytes. */
 const SCRIPT_LIMITS = { "socketgd.core.js": 33_000, "socketgd.js": 42_000 };
 const SLOW = { timeout: 300_000 };
 const specifiers = libraryEntries.map(({ specifier }) => specifier);

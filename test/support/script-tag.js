@@ -1,4 +1,4 @@
-// A built script-tag file, standing in for the package. vitest.config.js says which one.
-import "socketgd-script-tag";
+// The built core file, standing in for the package in one of the projects of vitest.config.js.
+import "../../browser/socketgd.core.js";
 
 export const { SocketGD, SocketGDError, MemoryStore } = globalThis.SocketGD;
