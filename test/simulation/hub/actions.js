@@ -6,16 +6,16 @@ const CROWD_SIZE = 2050;
 /** Steps name a slot, so that they stay valid when a shrunk schedule has lost the steps before them. */
 const onHub = (act) => (world, step) => {
   const process = world.slots[step.slot % world.slots.length];
-  if (process.isRunning) act(process, step, world);
+  if (process.isAwake) act(process, step, world);
 };
 
 const onPeer = (act) => (world, step) => {
   const stay = world.stayOf(step.name, step.isStale);
-  if (stay) act(stay, step, world);
+  if (stay?.process.isAwake) act(stay, step, world);
 };
 
 const onClient = (act) => (world, step) => {
-  const client = world.clients.find(({ name }) => name === step.name);
+  const client = world.clients.find(({ id }) => id === step.name);
   if (client) act(client, step, world);
 };
 
@@ -66,18 +66,20 @@ export const ACTIONS = {
   peerSend: onPeer((stay, { plan }) => stay.process.sendOnPeer(stay, plan)),
   join: onPeer(({ process, name, peer }, { room }) => process.setMember(room, name, true, peer)),
   leave: onPeer(({ process, name, peer }, { room }) => process.setMember(room, name, false, peer)),
+  kick: onPeer((stay) => stay.process.kick(stay)),
   peerClear: onPeer(({ name, peer }, _step, world) => {
     world.cleared(name, false);
     peer.clearPending();
   }),
 
   clientSend: onClient((client, { plan }) => client.send(plan)),
-  clientClear: onClient(({ name, page }, _step, world) => {
-    world.cleared(name, true);
+  clientClear: onClient(({ id, page }, _step, world) => {
+    world.cleared(id, true);
     page.gd.clearPending();
   }),
   move: onClient((client, step) => client.move(step.slot, step)),
   away: onClient((client, step) => client.leave(step)),
+  login: onClient((client, step) => client.switchLogin(step)),
   reload: onClient((client, step) => client.reload(step)),
 
   storeFault: (world, step) => world.store.faults.aim(step),
@@ -88,6 +90,10 @@ export const ACTIONS = {
     world.absences.left(name);
   },
 
+  freeze: async (world, step) => {
+    await world.time.endTick();
+    onHub((process) => process.freeze(step.ms))(world, step);
+  },
   wait: (world, { ms }) => world.time.pass(ms, () => world.breach),
   waitForCall,
 };

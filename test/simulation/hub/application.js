@@ -47,7 +47,7 @@ export function send(world, target, message, isInStore) {
 export function handlerFor(world, receiver, onAnswer) {
   const { ledger } = world;
   return (data, info) => {
-    const copy = receiver.process.dead ? undefined : ledger.find(data, receiver.name);
+    const copy = receiver.process.dead ? undefined : ledger.findDelivered(data, receiver.name);
     if (!copy) return new Promise(() => {});
     const { handlerMs, rejects } = copy.message.plan;
     const delivery = ledger.delivered(receiver, copy, info);
@@ -63,10 +63,10 @@ export function handlerFor(world, receiver, onAnswer) {
   };
 }
 
-/** The listener for `undeliverable`. `nameOf` gives the name that the ledger has the message under. */
-export function reporterFor(world, process, nameOf = (message) => message.name) {
+/** The listener for `undeliverable`. */
+export function reporterFor(world, process) {
   return (error, message) => {
-    const copy = process.dead ? undefined : world.ledger.find(message.data, nameOf(message));
+    const copy = process.dead ? undefined : world.ledger.find(message.data, process.client?.id ?? message.name);
     if (copy) world.ledger.failed(copy, error);
   };
 }

@@ -1,56 +1,55 @@
-import { MemoryStore, SocketGD } from "socketgd";
-import { EVENT, handlerFor, reporterFor, send } from "./application.js";
+import { MemoryStore } from "socketgd";
+import { send } from "./application.js";
+import { OTHER_LOGIN } from "./names.js";
+import { Page } from "./page.js";
 import { Connection, Socket } from "./sockets.js";
 import { holdsText } from "./store-history.js";
 
-/** One load of a client's page: a real SocketGD on a socket that reconnects as socket.io's does. */
-class Page {
-  dead = false;
-  closing = false;
-  isPeer = false;
-  isDeposed = false;
-
-  constructor(client) {
-    const { world, store, name } = client;
-    const { maxPendingMessages, windowMessages } = world.setting.hub;
-    Object.assign(this, { name, process: this, isDurable: store !== undefined });
-    this.socket = new Socket(this);
-    const clock = world.time.clockFor(this);
-    const gd = (this.gd = new SocketGD(this.socket, { store, clock, maxPendingMessages, windowMessages }));
-    gd.handle(EVENT, handlerFor(world, this));
-    gd.events.on(
-      "undeliverable",
-      reporterFor(world, this, () => name),
-    );
-    gd.events.on("warning", () => {});
-    gd.events.on("reset", ({ reason }) => client.checkReset(reason));
-    gd.events.on("error", ({ message }) => world.require(false, "needless error", message));
-    gd.events.on("superseded", () => world.require(this.dead, "needless eviction", name));
-    this.socket.on("disconnect", (reason) => {
-      // Each name has one live client, and the newer connection always wins.
-      world.require(reason !== "io server disconnect", "needless eviction", name);
-      if (reason === "transport close") client.connectSoon();
-    });
-  }
-}
-
-/** One user's device, across its page loads. */
+/** One device, across its page loads. `id` is its first user, and `name` the one that is logged in. */
 export class Client {
   isAway = false;
   loads = 1;
+  /** The user of the latest handshake that the client can remember. */
+  identity = undefined;
+  #handshakes = [];
   #isConnecting = false;
   #nextSlot = undefined;
 
-  constructor(world, name, hasStore) {
-    Object.assign(this, { world, name, store: hasStore ? new MemoryStore() : undefined });
+  constructor(world, id, hasStore) {
+    Object.assign(this, { world, id, name: id, store: hasStore ? new MemoryStore() : undefined });
     this.page = new Page(this);
   }
 
   send(plan) {
-    const { world, page, name, store } = this;
+    const { world, page, id, store, identity } = this;
     const lane = `client ${store ? 0 : this.loads}`;
-    const message = world.ledger.open({ name, plan, lane, sender: page, client: this, isUpward: true });
+    const next = this.#handshakes.length;
+    // A stored message belongs to the user that the client was, or else first becomes. Others follow a login.
+    const mayReach = (name) =>
+      store
+        ? name === (identity ?? this.#handshakes[next])
+        : name === identity || this.#handshakes.includes(name, next);
+    const message = world.ledger.open({ name: id, plan, lane, sender: page, client: this, isUpward: true, mayReach });
     send(world, page.gd, message, store && (() => this.holds(message) || this.#hasEnded(message)));
+  }
+
+  /** Returns the identity that it had before. */
+  shookHands(name) {
+    const { identity } = this;
+    this.#handshakes.push((this.identity = name));
+    return identity;
+  }
+
+  /** The credentials change under the page, as a cookie does. */
+  switchLogin(how) {
+    this.name = this.name === this.id ? OTHER_LOGIN : this.id;
+    this.move(undefined, how);
+  }
+
+  returnToOwner() {
+    if (this.page.closing) return;
+    this.name = this.identity;
+    this.reload({});
   }
 
   /** Whether its store has the message, waiting or as a dead letter. */
@@ -81,6 +80,7 @@ export class Client {
     world.dropCallsOf(page);
     world.count("reload");
     this.loads++;
+    if (!this.store) this.identity = undefined;
     this.page = new Page(this);
     this.connectSoon();
   }
@@ -96,29 +96,25 @@ export class Client {
     this.#isConnecting = true;
     this.world.later(this.world.random.between(1, 25), () => {
       this.#isConnecting = false;
-      if (!this.isAway && !this.page.socket.connected) this.#connect();
+      if (!this.isAway && !this.page.hasStopped && !this.page.socket.connected) this.#connect();
     });
   }
 
-  /** The hub starts afresh only when the peer has expired, or before it has stored anything of it. */
-  checkReset(reason) {
-    this.world.count("reset");
-    this.world.require(reason === "peer-restarted", "false reset", `${this.name} ${reason}`);
-  }
-
   #hasEnded(message) {
-    const copy = message.copies.get(this.name);
+    const copy = message.copies.get(this.id);
     return copy.failures.length > 0 || copy.deliveries.some(({ answer }) => answer);
   }
 
   #connect() {
     const { world, name, page } = this;
-    const nodes = world.slots.filter((process) => process.isNode && process.isRunning);
+    const nodes = world.slots.filter((process) => process.isNode && process.isAwake);
     const node = nodes.find(({ slot }) => slot === this.#nextSlot) ?? world.random.pick(nodes);
     this.#nextSlot = undefined;
     if (!node) return this.connectSoon();
     const remote = new Socket(node, { issued: world.time.now, auth: { user: name } });
     const connection = new Connection(world, [page.socket, remote], () => world.absences.left(name));
+    connection.deletionsAtConnect = world.store.history.of(name).deletions;
+    page.name = name;
     node.accept(connection, remote);
     page.socket.raise("connect");
   }

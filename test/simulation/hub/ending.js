@@ -23,12 +23,13 @@ const renewMsOf = (world) => world.setting.hub.retentionMs / 4;
 /** Clients that are away stay away, and a troubled name stays so. Neither may hold up anybody else. */
 async function settleWhileTroubleLasts(world) {
   const { troubledName } = world.store.faults;
-  const served = world.clients.filter(({ name, isAway }) => !isAway && name !== troubledName);
-  const unserved = NAMES.filter((name) => !served.some((client) => client.name === name));
   const findOpen = () => {
+    const served = world.clients.filter(({ name, isAway }) => !isAway && name !== troubledName);
+    const unserved = NAMES.filter((name) => !served.some((client) => client.name === name));
     for (const call of world.openCalls) if (!mayWait(world, call, unserved)) return call.label;
     for (const { name, page } of served) {
-      const { pending, unanswered } = page.gd.stats();
+      const { pending, unanswered, protocol } = page.gd.stats();
+      if (protocol !== 2) return `the handshake of ${name}`;
       if (pending + unanswered > 0) return `the messages on the client of ${name}`;
       const status = world.store.memory.describe(name);
       if (!status || status.mailbox.messages + status.outbox.messages > 0) return `the messages for ${name}`;
@@ -50,7 +51,8 @@ async function settleWhileTroubleLasts(world) {
 function mayWait(world, { message }, unserved) {
   if (!message || message.plan.ttlMs || message.controller) return false;
   const { read, plan, isUpward } = message;
-  const isFor = (name) => (read ? world.memberships.mayHold(read.room, name) : name === message.name);
+  const isFor = (name) =>
+    read ? world.memberships.mayHold(read.room, name) : name === (message.client ?? message).name;
   if (isFor(world.store.faults.troubledName)) return true;
   if (!unserved.some(isFor)) return false;
   // An `enqueue` waits only for room, and a room's does not even do that.

@@ -6,7 +6,8 @@ const CAUSES = {
   REJECTED: (_world, { message, deliveries }, _at, reason) =>
     message.plan.rejects && deliveries.some(({ answer }) => answer && reason.includes(answer)),
   PEER_EXPIRED: (world, { message, name }) => !message.isUpward && world.absences.mayHaveExpired(name, message.sentAt),
-  CLOSED: (_world, { message }) => message.sender.closing,
+  CLOSED: (world, copy) => copy.message.sender.closing && isLeftByClose(world, copy),
+  IDENTITY_CHANGED: (_world, { message: { sender, client } }) => client?.store && sender.name !== client.identity,
   // Only a call on a peer object fails when the peer moves. One through `hub.to()` follows it.
   SUPERSEDED: (_world, { message }) => message.stay?.isDeposed,
   STORE_UNAVAILABLE: (_world, { message: { sender } }) =>
@@ -16,6 +17,14 @@ const CAUSES = {
   OUTBOX_FULL: ({ store, setting }, { message, name }) =>
     message.read ? store.history.of(name).lastFullAt + setting.storeMs >= message.sentAt : message.foundOutboxFull,
 };
+
+/** A hub that closes first stores what was sent before, if the store works and has room. Only replies are given up. */
+function isLeftByClose({ store, setting }, { message, name }) {
+  const { isUpward, isAfterClose, sender, stay, plan, data } = message;
+  if (isUpward || isAfterClose || sender.metStoreFault || stay?.isDeposed || setting.hub.maxPendingMessages)
+    return true;
+  return plan.call === "emitWithAck" && store.history.hasWritten(name, data);
+}
 
 export function isJustified(world, code, copy, at, reason) {
   return Boolean(CAUSES[code]?.(world, copy, at, reason));

@@ -1,27 +1,10 @@
 import { createHub } from "socketgd/server";
 import { EVENT, handlerFor, reporterFor, send } from "./application.js";
 import { ROOMS } from "./names.js";
+import { Stay } from "./stay.js";
 
-/** One stay of a peer in a node's memory. The application keeps the object after the peer has left. */
-class Stay {
-  isPeer = true;
-  isDurable = true;
-
-  constructor(process, peer, number) {
-    Object.assign(this, { process, peer, name: peer.name, lane: `peer ${number}` });
-    this.tenure = process.world.store.history.tenureOf(process, peer.name);
-  }
-
-  /** Another claim has come since this one, whether the node knows or not. */
-  get isDeposed() {
-    return this.tenure.wasDeposed;
-  }
-
-  /** It has given the name up in good order. */
-  get storedItsAcks() {
-    return this.tenure.wasReleased && !this.process.metStoreFault;
-  }
-}
+/** After standing still for this long, a node checks with the store before it starts another message. */
+const STALL_MS = 750;
 
 /** One process with a real hub: a node, or a worker with no server. */
 export class HubProcess {
@@ -32,6 +15,9 @@ export class HubProcess {
   wasTurnedDown = false;
   lookedAtRoomsOf = new Map();
   connections = [];
+  stallEndedAt = 0;
+  /** What has come for the process while it stands still, in order. */
+  backlog = undefined;
   #onConnection = undefined;
   #graceEndsAt = Infinity;
 
@@ -45,7 +31,7 @@ export class HubProcess {
     const hub = (this.hub = createHub(isNode ? server : null, {
       ...setting.hub,
       store: store.facadeFor(this),
-      clock: time.clockFor(this),
+      clock: this.#freezable(time.clockFor(this)),
       identify: (socket) => this.#identify(socket),
     }));
     hub.on("peer", (peer) => this.dead || this.#serve(peer));
@@ -61,6 +47,33 @@ export class HubProcess {
 
   get isRunning() {
     return !this.dead && !this.closed;
+  }
+
+  get isAwake() {
+    return this.isRunning && !this.backlog;
+  }
+
+  /** Stands still, as in a long garbage collection or a paused machine. */
+  freeze(ms) {
+    const { world } = this;
+    world.count("freeze");
+    this.backlog = [];
+    const runNext = () => {
+      const task = this.dead ? undefined : this.backlog.shift();
+      if (!task) return void (this.backlog = undefined);
+      world.later(0, runNext);
+      task();
+    };
+    world.later(ms, () => {
+      if (ms > STALL_MS) this.stallEndedAt = world.time.now;
+      runNext();
+    });
+  }
+
+  kick({ peer }) {
+    const { connection } = peer.socket() ?? {};
+    if (connection) connection.isKicked = true;
+    peer.disconnect();
   }
 
   accept(connection, socket) {
@@ -141,13 +154,27 @@ export class HubProcess {
     world.processEnded(this);
   }
 
+  #freezable(clock) {
+    const after = (delayMs, task) => {
+      let isCancelled = false;
+      const cancel = clock.after(delayMs, () =>
+        this.backlog ? this.backlog.push(() => isCancelled || task()) : task(),
+      );
+      return () => {
+        isCancelled = true;
+        cancel();
+      };
+    };
+    return { ...clock, after };
+  }
+
   #dropConnections() {
     for (const connection of this.connections) connection.cut(this.world.random.between(1, 30), 0);
   }
 
   #send(target, about) {
     const { ledger, store } = this.world;
-    const message = ledger.open({ ...about, sender: this, isUpward: false });
+    const message = ledger.open({ ...about, sender: this, isUpward: false, isAfterClose: this.closing });
     send(this.world, target, message, ({ name }) => store.history.hasWritten(name, message.data));
   }
 
@@ -155,12 +182,12 @@ export class HubProcess {
     const { random, setting } = this.world;
     if (!setting.identifyMs) return handshake.auth.user;
     const delayMs = random.below(setting.identifyMs);
-    return new Promise((resolve) => this.world.later(delayMs, () => this.dead || resolve(handshake.auth.user)));
+    return new Promise((resolve) => this.world.arrive(this, delayMs, () => resolve(handshake.auth.user)));
   }
 
   #serve(peer) {
     const { world } = this;
-    const stay = new Stay(this, peer, world.stays.length);
+    const stay = new Stay(this, peer);
     world.stays.push(stay);
     world.count("peer");
     peer.handle(
@@ -183,7 +210,8 @@ export class HubProcess {
     const { world } = this;
     delivery.mustBeStored = world.time.now < this.#graceEndsAt;
     // A running handler keeps its peer in memory, though not past a takeover, an expiry or the grace of `close()`.
-    const mayHaveLeft = stay.isDeposed || !delivery.mustBeStored || world.absences.mayHaveExpired(stay.name, 0);
+    const mayHaveLeft =
+      stay.isDeposed || !delivery.mustBeStored || world.absences.mayHaveExpired(stay.name, stay.loadedAt);
     const isLoaded = () => this.hub.peers().includes(stay.peer);
     world.require(mayHaveLeft || isLoaded(), "unloaded too soon", `${stay.name} had a handler running`);
   }

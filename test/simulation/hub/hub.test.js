@@ -8,6 +8,8 @@ const REGRESSIONS = new URL("regressions/", import.meta.url);
 /** What each mix is for. A generator that stopped producing these would pass every check. */
 const EXERCISED = {
   moves: ["takeover", "reload", "repeat", "SUPERSEDED", "CLEARED"],
+  logins: ["new login", "stopped login"],
+  pauses: ["freeze", "takeover", "repeat"],
   rooms: ["room outcome", "expiry"],
   "full mailboxes": ["OUTBOX_FULL", "late"],
   expiry: ["expiry", "PEER_EXPIRED", "reset"],

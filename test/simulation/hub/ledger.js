@@ -1,5 +1,7 @@
 import { isJustified } from "./failure-codes.js";
 
+const numberIn = (data) => parseInt(String(data).slice("<message ".length));
+
 /**
  * What the applications have seen of each message, held against the promise. A message has one copy for each name
  * that it is for; one that a client sends has a single copy, under its sender's name.
@@ -25,10 +27,16 @@ export class Ledger {
 
   /** Undefined, and a breach, if the message was not meant for that name. */
   find(data, name) {
-    const message = this.messages[parseInt(String(data).slice("<message ".length))];
+    const message = this.messages[numberIn(data)];
     const isMeant = message?.data === data && (message.read !== undefined || message.name === name);
     this.world.require(isMeant, "wrong user", `${data} turned up under ${name}`);
     return isMeant ? this.copyOf(message, name) : undefined;
+  }
+
+  /** The same for a receiver. What a client sends arrives under the name of the user that it is logged in as. */
+  findDelivered(data, name) {
+    const message = this.messages[numberIn(data)];
+    return this.find(data, message?.mayReach?.(name) ? message.name : message?.isUpward ? `user ${name}` : name);
   }
 
   copyOf(message, name) {
@@ -51,6 +59,7 @@ export class Ledger {
     // A message that left just before its deadline is still on the wire after it.
     const isInTime = time.now <= message.expiresAt + setting.networkMs;
     this.#require(isInTime || message.isUpward, "delivered late", copy);
+    this.#require(!receiver.mustKnowItIsDeposed, "delivered by a former owner", copy);
     if (deliveries.length === 0) this.#checkOrder(receiver, copy);
     else this.#checkRepeat(receiver, copy, redelivered);
     const delivery = { receiver, redelivered, answer: undefined };
@@ -113,7 +122,7 @@ export class Ledger {
   #checkDeadLetter(copy, letter) {
     // A dead letter is written before the store lets the message go. A kill, a store failure or a takeover between the
     // two leaves an "unknown" letter for a message that lives on, and that nobody has reported.
-    const wasDisturbed = this.world.processes.some((process) => process.dead || process.metStoreFault);
+    const { wasDisturbed } = this.world;
     const mayBeSpare = letter.delivered !== "no" && (wasDisturbed || this.world.wasContended(copy.name));
     this.#require(!copy.ackSeenBy || mayBeSpare, "needless dead letter", copy, letter.code);
     this.#require(copy.failures.length > 0 || mayBeSpare || wasDisturbed, "unreported dead letter", copy, letter.code);
@@ -152,9 +161,11 @@ export class Ledger {
     // A receiver without a store forgets its acks. A node that has lost the peer can still start a message.
     const mayRepeat = !receiver.isDurable || receiver.isDeposed;
     this.#require(!ackSeenBy || mayRepeat, "delivered after ack", copy);
-    const wasHandedOver = deliveries.some((other) => other.mustBeStored && other.receiver.storedItsAcks);
+    const wasHandedOver = deliveries.some(
+      (other) => other.mustBeStored && other.receiver.storedItsAcks && other.receiver.name === receiver.name,
+    );
     // An expiry forgets the acks that a client never got.
-    const mayHaveExpired = this.world.absences.mayHaveExpired(copy.name, copy.message.sentAt);
+    const mayHaveExpired = this.world.absences.mayHaveExpired(receiver.name, copy.message.sentAt);
     this.#require(!wasHandedOver || mayRepeat || mayHaveExpired, "handled twice", copy, "after a handover");
   }
 

@@ -1,4 +1,4 @@
-import { ROOMS, STRANGER, USERS } from "./names.js";
+import { OTHER_LOGIN, ROOMS, STRANGER, USERS } from "./names.js";
 import { Random } from "./random.js";
 
 const SENDS = { to: 8, in: 3, add: 2, peerSend: 3, clientSend: 4 };
@@ -7,13 +7,20 @@ const ROOM_CALLS = { in: 8, add: 5, remove: 3, join: 2, leave: 2, members: 2 };
 
 /** How often each kind of step comes, and what the mix fixes of the setting. */
 export const MIXES = {
-  moves: { weights: { ...SENDS, move: 6, away: 2, reload: 3, peerClear: 1, clientClear: 0.3, idle: 1 } },
+  moves: { weights: { ...SENDS, move: 6, away: 2, reload: 3, peerClear: 1, clientClear: 0.3, idle: 1, kick: 1 } },
+  logins: { weights: { ...SENDS, clientSend: 6, ...MOVES, login: 6, idle: 0.5 } },
+  pauses: { weights: { ...SENDS, ...MOVES, freeze: 3, moveFromFrozen: 2, loseHints: 1 }, retentionMs: 40_000 },
   rooms: { weights: { ...ROOM_CALLS, to: 3, move: 1, away: 1, roomBurst: 3, rejoinAtExpiry: 0.4, crowd: 0.01 } },
-  "full mailboxes": { weights: { ...SENDS, in: 6, add: 4, away: 3, move: 1, storeFault: 2 }, isCramped: true },
-  expiry: { weights: { ...SENDS, away: 4, move: 2, idle: 1, absence: 1.5, killAtExpiry: 0.3 }, retentionMs: 2000 },
+  "full mailboxes": {
+    weights: { ...SENDS, in: 6, add: 4, away: 3, move: 1, storeFault: 2, doubtThenFull: 1 },
+    isCramped: true,
+  },
+  expiry: { weights: { ...SENDS, away: 4, move: 2, idle: 1, absence: 1.5, killAtExpiry: 1 }, retentionMs: 2000 },
   closes: { weights: { ...SENDS, in: 5, remove: 1, ...MOVES, close: 3, sendThenClose: 1 } },
-  kills: { weights: { ...SENDS, remove: 1, ...MOVES, kill: 1, killAtCall: 4, idle: 0.5 } },
-  "store faults": { weights: { ...SENDS, remove: 1, ...MOVES, storeFault: 7, outage: 1, loseHints: 1 } },
+  kills: { weights: { ...SENDS, remove: 1, ...MOVES, kill: 1, killAtCall: 4, faultAtWithdrawal: 1, idle: 0.5 } },
+  "store faults": {
+    weights: { ...SENDS, remove: 1, ...MOVES, storeFault: 7, faultAtWithdrawal: 0.5, outage: 1, loseHints: 1 },
+  },
   "one bad name": { weights: { ...SENDS, in: 5, add: 3, ...MOVES, troubleName: 1.5, nameOutage: 1, close: 0.5 } },
   "slow replies": { weights: { ...SENDS, move: 1, loseHints: 1, replyAtAudit: 0.5 }, retentionMs: 40_000 },
   "every fault": {
@@ -21,7 +28,7 @@ export const MIXES = {
       ...{ ...SENDS, remove: 1, join: 1, leave: 1, members: 0.5, roomBurst: 0.5, ...MOVES },
       ...{ peerClear: 0.5, clientClear: 0.2, idle: 0.5, absence: 0.3, rejoinAtExpiry: 0.1, killAtExpiry: 0.1 },
       ...{ close: 0.7, sendThenClose: 0.3, kill: 0.3, killAtCall: 1, storeFault: 4, outage: 0.5, loseHints: 0.5 },
-      ...{ troubleName: 0.1, nameOutage: 0.3 },
+      ...{ troubleName: 0.1, nameOutage: 0.3, login: 0.5, kick: 0.3, freeze: 0.5, faultAtWithdrawal: 0.2 },
     },
   },
 };
@@ -56,11 +63,14 @@ function settingFor({ isCramped, retentionMs }, random, seed) {
 }
 
 /** For each entry of a mix's weights, a function that returns its steps. */
-function stepMakers(random, setting) {
+function stepMakers(random, setting, weights) {
+  const hasLogins = "login" in weights;
+  const hasKills = "kill" in weights;
   const { retentionMs, idleMs } = setting.hub;
   const users = USERS.slice(0, setting.clientStores.length);
   const user = () => random.pick(users);
-  const name = () => (random.chance(0.15) ? STRANGER : user());
+  const peerName = () => (hasLogins && random.chance(0.2) ? OTHER_LOGIN : user());
+  const name = () => (random.chance(0.15) ? STRANGER : peerName());
   const room = () => ROOMS[random.chance(0.75) ? 0 : 1];
   // Half of the calls come from one hub, since only the calls of one hub are ordered.
   const busiest = random.below(setting.nodes + 1);
@@ -81,7 +91,7 @@ function stepMakers(random, setting) {
   const anyCall = () => plan(["emit", "enqueue", "emitWithAck"]);
   const drop = () =>
     random.chance(0.5) ? {} : { serverNoticesMs: random.pick([0, 50, 600]), clientNoticesMs: random.pick([0, 0, 60]) };
-  const onPeer = () => ({ name: user(), ...(random.chance(0.2) && { isStale: true }) });
+  const onPeer = () => ({ name: peerName(), ...(random.chance(0.2) && { isStale: true }) });
   const aim = (fate) => ({ do: "storeFault", call: random.pick(STORE_CALLS), skip: random.pick([0, 0, 1, 3]), fate });
   const kill = () => random.pick(["kill before", "kill after"]);
   const outage = () => ({ do: "outage", ms: random.pick([30, 200, 1000]), fate: random.pick(FAILURES) });
@@ -110,6 +120,8 @@ function stepMakers(random, setting) {
     move: () => [{ do: "move", name: user(), slot: random.below(setting.nodes), ...drop() }],
     away: () => [{ do: "away", name: user(), ...drop() }],
     reload: () => [{ do: "reload", name: user(), ...drop() }],
+    login: () => [{ do: "login", name: USERS[0], ...drop() }],
+    kick: () => [{ do: "kick", ...onPeer() }],
     close: () => [{ do: "close", slot: slot() }],
     kill: () => [{ do: "kill", slot: slot() }],
     killAtCall: () => [aim(kill())],
@@ -124,6 +136,43 @@ function stepMakers(random, setting) {
     absence: () =>
       canExpire ? [{ do: "waitForCall", call: random.pick(["claim", "forget"]), ms: retentionMs * 1.5 }] : [],
 
+    // A join has a quarter of retentionMs to finish, so no pause here is longer than a late store call.
+    freeze: () => [{ do: "freeze", slot: slot(), ms: Math.min(random.pick([50, 400, 800, 2000]), retentionMs / 8) }],
+
+    moveFromFrozen() {
+      const [name, slot] = [user(), random.below(setting.nodes)];
+      return [
+        { do: "move", name, slot },
+        wait(200),
+        { do: "clientSend", name, plan: anyCall() },
+        wait(random.below(setting.networkMs * 2)),
+        { do: "freeze", slot, ms: Math.min(random.pick([300, 800]), retentionMs / 8) },
+        { do: "move", name, slot: (slot + 1) % setting.nodes },
+      ];
+    },
+    // The first append lands after a repeat of it has found the mailbox full.
+    doubtThenFull() {
+      const [member, sender] = [{ room: room(), name: user() }, slot()];
+      const filler = { do: "to", slot: sender + 1, name: member.name, plan: { call: "enqueue" } };
+      return [
+        { do: "add", slot: sender, ...member },
+        { do: "away", name: member.name },
+        wait(100),
+        { do: "storeFault", call: "append", fate: "late" },
+        { do: "in", slot: sender, room: member.room, plan: plan() },
+        { do: "waitForCall", call: "scan room", ms: 100 },
+        wait(setting.storeMs / 2 + 1),
+        ...Array(setting.hub.maxPendingMessages ?? 1).fill(filler),
+        wait(60),
+        { do: "move", name: member.name, slot: 0 },
+      ];
+    },
+    faultAtWithdrawal: () => [
+      { do: "to", slot: slot(), name: name(), plan: { call: "enqueue", ttlMs: 100 } },
+      wait(99),
+      { ...aim(hasKills ? kill() : random.pick(FAILURES)), call: "any", skip: random.below(5) },
+      wait(50),
+    ],
     roomBurst() {
       const about = { slot: slot(), room: room() };
       return Array.from({ length: random.between(2, 5) }, () =>
@@ -157,8 +206,12 @@ function stepMakers(random, setting) {
       return [
         ...neglect({ room: room(), name: name() }),
         wait(retentionMs),
-        { do: "waitForCall", call: random.pick(["scan rooms-of", "forget"]), ms: retentionMs },
-        { ...aim(random.chance(0.6) ? kill() : random.pick(FAILURES)), call: "any", skip: random.below(8) },
+        { do: "waitForCall", call: random.pick(["scan rooms-of", "forget", "forget"]), ms: retentionMs },
+        {
+          ...aim(random.chance(0.6) ? kill() : random.pick(FAILURES)),
+          call: "any",
+          skip: random.pick([0, 0, 1, 2, 4, 7]),
+        },
         wait(100),
       ];
     },
@@ -182,7 +235,7 @@ function pickWeighted(weights, random) {
 export function scheduleFor(mix, seed) {
   const random = new Random(seed, mix);
   const setting = settingFor(MIXES[mix], random, seed);
-  const makers = stepMakers(random, setting);
+  const makers = stepMakers(random, setting, MIXES[mix].weights);
   const steps = random.chance(0.8) ? [{ do: "wait", ms: 150 }] : [];
   for (let left = random.between(4, 24); left > 0; left--) {
     steps.push(...makers[pickWeighted(MIXES[mix].weights, random)]());

@@ -75,13 +75,12 @@ export class SharedStore {
     const error = new SocketGDError("STORE_UNAVAILABLE", "Simulated.", fate === "turn down" ? { delivered: "no" } : {});
     return new Promise((_resolve, reject) => {
       if (fate === "fail after") return this.#travel(call, 0, () => reject(error));
-      world.later(this.#delayMs(), () => {
-        if (!process.dead) reject(error);
-        if (fate !== "late") return;
-        call.isLate = true;
-        const lateMs = world.random.between(1, Math.min(world.setting.hub.retentionMs / 8, MAX_LATE_MS));
-        world.later(world.random.chance(0.5) ? lateMs : Math.ceil(lateMs / 20), () => this.#apply(call));
-      });
+      const failsAfterMs = this.#delayMs();
+      world.arrive(process, failsAfterMs, () => reject(error));
+      if (fate !== "late") return;
+      call.isLate = true;
+      const lateMs = world.random.between(1, Math.min(world.setting.hub.retentionMs / 8, MAX_LATE_MS));
+      world.later(failsAfterMs + Math.ceil(lateMs / world.random.pick([1, 20])), () => this.#apply(call));
     });
   }
 
@@ -90,7 +89,7 @@ export class SharedStore {
     const { world } = this;
     const arrive = () => {
       const result = this.#apply(call);
-      world.later(this.#delayMs(), () => call.process.dead || answer(result));
+      world.arrive(call.process, this.#delayMs(), () => answer(result));
     };
     const delayMs = extraMs + this.#delayMs();
     if (delayMs === 0) arrive();
@@ -111,7 +110,7 @@ export class SharedStore {
     for (const watcher of this.watchers) {
       if (watcher.name !== name) continue;
       if (this.faults.losesHints) this.world.count("lost hint");
-      else this.world.later(this.#delayMs(), () => this.watchers.has(watcher) && watcher.listener());
+      else this.world.arrive(watcher.process, this.#delayMs(), () => this.watchers.has(watcher) && watcher.listener());
     }
   }
 

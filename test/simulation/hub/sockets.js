@@ -4,6 +4,9 @@ const NO_LISTENERS = [];
 export class Socket {
   connected = false;
   connection = undefined;
+  lastConnection = undefined;
+  /** Lets the checks look at the receiver after each packet. */
+  afterPacket = undefined;
   #listeners = new Map();
   #catchAll = NO_LISTENERS;
 
@@ -43,6 +46,7 @@ export class Socket {
     if (this.life.dead) return;
     for (const listener of this.#catchAll) listener(event, ...args);
     this.raise(event, ...args);
+    this.afterPacket?.(this.lastConnection);
   }
 
   raise(event, ...args) {
@@ -58,6 +62,9 @@ const without = (listeners, listener) => listeners.filter((other) => other !== l
 
 /** Carries packets in order, each after a delay, until it is cut. */
 export class Connection {
+  isWhole = true;
+  /** The server's application has disconnected it. */
+  isKicked = false;
   #isCut = false;
   #lastArrival = [0, 0];
 
@@ -66,8 +73,7 @@ export class Connection {
     this.world = world;
     this.sockets = sockets;
     this.onBroken = onBroken;
-    this.isWhole = true;
-    for (const socket of sockets) Object.assign(socket, { connection: this, connected: true });
+    for (const socket of sockets) Object.assign(socket, { connection: this, lastConnection: this, connected: true });
   }
 
   send(from, event, args) {
@@ -88,7 +94,7 @@ export class Connection {
     this.#isCut = true;
     this.#break();
     this.sockets.forEach((socket, index) => {
-      this.world.later(noticeAfterMs[index], () => this.#notice(socket, "transport close"));
+      this.world.arrive(socket.life, noticeAfterMs[index], () => this.#notice(socket, "transport close"));
     });
   }
 
@@ -98,7 +104,7 @@ export class Connection {
     const to = this.sockets[1 - index];
     const at = Math.max(this.#lastArrival[index], time.now + random.between(1, setting.networkMs));
     this.#lastArrival[index] = at;
-    this.world.later(at - time.now, () => !this.#isCut && to.connection === this && arrive(to));
+    this.world.arrive(to.life, at - time.now, () => !this.#isCut && to.connection === this && arrive(to));
   }
 
   #break() {

@@ -13,7 +13,8 @@ export class StoreHistory {
   }
 
   of(name) {
-    if (!this.#names.has(name)) this.#names.set(name, { written: [], tenures: [], wasContended: false, lastFullAt: 0 });
+    if (!this.#names.has(name))
+      this.#names.set(name, { written: [], tenures: [], wasContended: false, lastFullAt: 0, deletions: 0 });
     return this.#names.get(name);
   }
 
@@ -35,8 +36,8 @@ export class StoreHistory {
     const { memberships, time } = this.world;
     if (method === "writeRows") this.tables.add(target);
     if (kind === "claim" && result) this.#claimed(process, target, result.token, isLate);
-    else if (kind === "release" && result) this.of(target).tenures.at(-1).wasReleased = true;
-    else if (kind === "forget" && result) memberships.nameDeleted(process, target);
+    else if (kind === "release" && result) this.of(target).tenures.at(-1).hasEnded = true;
+    else if (kind === "forget" && result) this.#deleted(process, target);
     else if (kind === "append" && result === "full") this.of(target).lastFullAt = time.now;
     else if (kind === "append") for (const { bytes } of request.mail) this.of(target).written.push(bytes);
     else if (kind === "commit" && (result === "committed" || result === "mail")) {
@@ -50,11 +51,20 @@ export class StoreHistory {
     }
   }
 
+  #deleted(process, name) {
+    this.of(name).deletions++;
+    this.of(name).tenures.at(-1).hasEnded = true;
+    this.world.memberships.nameDeleted(process, name);
+  }
+
   #claimed(process, name, token, isLate) {
     const history = this.of(name);
     const last = history.tenures.at(-1);
     if (last?.token === token) return void (last.isLate &&= isLate);
-    if (last && !last.wasReleased) last.wasDeposed = history.wasContended = true;
-    history.tenures.push({ process, token, isLate, wasReleased: false, wasDeposed: false });
+    if (last && !last.hasEnded) {
+      last.deposedAt = this.world.time.now;
+      history.wasContended = true;
+    }
+    history.tenures.push({ process, token, isLate, hasEnded: false, deposedAt: Infinity });
   }
 }

@@ -3,7 +3,7 @@ import { Client } from "./client.js";
 import { HubProcess } from "./hub-process.js";
 import { Ledger } from "./ledger.js";
 import { Memberships } from "./memberships.js";
-import { NAMES, USERS } from "./names.js";
+import { NAMES, OTHER_LOGIN, USERS } from "./names.js";
 import { Random } from "./random.js";
 import { SharedStore } from "./shared-store.js";
 
@@ -49,9 +49,14 @@ export class World {
     });
   }
 
-  /** A timer of the application's, which dies with its process. */
+  /** Something reaches a process from outside, unless it has died, and waits if the process stands still. */
+  arrive(process, delayMs, task) {
+    this.later(delayMs, () => process.dead || (process.backlog ? process.backlog.push(task) : task()));
+  }
+
+  /** A timer of the application's, which ends with its process. */
   after(process, delayMs, task) {
-    this.later(delayMs, () => process.dead || process.closed || task());
+    this.arrive(process, delayMs, () => process.closed || task());
   }
 
   /** Keeps a call among the open ones until it settles. */
@@ -77,6 +82,11 @@ export class World {
     return (isStale && stays.at(-2)) || stays.at(-1);
   }
 
+  /** Whether any hub was killed, or saw a store call fail. */
+  get wasDisturbed() {
+    return this.processes.some((process) => process.dead || process.metStoreFault);
+  }
+
   wasContended(name) {
     return this.store.history.of(name).wasContended;
   }
@@ -98,7 +108,7 @@ export class World {
 
   /** The store never loses anything, so a hub can only meet a client that has started afresh. */
   checkReset(name, reason) {
-    const client = this.clients.find((each) => each.name === name);
+    const client = this.clients.find((each) => each.id === (name === OTHER_LOGIN ? USERS[0] : name));
     this.require(reason === "peer-restarted" && !client.store && client.loads > 1, "false reset", `${name} ${reason}`);
   }
 
