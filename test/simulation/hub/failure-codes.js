@@ -23,7 +23,7 @@ function isLeftByClose({ store, setting }, { message, name }) {
   const { isUpward, isAfterClose, sender, stay, plan, data } = message;
   if (isUpward || isAfterClose || sender.metStoreFault || stay?.isDeposed || setting.hub.maxPendingMessages)
     return true;
-  return plan.call === "emitWithAck" && store.history.hasWritten(name, data);
+  return (plan.call === "emitWithAck" || plan.withCallback) && store.history.hasWritten(name, data);
 }
 
 export function isJustified(world, code, copy, at, reason) {

@@ -140,14 +140,21 @@ export class Ledger {
     // What a room's member misses of an `enqueue` becomes a dead letter, if the hub can still write one.
     const isMissed = message.read && plan.call === "enqueue" && failures.includes("OUTBOX_FULL");
     this.#require(!isMissed || sender.dead || sender.metStoreFault, "lost", copy, "has no dead letter");
-    if (copy.isStored) {
-      // Aborted and cleared messages are not kept: the application dropped them itself.
-      const isDropped = message.controller?.signal.aborted || this.world.wasCleared(copy);
-      this.#require(isDropped, "lost", copy, "after it was stored");
-    } else if (plan.call === "emit" || client) {
+    if (copy.isStored) this.#require(this.#wasDropped(copy), "lost", copy, "after it was stored");
+    else if (plan.call === "emit" || client) {
       // A sender that dies takes with it what no `enqueue` had resolved for.
-      this.#require(failures.length > 0 || sender.dead || this.world.wasCleared(copy), "lost", copy);
+      this.#require(failures.length > 0 || sender.dead || this.#wasDropped(copy), "lost", copy);
     }
+  }
+
+  /** Aborted and cleared messages are not kept, since the application dropped them itself. They are still reported. */
+  #wasDropped(copy) {
+    const { world } = this;
+    const { message, name, failures } = copy;
+    if (failures.includes("ABORTED") || failures.includes("CLEARED")) return true;
+    // The report follows the store's answer, which a kill, a store failure or a takeover can keep from arriving.
+    const mayBeUnreported = message.isUpward ? message.sender.dead : world.wasDisturbed || world.wasContended(name);
+    return mayBeUnreported && (message.controller?.signal.aborted || world.wasCleared(copy));
   }
 
   #checkRepeat(receiver, copy, redelivered) {
