@@ -12,8 +12,8 @@ const EXPIRY_PATIENCE_MS = 1000;
 /** Takes idle peers out of memory, keeps connected ones alive in the store, and expires those that stay away. */
 export class Retention {
   private readonly expiring = new Set<PeerChannel>();
-  /** Names that a sweep has begun to expire. */
-  private readonly sweeping = new Set<string>();
+  /** Names that a sweep or a patrol has begun to expire. */
+  private readonly begun = new Set<string>();
   private trimming = false;
 
   constructor(private readonly peers: Peers) {}
@@ -47,9 +47,7 @@ export class Retention {
       if (!channel.announced || channel.ended) continue;
       channel.checkVisit(now);
       if (now - channel.seenAt > retentionMs) {
-        peers.loaded.delete(channel.name);
-        // Should the expiry fail, the peer must still let go of its name.
-        void this.inBackground(this.expire(channel.name, () => channel).finally(() => channel.end("CLOSED")));
+        this.expireLoaded(channel);
       } else if (now - channel.seenAt >= idleMs && isUnused(channel)) {
         peers.unload(channel);
       } else if (now - channel.renewedAt >= renewMs) {
@@ -59,6 +57,24 @@ export class Retention {
     }
   }
 
+  /** The peer stays loaded until its rooms are read, so that if the store fails, the next patrol tries again. */
+  private expireLoaded(channel: PeerChannel): void {
+    const { name, seenAt } = channel;
+    if (this.begun.has(name)) return;
+    const takeUnlessBack = (): PeerChannel | undefined => {
+      if (channel.ended || channel.seenAt !== seenAt) return undefined;
+      this.peers.loaded.delete(name);
+      return channel;
+    };
+    void this.beginExpiry(name, takeUnlessBack);
+  }
+
+  private async beginExpiry(name: string, open: () => PeerChannel | undefined): Promise<void> {
+    this.begun.add(name);
+    await this.inBackground(this.expire(name, open));
+    this.begun.delete(name);
+  }
+
   private async sweep(): Promise<void> {
     const { node, loaded, rooms } = this.peers;
     const { store, clock, renewMs, retentionMs } = node.settings;
@@ -66,7 +82,7 @@ export class Retention {
     const turn = { key: "sweep", value: pack(node.id), expect: null, ttlMs: Math.ceil(renewMs) };
     if (!(await store.writeRows("turns", [turn]))) return;
     const expireIfDue = async ({ name, owner, activeAt }: NameStatus): Promise<void> => {
-      if (node.closing || loaded.has(name) || this.sweeping.has(name)) return;
+      if (node.closing || loaded.has(name) || this.begun.has(name)) return;
       if (owner !== undefined && !owner.startsWith(HUB_OWNER)) return;
       // A listed owner may have had the peer until just before its next renewal was due.
       const idleForMs = Math.ceil(retentionMs + (owner === undefined ? 0 : renewMs * 2));
@@ -82,11 +98,9 @@ export class Retention {
 
   /** Resolves when the name has expired, or has kept the sweep waiting long enough. */
   private expireInSweep(name: string, idleForMs: number): Promise<void> {
-    this.sweeping.add(name);
     return new Promise((resolve) => {
       const stopTimer = this.peers.node.settings.clock.after(EXPIRY_PATIENCE_MS, resolve);
-      void this.inBackground(this.expire(name, () => this.claimed(name, idleForMs))).then(() => {
-        this.sweeping.delete(name);
+      void this.beginExpiry(name, () => this.claimed(name, idleForMs)).then(() => {
         stopTimer();
         resolve();
       });
