@@ -4,6 +4,7 @@ export class Absences {
   #awaySince = new Map();
   /** By name: when its last absence of at least `retentionMs` ended. */
   #longAbsenceEndedAt = new Map();
+  #cutOffUntil = new Map();
 
   constructor(time, retentionMs, names) {
     this.time = time;
@@ -15,7 +16,14 @@ export class Absences {
     if (!this.#awaySince.has(name)) this.#awaySince.set(name, this.time.now);
   }
 
+  /** A node that cannot reach the store cannot renew a peer's retention, so to the others the peer is away. */
+  cutOff(name, ms) {
+    this.left(name);
+    this.#cutOffUntil.set(name, Math.max(this.#cutOffUntil.get(name) ?? 0, this.time.now + ms));
+  }
+
   served(name) {
+    if (this.time.now < this.#cutOffUntil.get(name)) return;
     if (this.#isLongAway(name)) this.#longAbsenceEndedAt.set(name, this.time.now);
     this.#awaySince.delete(name);
   }

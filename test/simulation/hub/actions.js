@@ -45,11 +45,10 @@ async function waitForCall(world, { call, ms }) {
   world.store.onApplied = undefined;
 }
 
-/** A node that cannot reach the store cannot renew a peer's retention, so to the others the peer is away. */
 function startOutage(world, { slot, name, ms, fate }) {
   const process = name ? undefined : world.slots[slot % world.slots.length];
   world.store.faults.startOutage({ process, name, ms, fate });
-  for (const each of name ? [name] : NAMES) world.absences.left(each);
+  for (const each of name ? [name] : NAMES) world.absences.cutOff(each, ms);
 }
 
 /** What each kind of step does. */
@@ -87,7 +86,7 @@ export const ACTIONS = {
   loseHints: (world, { ms }) => world.store.faults.loseHints(ms),
   troubleName: (world, { name }) => {
     world.store.faults.troubledName = name;
-    world.absences.left(name);
+    world.absences.cutOff(name, Infinity);
   },
 
   freeze: async (world, step) => {

@@ -1,4 +1,6 @@
 // What the simulated programs do with socketgd, on a client and on a hub alike.
+import { Signal } from "./signal.js";
+
 export const EVENT = "work";
 
 /** Makes the call that the message's plan names on a client, a peer or an address, and tells the ledger its end. */
@@ -36,10 +38,10 @@ export function send(world, target, message, isInStore) {
     return;
   }
   if (plan.abortMs !== undefined) {
-    message.controller = new AbortController();
-    world.after(sender, plan.abortMs, () => message.controller.abort("simulated"));
+    message.signal = new Signal();
+    world.after(sender, plan.abortMs, () => message.signal.abort("simulated"));
   }
-  const promise = target[plan.call](EVENT, data, { ttlMs: plan.ttlMs, signal: message.controller?.signal });
+  const promise = target[plan.call](EVENT, data, { ttlMs: plan.ttlMs, signal: message.signal });
   world.follow({ process: sender, message, label: `message ${message.n}` }, promise.then(resolved, rejected));
 }
 

@@ -49,7 +49,7 @@ async function settleWhileTroubleLasts(world) {
 
 /** Whether the call has a documented reason to wait for a name that nobody serves. */
 function mayWait(world, { message }, unserved) {
-  if (!message || message.plan.ttlMs || message.controller) return false;
+  if (!message || message.plan.ttlMs || message.signal) return false;
   const { read, plan, isUpward } = message;
   const isFor = (name) =>
     read ? world.memberships.mayHold(read.room, name) : name === (message.client ?? message).name;

@@ -1,7 +1,7 @@
 /** For each code, what must have happened for a message to fail with it. No other code has a cause here. */
 const CAUSES = {
   EXPIRED: (_world, { message }, at) => message.expiresAt <= at,
-  ABORTED: (_world, { message }) => message.controller?.signal.aborted,
+  ABORTED: (_world, { message }) => message.signal?.aborted,
   CLEARED: (world, copy) => world.wasCleared(copy),
   REJECTED: (_world, { message, deliveries }, _at, reason) =>
     message.plan.rejects && deliveries.some(({ answer }) => answer && reason.includes(answer)),

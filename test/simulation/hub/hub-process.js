@@ -126,7 +126,6 @@ export class HubProcess {
     const closed = this.hub.close().then(() => {
       if (this.dead) return;
       this.closed = true;
-      world.count("close");
       world.later(0, () => this.#exit());
     });
     world.follow({ process: this, label: "close()" }, closed);

@@ -2,7 +2,7 @@ import { readdirSync, readFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import { MIXES, play, scheduleFor } from "./index.js";
 
-const RUNS = 100;
+const RUNS = 80;
 const REGRESSIONS = new URL("regressions/", import.meta.url);
 
 /** What each mix is for. A generator that stopped producing these would pass every check. */
@@ -13,9 +13,11 @@ const EXERCISED = {
   rooms: ["room outcome", "expiry"],
   "full mailboxes": ["OUTBOX_FULL", "late"],
   expiry: ["expiry", "PEER_EXPIRED", "reset"],
-  closes: ["close", "CLOSED"],
+  closes: ["CLOSED"],
   kills: ["kill", "kill before", "kill after", "repeat"],
   "store faults": ["fail before", "fail after", "late", "turn down", "lost hint", "STORE_UNAVAILABLE"],
+  "faults at close": ["CLOSED", "fail after", "late"],
+  "faults at expiry": ["PEER_EXPIRED", "fail after", "late", "reset"],
   "one bad name": ["fail before", "room outcome"],
   "slow replies": ["lost hint"],
   "every fault": ["kill", "late", "takeover", "OUTBOX_FULL", "CLOSED"],

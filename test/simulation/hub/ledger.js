@@ -125,7 +125,7 @@ export class Ledger {
     const { wasDisturbed } = this.world;
     const mayBeSpare = letter.delivered !== "no" && (wasDisturbed || this.world.wasContended(copy.name));
     this.#require(!copy.ackSeenBy || mayBeSpare, "needless dead letter", copy, letter.code);
-    this.#require(copy.failures.length > 0 || mayBeSpare || wasDisturbed, "unreported dead letter", copy, letter.code);
+    this.#require(copy.failures.length > 0 || mayBeSpare, "unreported dead letter", copy, letter.code);
     this.#require(letter.code !== "ABORTED" && letter.code !== "CLEARED", "needless dead letter", copy, letter.code);
     this.failed(copy, letter, letter.failedAt.getTime());
     copy.isDeadLetter = true;
@@ -154,7 +154,7 @@ export class Ledger {
     if (failures.includes("ABORTED") || failures.includes("CLEARED")) return true;
     // The report follows the store's answer, which a kill, a store failure or a takeover can keep from arriving.
     const mayBeUnreported = message.isUpward ? message.sender.dead : world.wasDisturbed || world.wasContended(name);
-    return mayBeUnreported && (message.controller?.signal.aborted || world.wasCleared(copy));
+    return mayBeUnreported && (message.signal?.aborted || world.wasCleared(copy));
   }
 
   #checkRepeat(receiver, copy, redelivered) {

@@ -56,13 +56,14 @@ export class Memberships {
   expired(process, name) {
     const expiry = this.#changes.findLast((change) => change.expiredBy === process && change.name === name);
     this.world.require(expiry, "false expiry", `${name} was not deleted`);
-    if (expiry && !process.metStoreFault) Object.assign(expiry, { end: ++this.#moment, isSure: true });
+    if (expiry) Object.assign(expiry, { end: ++this.#moment, isSure: true });
   }
 
   /** The documented limit: a write that lands after its caller saw it fail can undo a later change. */
   landedLate(room, name, member, isMemberRow) {
     const moment = ++this.#moment;
-    if (!this.#changesOf(room, name).some((change) => change.member !== member) && member && isMemberRow) return;
+    const onlyRepeatsJoins = member && isMemberRow && this.#changesOf(room, name).every((change) => change.member);
+    if (onlyRepeatsJoins) return;
     this.#inDoubt.push({ room, name, since: moment });
   }
 

@@ -21,6 +21,11 @@ export const MIXES = {
   "store faults": {
     weights: { ...SENDS, remove: 1, ...MOVES, storeFault: 7, faultAtWithdrawal: 0.5, outage: 1, loseHints: 1 },
   },
+  "faults at close": { weights: { ...SENDS, in: 5, move: 2, storeFault: 4, outage: 2, close: 2, sendThenClose: 3 } },
+  "faults at expiry": {
+    weights: { ...SENDS, remove: 1, away: 3, move: 1, storeFault: 4, returnAtExpiry: 2, longOutage: 1, close: 0.5 },
+    retentionMs: 2000,
+  },
   "one bad name": { weights: { ...SENDS, in: 5, add: 3, ...MOVES, troubleName: 1.5, nameOutage: 1, close: 0.5 } },
   "slow replies": { weights: { ...SENDS, move: 1, loseHints: 1, replyAtAudit: 0.5 }, retentionMs: 40_000 },
   "every fault": {
@@ -201,6 +206,17 @@ function stepMakers(random, setting, weights) {
         { do: "members", slot: slot(), room: member.room },
       ];
     },
+    returnAtExpiry() {
+      const member = { room: room(), name: user() };
+      return [
+        ...neglect(member),
+        wait(retentionMs),
+        { do: "waitForCall", call: random.pick(["scan rooms-of", "claim", "commit", "forget"]), ms: retentionMs },
+        { do: "move", name: member.name, slot: random.below(setting.nodes) },
+      ];
+    },
+    // It lasts until the other nodes take this one's peers for absent.
+    longOutage: () => [{ ...outage(), slot: slot(), ms: retentionMs * 2 }, wait(random.below(retentionMs * 2))],
     killAtExpiry() {
       if (!canExpire) return [];
       return [

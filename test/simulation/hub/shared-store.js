@@ -7,7 +7,7 @@ const METHODS = [
   ...["writeRows", "getRows", "scanRows", "countRows"],
 ];
 const HINTING_METHODS = new Set(["claim", "append", "notify"]);
-const SLOW_CALL_MS = 300;
+export const SLOW_CALL_MS = 300;
 const MAX_LATE_MS = 1500;
 
 const never = () => new Promise(() => {});

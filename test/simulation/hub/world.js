@@ -5,7 +5,7 @@ import { Ledger } from "./ledger.js";
 import { Memberships } from "./memberships.js";
 import { NAMES, OTHER_LOGIN, USERS } from "./names.js";
 import { Random } from "./random.js";
-import { SharedStore } from "./shared-store.js";
+import { SharedStore, SLOW_CALL_MS } from "./shared-store.js";
 
 /** Nodes and a worker on one store, their clients, and the records that the checks read. */
 export class World {
@@ -72,7 +72,7 @@ export class World {
   processEnded(process) {
     if (process.dead) this.dropCallsOf(process);
     // Its last store calls are still on their way.
-    this.later(this.setting.storeMs + 301, () => this.memberships.processGone(process));
+    this.later(this.setting.storeMs + SLOW_CALL_MS + 1, () => this.memberships.processGone(process));
     if (this.restartsProcesses) this.later(this.random.between(1, 200), () => this.#start(process.slot));
   }
 
