@@ -4,9 +4,13 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { root } from "../../../scripts/entries.js";
 import { loadSimulation, search } from "../../../scripts/simulate.js";
+import { HUB_BREAKS } from "./hub.js";
 import { PAIR_BREAKS } from "./pair.js";
 
-export const BREAKS = [...PAIR_BREAKS.map((each) => ({ ...each, simulation: "pair" }))];
+export const BREAKS = [
+  ...PAIR_BREAKS.map((each) => ({ ...each, simulation: "pair" })),
+  ...HUB_BREAKS.map((each) => ({ ...each, simulation: "hub" })),
+];
 
 function pluginFor({ title, file, replace: [text, replacement] }) {
   const path = join(root, file);

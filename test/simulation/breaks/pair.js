@@ -1,11 +1,4 @@
-const breakOf = (title, file, replace, mix, seed, breach) => ({
-  title,
-  file: `src/${file}`,
-  replace,
-  mix,
-  seed,
-  breach,
-});
+import { breakOf } from "./break-of.js";
 
 // prettier-ignore
 export const PAIR_BREAKS = [
