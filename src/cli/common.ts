@@ -4,7 +4,7 @@ import { dirname } from "node:path";
 export const EXIT_FAILED = 1;
 export const EXIT_USAGE = 2;
 
-/** A mistake on the command line. */
+/** A UsageError is a mistake on the command line. */
 export class UsageError extends Error {}
 
 export function packageRoot(): string {

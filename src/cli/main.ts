@@ -4,7 +4,7 @@ import { EXIT_FAILED, EXIT_USAGE, packageJson, UsageError } from "./common.js";
 /** Resolves with the exit code. */
 type Command = (args: string[]) => Promise<number>;
 
-/** Each is loaded when it is asked for, so none pays for another's dependencies. */
+/** Each command is loaded when it is asked for, so none pays for another's dependencies. */
 const COMMANDS: Record<string, { summary: string; load(): Promise<Command> }> = {
   connector: {
     summary: "run, check or create a connector module",

@@ -4,7 +4,7 @@ import { createCallout } from "socketgd/receipts";
 import { parseXml } from "socketgd/templates";
 import { expect, test } from "vitest";
 import { until } from "../support/wait.js";
-import { closing, endpoint, QUICK } from "./delivery-helpers.js";
+import { closing, endpoint, faulty, QUICK } from "./delivery-helpers.js";
 
 const CUSTOMER = { City: "São Paulo", Country: "Brazil", LastName: "Lima", FirstName: "Rui" };
 const PLACEHOLDERS = {
@@ -125,4 +125,17 @@ test("a queued request is sent by the next process on the store", async () => {
   const next = closing(createCallout(settings));
   await next.drained();
   expect((await next.status(id)).response.body).toBe("done");
+});
+
+test("a call that waits through a store outage is reported, and ends at close", async () => {
+  let isDown = false;
+  const errors = [];
+  const store = faulty(new MemoryStore(), (method) => isDown && method === "getRows" && "before");
+  const { callout, requests } = await setUp({ store, onError: (error) => errors.push(error) }, () => "hang");
+  const ending = callout.call(CUSTOMER).catch((error) => error);
+  await until(() => requests.length > 0);
+  isDown = true;
+  expect(await until(() => errors[0])).toMatchObject({ code: "STORE_UNAVAILABLE" });
+  await callout.close();
+  expect(await ending).toMatchObject({ code: "STORE_UNAVAILABLE" });
 });

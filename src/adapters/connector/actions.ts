@@ -1,60 +1,55 @@
+// An ActionRunner runs each approve or reject at most once, and one at a time for an approval. It journals the start
+// before it calls the BL. An action with a start and no outcome is looked up in the source system, and not run again.
 import { randomUUID } from "node:crypto";
 import type { Store } from "../../index.js";
-import { decodeRow, encodeRow } from "../delivery/encoding.js";
+import { decodeRow, encodeRow } from "../shared/encoding.js";
+import { textOf } from "../shared/errors.js";
+import { KeyedMutex } from "../shared/keyed-mutex.js";
 import { canLookUp } from "./business-logic.js";
-import { ConnectorError, errorOf, textOf } from "./errors.js";
+import { ConnectorError, errorOf } from "./errors.js";
 import { hashOf, identified, onlyRecord, sourceIdOf } from "./records.js";
 import type { TaskContext } from "./task-context.js";
 import type { ActionData, Approval, Fields } from "./types.js";
 import type { Outcome } from "./wire.js";
 
+type ActionKind = "approve" | "reject";
+
 const JOURNAL = "connector-journal";
 const OUTCOME_RETENTION_MS = 30 * 24 * 3_600_000;
 
-/** Written before the BL is called, and again with the outcome. */
-interface Entry {
+/** An entry is written before the BL is called, and again with the outcome. */
+interface JournalEntry {
   readonly attempt: string;
   readonly outcome?: Outcome;
 }
 
-/** Runs each approve or reject at most once, and one at a time for an approval. */
-export class Actions {
-  /** The last action in line for each source id. */
-  private readonly lines = new Map<string | undefined, Promise<unknown>>();
+export class ActionRunner {
+  private readonly approvalMutex = new KeyedMutex();
 
   private constructor(
     private readonly store: Store,
     private readonly prefix: string,
-    /** Changes when the journal is lost, which is how the backend knows that its silence proves nothing. */
+    /** The id changes when the journal is lost, which tells the backend that a missing entry proves nothing. */
     readonly journalId: string,
   ) {}
 
-  static async open(store: Store, name: string): Promise<Actions> {
+  static async open(store: Store, name: string): Promise<ActionRunner> {
     const key = hashOf(name).slice(0, 16);
     await store.writeRows(JOURNAL, [{ key, value: encodeRow(randomUUID()), expect: null }]);
     const [id] = await store.getRows(JOURNAL, [key]);
-    return new Actions(store, `${key}:`, decodeRow(id as Uint8Array));
+    return new ActionRunner(store, `${key}:`, decodeRow(id as Uint8Array));
   }
 
-  run(task: TaskContext, action: "approve" | "reject", data: ActionData, inherited: boolean): Promise<Fields> {
+  run(task: TaskContext, action: ActionKind, data: ActionData, inherited: boolean): Promise<Fields> {
     const sourceId = sourceIdOf(data.approval, task.settings.sourceIdPath);
-    const result = Promise.resolve(this.lines.get(sourceId)).then(() => this.runOnce(task, action, data, inherited));
-    const leave = (): void => void (this.lines.get(sourceId) === turn && this.lines.delete(sourceId));
-    const turn = result.then(leave, leave);
-    this.lines.set(sourceId, turn);
-    return result;
+    return this.approvalMutex.run(sourceId ?? "", () => this.runOnce(task, action, data, inherited));
   }
 
-  private async runOnce(
-    task: TaskContext,
-    action: "approve" | "reject",
-    data: ActionData,
-    inherited: boolean,
-  ): Promise<Fields> {
+  private async runOnce(task: TaskContext, action: ActionKind, data: ActionData, inherited: boolean): Promise<Fields> {
     const { connector, options } = task;
     const key = this.prefix + options.taskId;
     const row = await this.read(key);
-    const earlier = row && decodeRow<Entry>(row).outcome;
+    const earlier = row && decodeRow<JournalEntry>(row).outcome;
     if (earlier?.failure) throw errorOf(earlier.failure, options.taskId);
     if (earlier) return earlier.value.approval ? earlier.value : miniSync(task, data.approval);
     if (row || inherited) return recover(task, data.approval);
@@ -70,7 +65,7 @@ export class Actions {
     try {
       options.signal.throwIfAborted();
       await connector[action](data, options);
-      // Without this, a death during the mini-sync would put a finished action in doubt.
+      // Without this entry, a death during the mini-sync would put a finished action in doubt.
       await this.record(key, { attempt, outcome: { value: {} } });
       outcome = { value: await miniSync(task, data.approval) };
       return outcome.value;
@@ -92,7 +87,7 @@ export class Actions {
     }
   }
 
-  private async record(key: string, entry: Entry): Promise<void> {
+  private async record(key: string, entry: JournalEntry): Promise<void> {
     try {
       await this.store.writeRows(JOURNAL, [{ key, value: encodeRow(entry), ttlMs: OUTCOME_RETENTION_MS }]);
     } catch {
@@ -115,7 +110,7 @@ async function validate(task: TaskContext, approval: Approval): Promise<void> {
   throw new ConnectorError("APPROVAL_DATA_MISMATCH", message, { approval: now });
 }
 
-/** Never throws: the action has been done, whatever happens here. */
+/** The mini-sync never throws, because the action has been done, whatever happens here. */
 async function miniSync(task: TaskContext, approval: Approval): Promise<Fields> {
   if (task.connector.settings?.disableMiniSync) return { approval: { ...approval, deleted: true } };
   try {
@@ -125,7 +120,7 @@ async function miniSync(task: TaskContext, approval: Approval): Promise<Fields> 
   }
 }
 
-/** Still pending proves nothing: the request may be on its way, or the approval may have a further step. */
+/** An approval that is still pending proves nothing: the request may be on its way, or a further step may wait. */
 async function recover(task: TaskContext, approval: Approval): Promise<Fields> {
   const now = canLookUp(task.connector) ? await current(task, approval).catch(() => undefined) : undefined;
   if (now?.deleted) return { approval: now, recovered: true };

@@ -5,7 +5,7 @@ import type { Fields } from "./types.js";
 
 export type ApiCredentials = CaprizaConfig["creds"];
 
-/** The `auth` option for the connector's socket.io client. */
+/** Returns the `auth` option for the connector's socket.io client. */
 export function connectorAuth({ connectorId, creds }: CaprizaConfig): ApiCredentials & { connectorId: string } {
   return { connectorId, apiKey: creds.apiKey, apiSecret: creds.apiSecret };
 }

@@ -1,15 +1,19 @@
+// A ConnectorBackend stores each task, sends the connector a ticket that names it, and waits for the outcome in the
+// store. Once a task may be stored it may also run, so only a stored outcome may tell the caller that it did not.
 import { randomUUID } from "node:crypto";
 import { setMaxListeners } from "node:events";
-import type { Headers, SocketGD, SocketGDError } from "../../index.js";
+import type { Headers, SocketGDError } from "../../index.js";
 import type { Hub } from "../../server/index.js";
-import { encodeRow } from "../delivery/encoding.js";
-import { Persistence } from "../delivery/persist.js";
-import { Turns } from "../delivery/turns.js";
-import { Collector, partKeysOf, valueOf, type CollectOptions } from "./collector.js";
-import { Desk, type DeskParts } from "./desk.js";
+import { encodeRow } from "../shared/encoding.js";
+import { KeyedMutex } from "../shared/keyed-mutex.js";
+import { StoreRetry } from "../shared/store-retry.js";
+import { serveEachPeer } from "../shared/targets.js";
+import { answerCalls, stopAnswering, type CallHandlerHost } from "./call-handler.js";
 import { ConnectorError, invalid } from "./errors.js";
-import { isFields } from "./records.js";
+import { isIterable } from "./records.js";
+import { partKeysOf, ResultCollector, valueOf, type CollectOptions } from "./result-collector.js";
 import { keys, TaskTable, type TaskRow } from "./task-table.js";
+import { isFields } from "./types.js";
 import type { ActionData, ActionResult, Anything, Approval, Fields, SyncResult, TaskKind } from "./types.js";
 import { ownHeaders, REFRESH_EVENT, TICKET_EVENT, type Outcome } from "./wire.js";
 
@@ -29,31 +33,39 @@ export interface LateResult {
 }
 
 export interface BackendOptions {
-  /** For connectors that `setBlConfig` has given none. */
+  /** This config serves the connectors that `setBlConfig` has given none. */
   readonly blConfig?: Fields | ((connectorId: string) => Fields | undefined | PromiseLike<Fields | undefined>);
-  /** Called, on the node that holds the connector's socket, with a result that came after TASK_TIMEOUT. */
+  /** This hook is called, on the node that holds the connector's socket, with a result that came after TASK_TIMEOUT. */
   readonly onLateResult?: (result: LateResult) => unknown;
-  /** How long a result is kept, and the default `ttlMs`. Default: 7 days. */
+  /** A result is kept for this long, which is also the default `ttlMs`. The default is 7 days. */
   readonly retentionMs?: number;
-  /** Default: 256 MiB. */
+  /** The default is 256 MiB. */
   readonly maxAttachmentBytes?: number;
 }
 
 export interface CallOptions extends Omit<CollectOptions, "onBulk"> {
-  /** A second call with the same id starts nothing, and gets the first one's result. Default: a UUID. */
+  /** A second call with the same id starts nothing, and gets the first one's result. The default is a UUID. */
   readonly taskId?: string;
   readonly headers?: Readonly<Headers>;
-  /** How long the task may wait for the connector to take it. */
+  /** The task may wait this long for the connector to take it. */
   readonly ttlMs?: number;
 }
 
 export interface SyncRequest extends CallOptions {
-  /** The approvals that the backend holds from this connector. */
+  /** These are the approvals that the backend holds from this connector. */
   readonly known?: Iterable<Approval> | AsyncIterable<Approval>;
   readonly onBulk: (approvals: Approval[]) => unknown;
 }
 
 export type TaskPromise<Value> = Promise<Value> & { readonly taskId: string };
+
+interface TaskCall {
+  readonly connectorId: string;
+  readonly task: TaskKind;
+  readonly taskId: string;
+  readonly data: unknown;
+  readonly options: Partial<SyncRequest>;
+}
 
 function requirePositive(name: string, value: number): number {
   if (Number.isFinite(value) && value > 0) return value;
@@ -77,23 +89,22 @@ function* pagesOfKnown(known: readonly Approval[]): Generator<Fields[]> {
   if (page.length > 0) yield page;
 }
 
-/** The backend's end. Make one on every node of the hub, whether it calls connectors or only holds their sockets. */
+/** Make a backend on every node of the hub, whether it calls connectors or only holds their sockets. */
 export class ConnectorBackend {
   readonly hub: Hub;
   readonly #table: TaskTable;
   readonly #closed = new AbortController();
-  readonly #serve: (peer: SocketGD) => void;
-  readonly #persistence = new Persistence((error) => process.emitWarning(error));
-  /** By connector. Tickets and configs leave in the order of the calls, whichever write the store answers first. */
-  readonly #turns = new Turns();
+  readonly #stopServing: () => void;
+  readonly #storeRetry = new StoreRetry((error) => process.emitWarning(error));
+  /** Each connector's tickets and configs leave in the order of the calls, whichever write the store answers first. */
+  readonly #mutex = new KeyedMutex();
   #created = 0;
 
   constructor(hub: Hub<Anything, Anything>, options: BackendOptions = {}) {
     if (typeof hub?.peers !== "function") throw invalid("Pass the hub that createHub returned.");
     const { blConfig, onLateResult, retentionMs = DEFAULT_RETENTION_MS, maxAttachmentBytes = 256 * MIB } = options;
     const table = (this.#table = new TaskTable(hub.store, requirePositive("retentionMs", retentionMs)));
-    const parts: DeskParts = {
-      table,
+    const host: CallHandlerHost = {
       maxAttachmentBytes: requirePositive("maxAttachmentBytes", maxAttachmentBytes),
       blConfigOf: async (id) =>
         (await table.read<Fields>(keys.blConfig(id))) ?? (typeof blConfig === "function" ? blConfig(id) : blConfig),
@@ -103,12 +114,12 @@ export class ConnectorBackend {
         const result = await valueOf(table, row, outcome).then(
           (value) => ({ value: value as ActionResult }),
           (error: unknown) => {
-            // A store's failure is not the task's. Thrown, it makes the connector send the result again.
+            // A store's failure is not the task's. Throwing it makes the connector send the result again.
             if (error instanceof ConnectorError) return { error };
             throw error;
           },
         );
-        // Not awaited: the connector's later results wait behind this one.
+        // The hook is not awaited, because the connector's later results wait behind this one.
         (async () => onLateResult({ taskId, connectorId, task, ...result }))().catch((error) =>
           process.emitWarning(`onLateResult: ${error}`),
         );
@@ -116,8 +127,7 @@ export class ConnectorBackend {
     };
     setMaxListeners(0, this.#closed.signal);
     this.hub = hub;
-    this.#serve = (peer) => Desk.serve(peer, parts);
-    hub.on("peer", this.#serve).peers().forEach(this.#serve);
+    this.#stopServing = serveEachPeer(hub, (peer) => answerCalls(peer, table, host), stopAnswering);
     if (hub.signal.aborted) this.close();
     else hub.signal.addEventListener("abort", () => this.close(), { signal: this.#closed.signal });
   }
@@ -148,9 +158,10 @@ export class ConnectorBackend {
     options: CollectOptions = {},
   ): Promise<Value> {
     const open = await this.#table.read<TaskRow>(keys.task(requireTaskId(taskId)));
-    // Its caller may have died between storing it and sending the ticket.
-    if (open && !open.pulled && !open.outcome) await this.#sendTicket(open);
-    const task = await new Collector(this.#table, taskId, options).settled(this.#closed.signal, open?.expiresAt);
+    // The task's caller may have died between storing the task and sending the ticket.
+    const ticket = open && this.#sendTicket(open);
+    const collector = new ResultCollector(this.#table, taskId, options);
+    const task = await collector.settled(this.#closed.signal, ticket, open?.expiresAt);
     return (await valueOf(this.#table, task, task.late ?? task.outcome)) as Value;
   }
 
@@ -159,8 +170,8 @@ export class ConnectorBackend {
     const address = this.hub.to(connectorId);
     if (!isFields(blConfig)) throw invalid("blConfig must be an object.");
     const value = encodeRow(blConfig);
-    const { sent } = await this.#turns.take(connectorId, async () => {
-      await this.#persistence.run(() => this.#table.replace(keys.blConfig(connectorId), value));
+    const { sent } = await this.#mutex.run(connectorId, async () => {
+      await this.#storeRetry.run(() => this.#table.replace(keys.blConfig(connectorId), value));
       return { sent: address.enqueue(REFRESH_EVENT) };
     });
     await sent;
@@ -169,50 +180,48 @@ export class ConnectorBackend {
   /** Rejects the waiting calls with CLOSED and stops answering connectors. The tasks and the hub go on. */
   close(): void {
     this.#closed.abort();
-    this.#persistence.stop();
-    this.hub.off("peer", this.#serve).peers().forEach(Desk.leave);
+    this.#storeRetry.stop();
+    this.#stopServing();
   }
 
   #call<Value>(id: string, task: TaskKind, data: unknown, options: Partial<SyncRequest>): TaskPromise<Value> {
     const { taskId = randomUUID() } = options;
-    return Object.assign(this.#run(id, task, taskId, data, options) as Promise<Value>, { taskId });
+    return Object.assign(this.#run({ connectorId: id, task, taskId, data, options }) as Promise<Value>, { taskId });
   }
 
-  async #run(
-    id: string,
-    task: TaskKind,
-    taskId: string,
-    data: unknown,
-    options: Partial<SyncRequest>,
-  ): Promise<unknown> {
+  async #run(call: TaskCall): Promise<unknown> {
+    const { connectorId, task, taskId, options } = call;
     const table = this.#table;
-    this.#check(id, task, taskId, data, options);
+    this.#check(call);
     const known: Approval[] = [];
     const given = (task === "sync" && options.known) || [];
     if (Symbol.iterator in given) for (const approval of given) known.push(approval);
     else for await (const approval of given) known.push(approval);
 
-    const created = this.#create(id, task, taskId, data, known, options);
-    const ticketed = this.#turns.take(id, async () => {
-      const row = await created;
-      return { sent: row.outcome || row.pulled ? undefined : this.#sendTicket(row) };
-    });
-    const [row, { sent }] = await Promise.all([created, ticketed]);
-    await sent;
-    const settled = await new Collector(table, taskId, options, known).settled(this.#closed.signal, row.expiresAt);
+    const created = this.#create(call, known);
+    const ticket = this.#mutex.run(connectorId, async () => ({ sent: this.#sendTicket(await created) }));
+    const sent = ticket.then(({ sent }) => sent);
+    // If the task cannot be stored, the caller hears that from `created`.
+    sent.catch(() => {});
+    const row = await created;
+    const settled = await new ResultCollector(table, taskId, options, known).settled(
+      this.#closed.signal,
+      sent,
+      row.expiresAt,
+    );
     const value = await valueOf(table, settled, row.late ?? settled.outcome);
     if (value instanceof Uint8Array && value.length > 0 && options.taskId === undefined) {
       const removals = partKeysOf(taskId, value.length).map((key) => ({ key, value: null }));
-      // They expire by themselves if this fails.
+      // The parts expire by themselves if this write fails.
       await table.write(removals).catch(() => {});
     }
     return value;
   }
 
   /** Everything is checked before the task is stored, so a refused call runs nothing. */
-  #check(id: string, task: TaskKind, taskId: string, data: unknown, options: Partial<SyncRequest>): void {
+  #check({ connectorId, task, taskId, data, options }: TaskCall): void {
     const { headers = {}, known, onBulk, signal } = options;
-    this.hub.to(id);
+    this.hub.to(connectorId);
     requireTaskId(taskId);
     if (this.#closed.signal.aborted) throw new ConnectorError("CLOSED", "The backend was closed. Make a new one.");
     if (signal?.aborted) throw new ConnectorError("ABORTED", "The caller cancelled the task.", { taskId });
@@ -221,24 +230,16 @@ export class ConnectorBackend {
     }
     if (task === "sync") {
       if (typeof onBulk !== "function") throw invalid("sync needs onBulk, a function that takes the approvals.");
-      const iterable =
-        typeof known === "object" && known && (Symbol.iterator in known || Symbol.asyncIterator in known);
-      if (known != null && !iterable) throw invalid("known must be an array or an iterable of approvals.");
+      if (known != null && !isIterable(known)) throw invalid("known must be an array or an iterable of approvals.");
     } else if (task !== "downloadAttachment" && !isFields((data as ActionData).approval?.private)) {
       throw invalid(`${task} needs { approval }, a record that onBulk gave.`);
     }
   }
 
   /** Stores the task, or finds the one that has this id already. */
-  async #create(
-    connectorId: string,
-    task: TaskKind,
-    taskId: string,
-    data: unknown,
-    known: readonly Approval[],
-    { headers = {}, ttlMs = this.#table.retentionMs, signal }: CallOptions,
-  ): Promise<TaskRow> {
+  async #create({ connectorId, task, taskId, data, options }: TaskCall, known: readonly Approval[]): Promise<TaskRow> {
     const table = this.#table;
+    const { headers = {}, ttlMs = table.retentionMs, signal } = options;
     const keepMs = requirePositive("ttlMs", ttlMs) + table.retentionMs;
     const input = table.row(keys.input(taskId), { data }, keepMs);
     if ((input.value as Uint8Array).length > MAX_INPUT_BYTES) throw invalid("A task's data must be under 15 MiB.");
@@ -249,9 +250,10 @@ export class ConnectorBackend {
     const row: TaskRow = { taskId, task, headers, connectorId, openKey, expiresAt, knownPages: pages.length };
     const first = { ...table.row(keys.task(taskId), row, keepMs), expect: null };
     const writes = [first, input, table.row(openKey, taskId, keepMs), ...pages];
+    const callerGaveUp = (): boolean => signal?.aborted || Date.now() >= expiresAt;
     // A write that failed may have been applied, and the connector's next hello would then run the task.
-    const stored = await this.#persistence
-      .run(async () => ((await table.write(writes)) ? row : table.read<TaskRow>(keys.task(taskId))), signal)
+    const stored = await this.#storeRetry
+      .run(async () => ((await table.write(writes)) ? row : table.read<TaskRow>(keys.task(taskId))), callerGaveUp)
       .catch((error: SocketGDError) => {
         if (error.code !== "STORE_UNAVAILABLE" || error.delivered === "no") throw error;
         const text = `The task may be stored, and may still run. Collect its result by its id. ${error.message}`;
@@ -261,7 +263,8 @@ export class ConnectorBackend {
     throw invalid(`The task id "${taskId}" belongs to another task. Use a new one.`);
   }
 
-  async #sendTicket({ connectorId, taskId, task, headers = {} }: TaskRow): Promise<void> {
+  async #sendTicket({ connectorId, taskId, task, headers = {}, pulled, outcome }: TaskRow): Promise<void> {
+    if (pulled || outcome) return;
     // Observers add headers, such as a trace's. The stored task needs them too, for a connector that restarts.
     let sentHeaders = headers;
     const stopObserving = this.hub.observe({
@@ -275,7 +278,7 @@ export class ConnectorBackend {
       await sent;
     } catch (error) {
       const failure = { error: (error as ConnectorError).code, message: (error as Error).message };
-      await this.#persistence.run(() =>
+      await this.#storeRetry.run(() =>
         this.#table.update(taskId, (row) => !row.pulled && !row.outcome && { outcome: { failure } }),
       );
       return;

@@ -35,7 +35,7 @@ export function requireConnector(exported: unknown): Connector {
   );
 }
 
-/** What a BL gets as `config`. A key of either section can also be read directly, as some BLs expect. */
+/** Returns what a BL gets as `config`. A key of either section can also be read directly, as some BLs expect. */
 export function configForBl(config: ValidConfig, blConfig: Fields = {}): InitOptions["config"] {
   const { caprizaConfig: _backendCredentials, controllerConfig: _settings, ...rest } = config;
   const result = { ...rest, blConfig };

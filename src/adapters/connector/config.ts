@@ -1,7 +1,6 @@
 import { z } from "zod";
 import { ConnectorError } from "./errors.js";
-import { isFields } from "./records.js";
-import type { Fields } from "./types.js";
+import { isFields, type Fields } from "./types.js";
 
 const MAX_TIMER_MS = 2 ** 31 - 1;
 
@@ -115,7 +114,7 @@ function nearest(key: string, keys: string[], maxEdits: number): string | undefi
   return keys.filter((other) => distance(other) <= maxEdits).sort((a, b) => distance(a) - distance(b))[0];
 }
 
-/** Never the value itself, which may be a secret. */
+/** The text never shows the value itself, which may be a secret. */
 function kindOf(value: unknown): string {
   if (value === undefined) return "it is missing";
   if (value === null) return "found null";

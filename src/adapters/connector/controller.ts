@@ -1,7 +1,10 @@
+// A ConnectorController starts and stops a BL, watches the process's memory, and tells observers what happens. Each
+// start makes a new Scheduler, and every line that the controller logs has its secrets hidden.
 import { join } from "node:path";
 import pino from "pino";
-import { MemoryStore, type SocketGD, type Store } from "../../index.js";
-import { Actions } from "./actions.js";
+import type { SocketGD } from "../../index.js";
+import { storeOf } from "../shared/targets.js";
+import { ActionRunner } from "./actions.js";
 import { requireConnector } from "./business-logic.js";
 import { validateConfig, type ConnectorConfig, type ValidConfig } from "./config.js";
 import { invalid } from "./errors.js";
@@ -21,24 +24,21 @@ const LOG_LEVELS: Partial<Record<ControllerEvent["type"], keyof Logger>> = {
 };
 
 export interface ControllerOptions {
-  /** The BL, or the module that exports it. */
+  /** This is the BL, or the module that exports it. */
   readonly connector: Connector | { readonly default: Connector };
   readonly channel: SocketGD<Anything, Anything>;
   readonly config?: ConnectorConfig;
   /** The default writes warnings and errors to standard output. */
   readonly logger?: Logger;
-  /** Where `separateBlLog` puts bl.log. Default: the working directory. */
+  /** `separateBlLog` puts bl.log here. The default is the working directory. */
   readonly logDirectory?: string;
-  /** How long `start` waits for the backend's `blConfig` when `config` has none. Default 2000. */
+  /** `start` waits this long for the backend's `blConfig` when `config` has none. The default is 2000. */
   readonly blConfigWaitMs?: number;
-  /** Called at a memory limit. Default: `process.exit`. */
+  /** This function is called at a memory limit. The default is `process.exit`. */
   readonly exit?: (code: number) => unknown;
 }
 
-/** Journals of channels that have no store. One outlives a controller, as its channel does. */
-const memoryStores = new WeakMap<object, Store>();
-
-/** The connector's end: runs the backend's tasks on a BL. */
+/** This is the connector's end, which runs the backend's tasks on a BL. */
 export class ConnectorController {
   readonly channel: SocketGD;
   readonly #options: ControllerOptions;
@@ -88,8 +88,7 @@ export class ConnectorController {
     const { channel } = this;
     const config = this.#config;
     const connector = requireConnector(this.#options.connector);
-    if (!channel.store && !memoryStores.has(channel)) memoryStores.set(channel, new MemoryStore());
-    const actions = await Actions.open(channel.store ?? (memoryStores.get(channel) as Store), channel.name);
+    const actions = await ActionRunner.open(storeOf(channel), channel.name);
     this.#scheduler = new Scheduler(channel, {
       connector,
       config,
@@ -103,7 +102,7 @@ export class ConnectorController {
     if (!(await this.#scheduler.start(config.blConfig ? 0 : (this.#options.blConfigWaitMs ?? 2000)))) return;
     this.#memoryTimer = setInterval(() => this.#checkMemory(), config.controllerConfig.monitorMemoryInterval).unref();
     this.#notify({ type: "started" });
-    this.#scheduler.pump();
+    this.#scheduler.startWaiting();
   }
 
   #drain(reason: "stop" | "memory"): Promise<void> {

@@ -1,19 +1,19 @@
 import { SocketGDError } from "../../index.js";
 import type { Approval } from "./types.js";
 
-/** A failure as it is sent and stored. */
+/** A failure is sent and stored in this form. */
 export interface Failure {
   readonly error: string;
   readonly message: string;
   readonly approval?: Approval;
 }
 
-/** A failed task. `error` is the code, as in a BL's errors; `code` is the same. */
+/** A ConnectorError is a failed task. `error` is the code, as in a BL's errors; `code` is the same. */
 export class ConnectorError extends SocketGDError {
   override readonly name: string = "ConnectorError";
   readonly error: string;
   declare readonly taskId?: string;
-  /** With APPROVAL_DATA_MISMATCH: the approval as the source system has it now. */
+  /** With APPROVAL_DATA_MISMATCH, this is the approval as the source system has it now. */
   declare readonly approval?: Approval;
 
   constructor(code: string, message: string, about: { taskId?: string; approval?: Approval } = {}) {
@@ -32,15 +32,7 @@ export function invalid(message: string): ConnectorError {
   return new ConnectorError("INVALID_ARGUMENT", message);
 }
 
-export function textOf(thrown: unknown): string {
-  try {
-    return String((thrown as Error | null)?.message ?? thrown);
-  } catch {
-    return "unknown error";
-  }
-}
-
-/** The code in `error`, where a BL puts it. */
+/** Returns the code in `error`, where a BL puts it. */
 export function codeOf(thrown: unknown): string {
   const { error } = (thrown ?? {}) as { error?: unknown };
   if (typeof error === "string" && /^[\w.-]{1,100}$/.test(error)) return error;

@@ -1,3 +1,5 @@
+// socketgd/connector lets a ConnectorBackend on a hub run tasks on a ConnectorController beside a source system. The
+// hub's store holds each task, the connector's business logic (BL) does the work, and an action runs at most once.
 export { checkCredentials, connectorAuth, identifyConnector } from "./auth.js";
 export { ConnectorBackend } from "./backend.js";
 export { ConnectorController } from "./controller.js";
@@ -5,7 +7,7 @@ export { ConnectorError } from "./errors.js";
 
 export type { ApiCredentials } from "./auth.js";
 export type { BackendOptions, CallOptions, LateResult, SyncRequest, TaskPromise } from "./backend.js";
-export type { CollectOptions } from "./collector.js";
+export type { CollectOptions } from "./result-collector.js";
 export type { CaprizaConfig, ConnectorConfig, ControllerSettings } from "./config.js";
 export type { ControllerOptions } from "./controller.js";
 export type {

@@ -1,6 +1,5 @@
-import { isFields } from "./records.js";
 import { redact } from "./secrets.js";
-import type { BlLogger, Fields, Logger } from "./types.js";
+import { isFields, type BlLogger, type Fields, type Logger } from "./types.js";
 
 const FALLBACKS = {
   trace: "debug",
@@ -12,7 +11,7 @@ const FALLBACKS = {
   fatal: "error",
 } as const;
 
-/** A logger with every usual method, which hides the secrets of the moment before `target` sees anything. */
+/** Returns a logger with every usual method, which hides the present secrets before `target` sees anything. */
 export function safeLogger(target: Logger, secrets: () => readonly string[], bindings?: Fields): BlLogger {
   const { child, isLevelEnabled } = target as Fields;
   const bound = bindings && typeof child === "function" ? child.call(target, redact(bindings, secrets())) : target;

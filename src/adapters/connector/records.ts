@@ -2,16 +2,13 @@
 /// <reference path="./jslt.d.ts" />
 import { createHash } from "node:crypto";
 import jslt from "jslt";
+import { textOf } from "../shared/errors.js";
 import type { ControllerSettings } from "./config.js";
-import { ConnectorError, textOf } from "./errors.js";
-import type { Approval, Fields } from "./types.js";
+import { ConnectorError } from "./errors.js";
+import { isFields, type Approval, type Fields } from "./types.js";
 
 /** At three bytes a character, a bulk of this length still fits in one message. */
 export const MAX_RECORD_LENGTH = 4_000_000;
-
-export function isFields(value: unknown): value is Fields {
-  return typeof value === "object" && value !== null && !Array.isArray(value);
-}
 
 function sortedJson(value: unknown): string {
   if (Array.isArray(value)) return `[${value.map(sortedJson).join(",")}]`;
@@ -24,7 +21,7 @@ function sortedJson(value: unknown): string {
     .join(",")}}`;
 }
 
-/** SHA-256 of the JSON with sorted keys. Backends store these, so the recipe must never change. */
+/** Returns the SHA-256 of the JSON with sorted keys. Backends store these, so the recipe must never change. */
 export function hashOf(value: unknown): string {
   return createHash("sha256").update(sortedJson(value)).digest("hex");
 }
@@ -85,7 +82,7 @@ export class RecordMaker {
     return hashOf(this.settings.actionTemplate ? this.transform(content, "actionTemplate") : content);
   }
 
-  /** The source id of a record that `make` refused, if that much of it works. */
+  /** Returns the source id of a record that `make` refused, if that much of it works. */
   salvageId(raw: unknown): string | undefined {
     const { schemaTransformer, sourceIdPath } = this.settings;
     try {
@@ -116,7 +113,7 @@ export class RecordMaker {
   }
 }
 
-function isIterable(value: unknown): value is Iterable<unknown> | AsyncIterable<unknown> {
+export function isIterable(value: unknown): value is Iterable<unknown> | AsyncIterable<unknown> {
   return typeof value === "object" && value !== null && (Symbol.iterator in value || Symbol.asyncIterator in value);
 }
 
@@ -134,12 +131,12 @@ export async function* pagesOf(fetched: unknown): AsyncGenerator<unknown[]> {
   }
 }
 
-/** What `getApproval` gave, which may be a query's list of one row or none. */
+/** Unwraps what `getApproval` gave, which may be a query's list of one row or none. */
 export function onlyRecord(found: unknown): unknown {
   return Array.isArray(found) ? found[0] : found;
 }
 
-/** Differs when the record changed, and also when the action template did: the old signature would fail every action. */
+/** The result changes with the record and with the action template, whose old signature would fail every action. */
 export function signaturesOf({ signature }: Partial<Approval>): string {
   return `${signature?.sync}${String(signature?.action).slice(0, 16)}`;
 }

@@ -1,4 +1,5 @@
-import { codeOf, ConnectorError, textOf, type Failure } from "./errors.js";
+import { textOf } from "../shared/errors.js";
+import { codeOf, ConnectorError, type Failure } from "./errors.js";
 import type { Fields } from "./types.js";
 
 const HIDDEN = "[redacted]";
@@ -16,7 +17,7 @@ function leavesOf(value: unknown, wanted: boolean, level = 0): string[] {
   return Object.entries(value).flatMap(([key, inner]) => leavesOf(inner, wanted || SECRET_KEY.test(key), level + 1));
 }
 
-/** The spellings that an HTTP client's error is likely to quote. */
+/** Returns the spellings that an HTTP client's error is likely to quote. */
 function spellingsOf(values: string[]): string[] {
   const base64 = (text: string): string => Buffer.from(text).toString("base64");
   const few = values.slice(0, 8);
@@ -29,13 +30,13 @@ function spellingsOf(values: string[]): string[] {
   return [...new Set([...values.filter(({ length }) => length >= MIN_SECRET_LENGTH).flatMap(spell), ...basicAuth])];
 }
 
-/** Every value in `source`. */
+/** Returns every value in `source`. */
 export const allValuesOf = (source: unknown): string[] => spellingsOf(leavesOf(source, true));
 
-/** The values under keys such as `password`. */
+/** Returns the values under keys such as `password`. */
 export const secretValuesOf = (source: unknown): string[] => spellingsOf(leavesOf(source, false));
 
-/** Every value, and the host of each URL, which is the part that a network error quotes. */
+/** Returns every value, and the host of each URL, which is the part that a network error quotes. */
 export function systemValuesOf(systemConfig: Fields): string[] {
   const texts = leavesOf(systemConfig, true).filter((text) => !/^\d{1,3}$/.test(text));
   const urls = texts.filter((text) => URL.canParse(text)).map((text) => new URL(text));
@@ -43,12 +44,12 @@ export function systemValuesOf(systemConfig: Fields): string[] {
 }
 
 export function redactText(text: string, secrets: readonly string[]): string {
-  // Longest first, or a secret that holds another would be left half shown.
+  // The longest goes first, or a secret that holds another would be left half shown.
   const present = secrets.filter((secret) => text.includes(secret)).sort((a, b) => b.length - a.length);
   return present.reduce((result, secret) => result.replaceAll(secret, HIDDEN), text);
 }
 
-/** A copy that is safe to log. */
+/** Returns a copy that is safe to log. */
 export function redact(value: unknown, secrets: readonly string[], parents: unknown[] = []): unknown {
   if (typeof value === "string") return redactText(value, secrets);
   if (typeof value === "number") return secrets.includes(String(value)) ? HIDDEN : value;
@@ -65,7 +66,7 @@ export function redact(value: unknown, secrets: readonly string[], parents: unkn
   return Object.assign(error, copy, { stack: inside(value.stack) });
 }
 
-/** What may leave the machine of something that was thrown. */
+/** Returns as much of a thrown value as may leave the machine. */
 export function failureOf(thrown: unknown, secrets: readonly string[]): Failure {
   const code = codeOf(thrown);
   return {

@@ -1,3 +1,5 @@
+// A SyncRun compares what the BL fetches with the approvals that the backend knows, and sends the differences in bulks.
+// It reports a deletion only after a complete fetch, and never for an approval that may have come as a bad record.
 import { randomUUID } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { canLookUp } from "./business-logic.js";
@@ -9,8 +11,8 @@ import type { Approval, Fields, SkippedRecord, SyncCounts } from "./types.js";
 const MAX_LISTED_SKIPS = 100;
 const RECORDS_PER_TURN = 500;
 
-/** All that is held of a known approval, so that memory does not depend on the records' size. */
-interface Known {
+/** Only this much of a known approval is held, so that memory does not depend on the records' size. */
+interface KnownApproval {
   readonly id: unknown;
   readonly syncver: unknown;
   readonly sync: unknown;
@@ -20,9 +22,9 @@ interface Known {
 }
 
 /** Fills one bulk while the backend takes the one before. */
-class Bulks {
+class BulkSender {
   private approvals: Approval[] = [];
-  /** Of the bulk as a JSON array. */
+  /** This is the length of the bulk as a JSON array. */
   private length = 1;
   private sending: Promise<void> = Promise.resolve();
 
@@ -44,7 +46,7 @@ class Bulks {
     await this.sending;
     if (this.approvals.length === 0) return;
     this.sending = this.send(this.approvals);
-    // The next dispatch or finish throws it.
+    // The next dispatch or finish throws the failure.
     this.sending.catch(() => {});
     this.approvals = [];
     this.length = 1;
@@ -59,20 +61,20 @@ class Bulks {
   }
 }
 
-export class Sync {
+export class SyncRun {
   private readonly counts: SyncCounts;
   private readonly skippedRecords: SkippedRecord[] = [];
-  /** Shrinks as `fetch` gives them; what is left at the end is gone. */
-  private readonly unseen = new Map<string, Known>();
+  /** A known approval leaves this map when `fetch` gives it, so those that are left at the end are gone. */
+  private readonly unseen = new Map<string, KnownApproval>();
   private readonly seen = new Set<string>();
-  /** Known approvals that came as bad records: they still exist. */
-  private readonly spared = new Set<string>();
-  private readonly bulks: Bulks;
+  /** These known approvals came as bad records, so they still exist. */
+  private readonly knownButBad = new Set<string>();
+  private readonly bulks: BulkSender;
   /** A bad record showed no id, so it could be any of the unseen ones. */
-  private inDoubt = false;
+  private sawRecordWithoutId = false;
 
   constructor(private readonly task: TaskContext) {
-    this.bulks = new Bulks(task);
+    this.bulks = new BulkSender(task);
     this.counts = Object.assign(task.progress, {
       fetched: 0,
       added: 0,
@@ -90,8 +92,8 @@ export class Sync {
       for await (const page of pagesOf(connector.fetch(options))) {
         options.signal.throwIfAborted();
         for (const raw of page) {
-          const news = this.compare(raw);
-          if (news) await this.bulks.add(news);
+          const changed = this.compare(raw);
+          if (changed) await this.bulks.add(changed);
           // An unchanged list never waits for the backend, and must not starve the socket and the timers.
           if (++this.counts.fetched % RECORDS_PER_TURN === 0) await nextTurn();
         }
@@ -117,7 +119,7 @@ export class Sync {
     });
   }
 
-  /** The record, if the backend needs it. */
+  /** Returns the record, if the backend needs it. */
   private compare(raw: unknown): Approval | undefined {
     const { records, settings } = this.task;
     let record: Approval;
@@ -125,8 +127,8 @@ export class Sync {
       record = records.make(raw);
     } catch (error) {
       const sourceId = records.salvageId(raw);
-      if (sourceId === undefined) this.inDoubt = true;
-      else if (this.unseen.has(sourceId)) this.spared.add(sourceId);
+      if (sourceId === undefined) this.sawRecordWithoutId = true;
+      else if (this.unseen.has(sourceId)) this.knownButBad.add(sourceId);
       return this.skip(sourceId, this.task.failureOf(error).message);
     }
     if (record.deleted) return undefined;
@@ -149,12 +151,12 @@ export class Sync {
   private async sendDeletions(knownPages: number): Promise<void> {
     const indexesByPage = Array.from({ length: knownPages }, (): number[] => []);
     for (const [sourceId, { page, index, deleted }] of this.unseen) {
-      if (!deleted && !this.spared.has(sourceId)) indexesByPage[page].push(index);
+      if (!deleted && !this.knownButBad.has(sourceId)) indexesByPage[page].push(index);
     }
     for (const [page, indexes] of indexesByPage.entries()) {
       if (indexes.length === 0) continue;
       for (const approval of await this.task.call("knownRecords", { page, indexes })) {
-        if (this.inDoubt && !(await this.isGone(approval))) continue;
+        if (this.sawRecordWithoutId && !(await this.isGone(approval))) continue;
         this.counts.deleted++;
         await this.bulks.add({ ...approval, deleted: true });
       }

@@ -1,46 +1,47 @@
+// A TaskRunner takes a task from its ticket to its result: it pulls the input, calls the BL, and reports the outcome. A
+// task that passes taskTimeout is reported as failed and frees its slot, and its real outcome follows as a late one.
 import { setMaxListeners } from "node:events";
-import { Turns } from "../delivery/turns.js";
-import type { Actions } from "./actions.js";
+import { KeyedMutex } from "../shared/keyed-mutex.js";
+import type { ActionRunner } from "./actions.js";
 import { sendAttachment } from "./attachment.js";
+import type { BackendClient } from "./backend-client.js";
 import type { ValidConfig } from "./config.js";
 import { ConnectorError, errorOf } from "./errors.js";
 import { safeLogger } from "./logging.js";
 import { RecordMaker } from "./records.js";
 import { allValuesOf, failureOf, systemValuesOf } from "./secrets.js";
-import { Sync } from "./sync.js";
+import { SyncRun } from "./sync.js";
 import type { TaskContext } from "./task-context.js";
 import type { ActionData, Connector, ControllerEvent, Fields, InitOptions, Logger } from "./types.js";
-import type { Uplink } from "./uplink.js";
 import { newSealKey, unseal, type Outcome, type Ticket } from "./wire.js";
 
-export interface RunnerParts {
+export interface TaskRunnerHost {
   readonly connector: Connector;
   readonly config: ValidConfig;
-  readonly uplink: Uplink;
-  readonly actions: Actions;
+  readonly backend: Pick<BackendClient, "call" | "sendProgress">;
+  readonly actions: Pick<ActionRunner, "run" | "journalId">;
   readonly log: Logger;
   readonly blLog: Logger;
-  /** The lists of values that no log may show just now. */
+  /** No log may show a value while it is in one of these lists. */
   readonly secrets: Set<readonly string[]>;
   /** Resolves with the BL's config once its `init` has run. */
   ready(): Promise<InitOptions["config"]>;
   notify(event: ControllerEvent): void;
 }
 
-/** Takes a task from its ticket to its result. */
 export class TaskRunner {
-  /** Results that the backend has not confirmed, by the task they belong to. */
+  /** This map holds each result that the backend has not confirmed, with its task's id. */
   readonly reports = new Map<Promise<unknown>, string>();
-  /** Work that goes on after its task timed out. */
+  /** This set holds the work that goes on after its task timed out. */
   readonly overdue = new Set<Promise<unknown>>();
   private readonly abandon = new AbortController();
-  private readonly actionPulls = new Turns();
+  private readonly actionPullMutex = new KeyedMutex();
   private readonly records: RecordMaker;
   private readonly systemValues: string[];
 
-  constructor(private readonly parts: RunnerParts) {
-    this.records = new RecordMaker(parts.config.controllerConfig);
-    this.systemValues = systemValuesOf(parts.config.systemConfig);
+  constructor(private readonly host: TaskRunnerHost) {
+    this.records = new RecordMaker(host.config.controllerConfig);
+    this.systemValues = systemValuesOf(host.config.systemConfig);
     setMaxListeners(0, this.abandon.signal);
   }
 
@@ -51,15 +52,15 @@ export class TaskRunner {
 
   /** Resolves when the task no longer needs its slot. */
   async run(ticket: Ticket): Promise<void> {
-    const { uplink, actions, log } = this.parts;
+    const { backend, actions, log } = this.host;
     const { taskId, headers } = ticket;
     const { signal } = this.abandon;
     const key = newSealKey();
     try {
-      const pulling = uplink.call("pull", { taskId, journalId: actions.journalId, key }, { headers, signal });
+      const pulling = backend.call("pull", { taskId, journalId: actions.journalId, key }, { headers, signal });
       // Actions line up in the order of their tickets, even if an earlier one's pull has to be sent again.
       const isAction = ticket.task === "approve" || ticket.task === "reject";
-      const [pulled] = await Promise.all([pulling, isAction && this.actionPulls.take("", () => pulling)]);
+      const [pulled] = await Promise.all([pulling, isAction && this.actionPullMutex.run("", () => pulling)]);
       if (pulled) await this.supervise(ticket, unseal(pulled.sealed, key), pulled.inherited);
     } catch (error) {
       if (signal.aborted) return;
@@ -69,7 +70,7 @@ export class TaskRunner {
   }
 
   private async supervise(ticket: Ticket, input: Fields, inherited: boolean): Promise<void> {
-    const { config, uplink, secrets, notify, log } = this.parts;
+    const { config, backend, secrets, notify, log } = this.host;
     const { taskTimeout, taskProgressInterval } = config.controllerConfig;
     const { taskId, headers } = ticket;
     const credentials = allValuesOf(input.data?.credentials);
@@ -83,7 +84,7 @@ export class TaskRunner {
     const ticker = setInterval(() => {
       const detail = { ...progress, elapsedMs: Math.round(performance.now() - startedAt) };
       notify({ type: "task-progress", ...ticket, detail });
-      uplink.report({ taskId, ...detail }, headers);
+      backend.sendProgress({ taskId, ...detail }, headers);
     }, taskProgressInterval);
     let timer: NodeJS.Timeout | undefined;
     const timedOut = new Promise<undefined>((resolve) => (timer = setTimeout(resolve, taskTimeout, undefined)));
@@ -121,7 +122,7 @@ export class TaskRunner {
     inherited: boolean,
     { signal, progress, hidden }: { signal: AbortSignal; progress: Fields; hidden: () => string[] },
   ): Promise<Fields> {
-    const { connector, config, uplink, actions, blLog, ready, notify } = this.parts;
+    const { connector, config, backend, actions, blLog, ready, notify } = this.host;
     const { taskId, task, headers = {} } = ticket;
     const logger = safeLogger(blLog, hidden, { taskId });
     const context: TaskContext = {
@@ -131,23 +132,23 @@ export class TaskRunner {
       options: { config: await ready(), logger, taskId, signal, headers: { ...headers } },
       progress,
       call: (name, request) =>
-        uplink.call(name, { ...request, taskId } as never, { headers, signal: this.abandon.signal }),
+        backend.call(name, { ...request, taskId } as never, { headers, signal: this.abandon.signal }),
       failureOf: (thrown) => failureOf(thrown, [...hidden(), ...this.systemValues]),
       skipped: (detail) => {
         const error = new ConnectorError("BAD_RECORD", detail.message, { taskId });
         notify({ type: "record-skipped", ...ticket, error, detail });
       },
     };
-    if (task === "sync") return new Sync(context).run(input.knownPages);
+    if (task === "sync") return new SyncRun(context).run(input.knownPages);
     if (task === "downloadAttachment") return sendAttachment(context, input.data);
     if (task === "approve" || task === "reject") return actions.run(context, task, input.data as ActionData, inherited);
     throw new ConnectorError("UNKNOWN_TASK", `This connector has no task "${String(task)}". Upgrade its socketgd.`);
   }
 
   private report(ticket: Ticket, outcome: Outcome, late: boolean): void {
-    const { uplink, notify, log } = this.parts;
+    const { backend, notify, log } = this.host;
     const { taskId, headers } = ticket;
-    const sent = uplink
+    const sent = backend
       .call("result", { taskId, outcome, late }, { headers })
       .catch((error) => log.warn({ taskId, code: error.code }, "A result is unconfirmed; the next start sees to it."))
       .finally(() => this.reports.delete(sent));

@@ -1,34 +1,36 @@
+// The TaskTable holds the tasks in the hub's store, and is all that the caller's node and the socket's node share. A
+// task changes only by compare-and-set, and the write that settles it also deletes its credentials.
 import type { RowWrite, Store } from "../../index.js";
-import { decodeRow, encodeRow } from "../delivery/encoding.js";
+import { decodeRow, encodeRow } from "../shared/encoding.js";
 import { hashOf } from "./records.js";
 import { MAX_LISTED_TICKETS, type Outcome, type Ticket } from "./wire.js";
 
 const TABLE = "connector-tasks";
-/** A hint is only a hint, so the rows are read this often without one. */
+/** A hint can be lost, so the rows are read this often without one. */
 const POLL_MS = 2000;
 
 export interface TaskRow extends Ticket {
   readonly connectorId: string;
-  /** Its key in the connector's list of open tasks. */
+  /** The task has this key in the connector's list of open tasks. */
   readonly openKey: string;
-  /** The connector must have pulled it by then. */
+  /** The connector must have pulled the task by then. */
   readonly expiresAt: number;
   readonly knownPages: number;
   readonly pulled?: true;
-  /** The journal of the connector that gave the action to its BL. */
+  /** This id names the journal of the connector that gave the action to its BL. */
   readonly begunBy?: string;
   readonly outcome?: Outcome;
-  /** What came after a timeout. */
+  /** This outcome came after a timeout. */
   readonly late?: Outcome;
 }
 
-/** Every key of the table. */
+/** These functions make every key of the table. */
 export const keys = {
   task: (taskId: string) => `task:${taskId}`,
-  /** The only row with credentials. */
+  /** The input is the only row with credentials. */
   input: (taskId: string) => `input:${taskId}`,
   known: (taskId: string, page: number) => `known:${Number(page)}:${taskId}`,
-  /** Holds one bulk at a time, and only its id once the caller has taken it. */
+  /** This row holds one bulk at a time, and only its id once the caller has taken it. */
   bulk: (taskId: string) => `bulk:${taskId}`,
   part: (taskId: string, index: number) => `part:${index}:${taskId}`,
   progress: (taskId: string) => `progress:${taskId}`,
@@ -38,15 +40,14 @@ export const keys = {
 
 const hintName = (taskId: string): string => `connector-task:${taskId}`;
 
-/** The tasks, in the hub's store: all that the caller's node and the socket's node share. */
 export class TaskTable {
   constructor(
     private readonly store: Store,
     readonly retentionMs: number,
   ) {}
 
-  raw(key: string): Promise<Uint8Array | undefined> {
-    return Promise.resolve(this.store.getRows(TABLE, [key])).then(([row]) => row);
+  async raw(key: string): Promise<Uint8Array | undefined> {
+    return (await this.store.getRows(TABLE, [key]))[0];
   }
 
   async read<Value>(key: string): Promise<Value | undefined> {
@@ -86,7 +87,7 @@ export class TaskTable {
       const task = { ...before, ...changes };
       const ttlMs = this.retentionMs + (task.outcome ? 0 : Math.max(0, task.expiresAt - Date.now()));
       const writes = [{ ...this.row(keys.task(taskId), task, ttlMs), expect }];
-      // In the same write as the outcome, so that no settled task leaves its credentials behind.
+      // The removals share the outcome's write, so that no settled task leaves its credentials behind.
       const removals = task.outcome ? workingKeysOf(task).map((key) => ({ key, value: null })) : [];
       if (await this.write([...writes, ...removals], task.outcome && taskId)) return task;
     }
@@ -95,10 +96,8 @@ export class TaskTable {
   async openTickets(connectorId: string): Promise<Ticket[]> {
     const rows = await this.store.scanRows(TABLE, { prefix: keys.open(connectorId), limit: MAX_LISTED_TICKETS });
     if (rows.length === 0) return [];
-    const tasks = await this.store.getRows(
-      TABLE,
-      rows.map(({ value }) => keys.task(decodeRow(value))),
-    );
+    const taskKeys = rows.map(({ value }) => keys.task(decodeRow(value)));
+    const tasks = await this.store.getRows(TABLE, taskKeys);
     return tasks.flatMap((row) => {
       if (!row) return [];
       const { taskId, task, headers } = decodeRow<TaskRow>(row);

@@ -5,10 +5,14 @@ export type Fields = Record<string, any>;
 export type Anything = any;
 /* eslint-enable @typescript-eslint/no-explicit-any */
 
+export function isFields(value: unknown): value is Fields {
+  return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
 export type TaskKind = "sync" | "approve" | "reject" | "downloadAttachment";
 
 export interface Approval {
-  /** Given by the backend, so a new approval has neither `id` nor `syncver`. */
+  /** The backend gives `id` and `syncver`, so a new approval has neither. */
   id?: string;
   syncver?: string | number;
   schemaId?: string;
@@ -21,7 +25,7 @@ export interface Approval {
 
 type LogMethod = (...args: Anything[]) => void;
 
-/** pino's shape, which `console` also has. */
+/** A logger has pino's shape, which `console` also has. */
 export type Logger = Record<"debug" | "info" | "warn" | "error", LogMethod>;
 
 export interface BlLogger extends Logger, Record<"trace" | "fatal" | "log", LogMethod> {
@@ -34,9 +38,9 @@ export interface InitOptions {
 }
 
 export interface TaskOptions extends InitOptions {
-  /** The same on every attempt, so it can serve as the source system's idempotency key. */
+  /** The id is the same on every attempt, so it can serve as the source system's idempotency key. */
   readonly taskId: string;
-  /** Aborts at `taskTimeout`. */
+  /** The signal aborts at `taskTimeout`. */
   readonly signal: AbortSignal;
   readonly headers: Readonly<Headers>;
 }
@@ -49,13 +53,13 @@ export interface ActionData {
 
 type Fetched = Iterable<unknown> | AsyncIterable<unknown>;
 
-/** The business logic (BL) of one source system. */
+/** A Connector is the business logic (BL) of one source system. */
 export interface Connector {
   readonly settings?: { readonly selfValidation?: boolean; readonly disableMiniSync?: boolean };
   init(options: InitOptions): unknown;
   stop(): unknown;
   fetch(options: TaskOptions): Fetched | PromiseLike<Fetched>;
-  /** May be left out only when both settings are on. */
+  /** This method may be left out only when both settings are on. */
   getApproval?(approval: Approval, options: TaskOptions): unknown;
   approve(data: ActionData, options: TaskOptions): unknown;
   reject(data: ActionData, options: TaskOptions): unknown;
@@ -63,7 +67,7 @@ export interface Connector {
 }
 
 export interface SkippedRecord {
-  /** Its place in what `fetch` gave, from 0. */
+  /** This is the record's place in what `fetch` gave, from 0. */
   readonly index: number;
   readonly sourceId?: string;
   readonly message: string;
@@ -80,20 +84,20 @@ export interface SyncCounts {
 
 export interface SyncResult extends SyncCounts {
   readonly taskId: string;
-  /** The first 100 of them. */
+  /** Only the first 100 skipped records are listed. */
   readonly skippedRecords: SkippedRecord[];
 }
 
 export interface ActionResult {
   readonly taskId: string;
-  /** The approval after the action. Absent if the mini-sync failed. */
+  /** This is the approval after the action. It is absent if the mini-sync failed. */
   readonly approval?: Approval;
   readonly miniSyncError?: { error: string; message: string };
   /** The connector died during the action, and then found the approval no longer pending. */
   readonly recovered?: true;
 }
 
-/** A sync's also has its counts so far. */
+/** A sync's progress also has its counts so far. */
 export interface Progress extends Partial<SyncCounts> {
   readonly taskId: string;
   readonly elapsedMs: number;

@@ -1,8 +1,8 @@
-// What the two ends say to each other. The backend keeps each task in its store and sends only a ticket; the connector
+// The backend keeps each task in its store and sends only a ticket, which is the task's id and kind. The connector
 // pulls the input when it has room. So no handler runs long, and no credential is written on the connector's machine.
 import { createCipheriv, createDecipheriv, randomBytes } from "node:crypto";
 import type { Headers } from "../../index.js";
-import { decodeRow, encodeRow } from "../delivery/encoding.js";
+import { decodeRow, encodeRow } from "../shared/encoding.js";
 import type { Failure } from "./errors.js";
 import type { Approval, Fields, Progress, TaskKind } from "./types.js";
 
@@ -30,16 +30,16 @@ export type KnownEntry = [sourceId: string | null, id: unknown, syncver: unknown
 
 type About<Request> = Request & { taskId: string };
 
-/** The connector's calls, each sent as the event `connector:<name>`. Every one may be repeated. */
+/** The connector sends each of these calls as the event `connector:<name>`. Every one may be repeated. */
 export interface Calls {
   hello(request: { version: number }): { blConfig?: Fields; tickets: Ticket[] };
-  /** Null if the task is over. `inherited`: a connector with another journal began the action. */
+  /** The reply is null if the task is over. `inherited` says that a connector with another journal began the action. */
   pull(request: About<{ journalId: string; key: Uint8Array }>): { sealed: Uint8Array; inherited: boolean } | null;
-  /** Just before an action goes to the BL. False if a connector with another journal began it. */
+  /** This call comes just before an action goes to the BL. It gives false if another journal began the action. */
   begin(request: About<{ journalId: string }>): boolean;
   known(request: About<{ page: number; sourceIdPath: string }>): KnownEntry[];
   knownRecords(request: About<{ page: number; indexes: number[] }>): Approval[];
-  /** False if the caller has not taken it yet. */
+  /** The reply is false if the caller has not taken the bulk yet. */
   bulk(request: About<Bulk>): boolean;
   part(request: About<{ index: number; totalBytes: number; bytes: Uint8Array }>): void;
   progress(request: Progress): void;

@@ -1,5 +1,6 @@
 import { render, type TemplateContext } from "../templates/index.js";
-import type { Destination, Parcel } from "./destinations.js";
+import type { Destination } from "./destinations.js";
+import type { OutgoingRecord } from "./types.js";
 
 const hasMacro = (text: string): boolean => text.includes("{");
 
@@ -13,7 +14,7 @@ export function templatesOf(destination: Destination | undefined): string[] {
 export function addressOf(
   destination: Destination,
   context: TemplateContext,
-): Pick<Parcel, "url" | "headers" | "fileName"> {
+): Pick<OutgoingRecord, "url" | "headers" | "fileName"> {
   if (typeof destination === "function" || "peer" in destination) return {};
   if ("directory" in destination) return { fileName: render(destination.fileName, context, { escape: "filename" }) };
   const filled = Object.entries(destination.headers ?? {})

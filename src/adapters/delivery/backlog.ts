@@ -1,6 +1,8 @@
+// A Backlog is one queue's table. Any process appends, by compare-and-set on the running total, so rows appear in key
+// order. Only the holder of the lease removes rows.
 import { randomUUID } from "node:crypto";
 import type { Row, RowWrite, Store } from "../../index.js";
-import { decodeRow, encodeRow } from "./encoding.js";
+import { decodeRow, encodeRow } from "../shared/encoding.js";
 import type { DeliveryLimits } from "./limits.js";
 
 type Totals = [records: number, bytes: number, writeId?: string];
@@ -10,21 +12,17 @@ const REMOVED = "removed";
 const LEASE = "lease";
 const RECORD = "r/";
 const WRITER = "w/";
-/** How long a writer can still learn that an append was applied, when the answer was lost. */
+/** For this long, a writer whose answer was lost can still learn that its append was applied. */
 const WRITER_MEMORY_MS = 3_600_000;
 export const PAGE_ROWS = 256;
 
 const totalsOf = (row: Uint8Array | undefined): Totals => (row ? decodeRow<Totals>(row) : [0, 0]);
 
-/**
- * One queue's table. Any process appends, by compare-and-set on the running total, so rows appear in key order. Only
- * the holder of the lease removes them.
- */
 export class Backlog {
   readonly table: string;
-  /** Holds the id of this object's last append. The total's own id is gone once another process has appended. */
+  /** This row holds the id of this object's last append. The total's id is gone once another process has appended. */
   private readonly writerKey = WRITER + randomUUID();
-  private holder = encodeRow(randomUUID());
+  private leaseToken = encodeRow(randomUUID());
   private mayHoldLease = false;
 
   constructor(
@@ -76,40 +74,40 @@ export class Backlog {
 
   /** Takes a free lease, or renews one that is still held. */
   async lease(renew: boolean): Promise<boolean> {
-    if (renew) return this.store.writeRows(this.table, [this.fence()]);
+    if (renew) return this.store.writeRows(this.table, [this.leaseRenewal()]);
     // Each lease has its own token, so that a removal that lands late cannot count a record twice.
     if (this.mayHoldLease) await this.release();
-    this.holder = encodeRow(randomUUID());
-    // It stays true if the call fails, since the write may have been applied.
+    this.leaseToken = encodeRow(randomUUID());
+    // The flag stays true if the call fails, since the write may have been applied.
     this.mayHoldLease = true;
-    this.mayHoldLease = await this.store.writeRows(this.table, [{ ...this.fence(), expect: null }]);
+    this.mayHoldLease = await this.store.writeRows(this.table, [{ ...this.leaseRenewal(), expect: null }]);
     return this.mayHoldLease;
   }
 
   async release(): Promise<void> {
-    await this.store.writeRows(this.table, [{ key: LEASE, value: null, expect: this.holder }]);
+    await this.store.writeRows(this.table, [{ key: LEASE, value: null, expect: this.leaseToken }]);
   }
 
-  /** False if the lease is lost. */
+  /** Returns false if the lease is lost. */
   async remove(rows: readonly Row[]): Promise<boolean> {
-    const fence = this.fence();
+    const leaseRenewal = this.leaseRenewal();
     const [tail] = await this.store.getRows(this.table, [REMOVED]);
     const [records, bytes] = totalsOf(tail);
     const totals = [records + rows.length, rows.reduce((sum, { value }) => sum + value.length, bytes)];
     const deletes = rows.map(({ key }) => ({ key, value: null }));
-    return this.store.writeRows(this.table, [fence, { key: REMOVED, value: encodeRow(totals) }, ...deletes]);
+    return this.store.writeRows(this.table, [leaseRenewal, { key: REMOVED, value: encodeRow(totals) }, ...deletes]);
   }
 
   /** A write that ran twice can skew the totals. An empty queue is the moment to set them right. */
-  async squareTotals(): Promise<void> {
+  async correctTotals(): Promise<void> {
     const [head, tail] = await this.store.getRows(this.table, [ADDED, REMOVED]);
     const [added, removed] = [totalsOf(head), totalsOf(tail)];
     if ((added[0] === removed[0] && added[1] === removed[1]) || (await this.read()).length > 0) return;
-    const squared = { key: REMOVED, value: encodeRow(added.slice(0, 2)), expect: tail ?? null };
-    await this.store.writeRows(this.table, [this.fence(), squared]);
+    const corrected = { key: REMOVED, value: encodeRow(added.slice(0, 2)), expect: tail ?? null };
+    await this.store.writeRows(this.table, [this.leaseRenewal(), corrected]);
   }
 
-  private fence(): RowWrite {
-    return { key: LEASE, value: this.holder, expect: this.holder, ttlMs: this.limits.leaseMs };
+  private leaseRenewal(): RowWrite {
+    return { key: LEASE, value: this.leaseToken, expect: this.leaseToken, ttlMs: this.limits.leaseMs };
   }
 }

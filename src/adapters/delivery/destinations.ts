@@ -1,42 +1,18 @@
 import { mkdir, open } from "node:fs/promises";
 import { dirname, resolve, sep } from "node:path";
 import type { SendOptions } from "../../index.js";
-import { toJson } from "./encoding.js";
-import { DeliveryError, invalid, requireKnown, requireText } from "./failures.js";
+import { toJson } from "../shared/encoding.js";
+import { invalid, requireKnown, requireText } from "../shared/errors.js";
+import { KeyedMutex } from "../shared/keyed-mutex.js";
+import { INTERCHANGE_HEADER } from "../shared/targets.js";
+import { DeliveryError, FINAL_SEND_CODES } from "./failures.js";
 import { httpSender, type HttpDestination } from "./http.js";
-import { INTERCHANGE_HEADER } from "./targets.js";
+import type { Attempt, OutgoingRecord } from "./types.js";
 
-/** Marks a message that carries a record, and holds the record's id. Such a message is not logged or receipted. */
+/** This header holds the id of the record that a message carries. Such a message is not logged or receipted. */
 export const RECORD_HEADER = "socketgd-record";
 
-/** What is queued. It is copied when it is pushed. */
-export interface Parcel<Body = unknown> {
-  /** Records with the same key are sent one at a time, in the order they were stored. */
-  readonly key: string;
-  readonly body: Body;
-  /** The idempotency key: up to 200 visible ASCII characters. Random by default. */
-  readonly id?: string;
-  /** The correlation id that it is sent under. Default: the one it was pushed under. */
-  readonly interchangeId?: string;
-  /** These three go over the destination's own, for this record. */
-  readonly url?: string;
-  readonly headers?: Readonly<Record<string, string>>;
-  readonly fileName?: string;
-  /** Stored for the queue's hooks, and never sent. */
-  readonly note?: unknown;
-}
-
-export interface Attempt {
-  /** The same on every attempt, in every process. */
-  readonly id: string;
-  readonly key: string;
-  /** From 1. */
-  readonly attempt: number;
-  /** Aborts when the attempt has timed out, or this process may no longer send. */
-  readonly signal: AbortSignal;
-}
-
-/** A SocketGD, or `hub.to(name)`. */
+/** A SocketGD fits this interface, and so does `hub.to(name)`. */
 export interface PeerLike {
   enqueue(event: string, data: unknown, options: SendOptions): Promise<unknown>;
   emitWithAck(event: string, data: unknown, options: SendOptions): Promise<unknown>;
@@ -47,7 +23,7 @@ export interface PeerDestination {
   readonly event: string;
 }
 
-/** Appends one line of JSON for each record. */
+/** A file destination gets one line of JSON for each record. */
 export interface FileDestination {
   readonly directory: string;
   readonly fileName: string;
@@ -59,7 +35,7 @@ export type FunctionDestination<Body = any> = (body: Body, attempt: Attempt) => 
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as above
 export type Destination<Body = any> = HttpDestination | PeerDestination | FileDestination | FunctionDestination<Body>;
 
-export type Send<Body = unknown> = (parcel: Parcel<Body>, attempt: Attempt) => unknown;
+export type Send<Body = unknown> = (record: OutgoingRecord<Body>, attempt: Attempt) => unknown;
 
 function peerSender(destination: PeerDestination): Send {
   requireKnown(destination, ["peer", "event"], "a peer destination");
@@ -74,8 +50,7 @@ function peerSender(destination: PeerDestination): Send {
       await peer[method](event, body, { signal, headers: { ...headers, ...own } });
     } catch (cause) {
       const { code, message } = cause as DeliveryError;
-      const final = ["REJECTED", "UNENCODABLE", "MESSAGE_TOO_LARGE", "RESERVED_EVENT", "INVALID_ARGUMENT"];
-      throw new DeliveryError(code, message, { retry: !final.includes(code), cause });
+      throw new DeliveryError(code, message, { retry: !FINAL_SEND_CODES.includes(code), cause });
     }
   };
 }
@@ -98,16 +73,14 @@ function fileSender(destination: FileDestination): Send {
   requireKnown(destination, ["directory", "fileName"], "a file destination");
   const directory = resolve(requireText(destination.directory, "directory"));
   requireText(destination.fileName, "fileName");
-  let last: Promise<unknown> = Promise.resolve();
+  const mutex = new KeyedMutex();
   return ({ body, fileName = destination.fileName }) => {
     const path = resolve(directory, fileName);
     if (!path.startsWith(directory.endsWith(sep) ? directory : directory + sep)) {
       throw new DeliveryError("INVALID_ARGUMENT", "Use a fileName inside the directory.", { retry: false });
     }
-    // One at a time, because a long line takes several writes.
-    const written = last.then(() => appendLine(path, toJson(body)));
-    last = written.catch(() => undefined);
-    return written;
+    // Lines are appended one at a time, because a long line takes several writes.
+    return mutex.run(directory, () => appendLine(path, toJson(body)));
   };
 }
 
@@ -120,4 +93,10 @@ export function senderFor(destination: Destination): Send {
     if ("directory" in destination) return fileSender(destination);
   }
   throw invalid("Pass a destination: { url }, { peer, event }, { directory, fileName } or a function.");
+}
+
+/** Gives an HTTP destination the method PUT, unless it names its own. */
+export function preferPut<Body>(destination: Destination<Body>): Destination<Body> {
+  const isHttp = typeof destination === "object" && destination && "url" in destination;
+  return isHttp ? { method: "PUT", ...destination } : destination;
 }

@@ -1,8 +1,9 @@
-import { request as plainRequest, validateHeaderName, validateHeaderValue, type IncomingHttpHeaders } from "node:http";
+import { request as plainRequest, validateHeaderName, validateHeaderValue } from "node:http";
 import { request as secureRequest } from "node:https";
-import type { Attempt, Parcel } from "./destinations.js";
-import { bytesOf } from "./encoding.js";
-import { DeliveryError, invalid, requireCount, requireKnown, requireOneOf, requireText } from "./failures.js";
+import { bytesOf } from "../shared/encoding.js";
+import { invalid, requireCount, requireKnown, requireOneOf, requireText } from "../shared/errors.js";
+import { DeliveryError } from "./failures.js";
+import type { Attempt, HttpResponse, OutgoingRecord } from "./types.js";
 
 export type HttpAuth =
   | { readonly type: "basic"; readonly username: string; readonly password: string }
@@ -11,21 +12,15 @@ export type HttpAuth =
 
 export interface HttpDestination {
   readonly url: string;
-  /** Default POST. */
+  /** The default is POST. */
   readonly method?: string;
   readonly headers?: Readonly<Record<string, string>>;
-  /** Never written to the store. */
+  /** The credentials are never written to the store. */
   readonly auth?: HttpAuth;
-  /** For the whole exchange, redirects and body included. Default 30,000. */
+  /** The timeout covers the whole exchange, redirects and body included. The default is 30,000. */
   readonly timeoutMs?: number;
-  /** Default 1 MiB. */
+  /** The default is 1 MiB. */
   readonly maxResponseBytes?: number;
-}
-
-export interface HttpResponse {
-  readonly status: number;
-  readonly headers: IncomingHttpHeaders;
-  readonly body: Buffer;
 }
 
 export const HTTP_OPTIONS = ["url", "method", "headers", "auth", "timeoutMs", "maxResponseBytes"];
@@ -97,7 +92,9 @@ function exchange(url: URL, { body, maxBytes, ...options }: Exchange): Promise<H
 }
 
 /** Checks the settings, and returns the function that makes one attempt. */
-export function httpSender(destination: HttpDestination): (parcel: Parcel, attempt: Attempt) => Promise<HttpResponse> {
+export function httpSender(
+  destination: HttpDestination,
+): (record: OutgoingRecord, attempt: Attempt) => Promise<HttpResponse> {
   requireKnown(destination, HTTP_OPTIONS, "an HTTP destination");
   if (!/^https?:\/\/[^/?#{]+([/?#]|$)/i.test(requireText(destination.url, "url")) || !URL.canParse(destination.url)) {
     throw invalid("Set url to an absolute http or https URL, with no macro in its host or port.");
@@ -130,15 +127,15 @@ export function httpSender(destination: HttpDestination): (parcel: Parcel, attem
     }
   }
 
-  return async (parcel, { id, signal }) => {
-    const address = parcel.url ?? destination.url;
+  return async (record, { id, signal }) => {
+    const address = record.url ?? destination.url;
     if (!URL.canParse(address)) throw new DeliveryError("INVALID_ARGUMENT", "The URL is not valid.", { retry: false });
     const url = new URL(address);
-    const raw = parcel.body instanceof Uint8Array ? "application/octet-stream" : "text/plain; charset=utf-8";
-    const type = typeof parcel.body === "string" || parcel.body instanceof Uint8Array ? raw : "application/json";
+    const raw = record.body instanceof Uint8Array ? "application/octet-stream" : "text/plain; charset=utf-8";
+    const type = typeof record.body === "string" || record.body instanceof Uint8Array ? raw : "application/json";
     const own = { "content-type": type, "idempotency-key": id };
-    const headers = { ...own, ...destination.headers, ...parcel.headers, ...auth };
-    const body = method === "GET" || parcel.body === undefined ? undefined : bytesOf(parcel.body);
+    const headers = { ...own, ...destination.headers, ...record.headers, ...auth };
+    const body = method === "GET" || record.body === undefined ? undefined : bytesOf(record.body);
 
     const stop = new AbortController();
     const abort = (): void => stop.abort();

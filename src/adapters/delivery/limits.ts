@@ -1,4 +1,4 @@
-import { requireCount, requireKnown } from "./failures.js";
+import { requireCount, requireKnown } from "../shared/errors.js";
 
 const MIB = 1024 * 1024;
 
@@ -6,21 +6,21 @@ export interface DeliveryLimits {
   readonly maxQueuedRecords: number;
   readonly maxQueuedBytes: number;
   readonly maxRecordBytes: number;
-  /** Records under way at once, each with a different key. */
+  /** This many records may be under way at once, each with a different key. */
   readonly concurrency: number;
-  /** Tries before a record is dead-lettered. The count starts again when another process takes over. */
+  /** A record is dead-lettered after this many tries. The count starts again when another process takes over. */
   readonly maxAttempts: number;
   readonly minRetryDelayMs: number;
   readonly maxRetryDelayMs: number;
-  /** The longest wait that a Retry-After header can ask for. */
+  /** A Retry-After header cannot ask for a longer wait than this. */
   readonly maxRetryAfterMs: number;
-  /** Ends an attempt on any kind of destination. */
+  /** This timeout ends an attempt on any kind of destination. */
   readonly attemptTimeoutMs: number;
   readonly maxDeadLetters: number;
   readonly maxDeadLetterBytes: number;
-  /** How long a killed process keeps the right to send. */
+  /** A killed process keeps the right to send for this long. */
   readonly leaseMs: number;
-  /** How long `close` goes on sending. */
+  /** `close` goes on sending for this long. */
   readonly closeTimeoutMs: number;
 }
 
@@ -51,9 +51,4 @@ export function limitsFrom(given: Partial<DeliveryLimits> = {}): DeliveryLimits 
     limits[name] = endless ? value : requireCount(value, name, FLOORS[name] ?? 1);
   }
   return limits;
-}
-
-/** Doubles with each failure. The upper half is random, so that senders that failed together do not return together. */
-export function backoffMs(failures: number, { minRetryDelayMs, maxRetryDelayMs }: DeliveryLimits): number {
-  return Math.min(maxRetryDelayMs, minRetryDelayMs * 2 ** (failures - 1)) * (0.5 + Math.random() / 2);
 }

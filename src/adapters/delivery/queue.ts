@@ -1,88 +1,88 @@
+// A DeliveryQueue is a bounded queue in a store. It sends each record at least once, in order per key, or else dead-
+// letters it. Any process may push, and only the one that holds the lease sends, through a Dispatcher.
 import { AsyncResource } from "node:async_hooks";
 import { randomUUID } from "node:crypto";
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
-import { MemoryStore, SocketGDError, type Row, type Store } from "../../index.js";
+import { MemoryStore, SocketGDError, type Row } from "../../index.js";
+import { decodeRow, encodeRow } from "../shared/encoding.js";
+import { callHook, invalid, reporter, requireStore, requireText } from "../shared/errors.js";
+import type { AdapterOptions, Report } from "../shared/errors.js";
+import { StoreRetry } from "../shared/store-retry.js";
+import { currentInterchangeId, withInterchangeId } from "../shared/targets.js";
 import { Backlog, PAGE_ROWS } from "./backlog.js";
-import { senderFor, type Destination, type Parcel, type Send } from "./destinations.js";
-import { decodeRow, encodeRow } from "./encoding.js";
-import { asError, DeliveryError, invalid, reporter, requireText, type Report } from "./failures.js";
+import { senderFor, type Destination, type Send } from "./destinations.js";
+import { Dispatcher, type DispatcherHost, type FinalFailure } from "./dispatcher.js";
+import { DeliveryError } from "./failures.js";
 import { checkHeaders } from "./http.js";
 import { limitsFrom, type DeliveryLimits } from "./limits.js";
-import { Persistence } from "./persist.js";
-import { Shift, type Burial, type ShiftHost, type StoredParcel } from "./shift.js";
-import { currentInterchangeId, withInterchangeId } from "./targets.js";
+import type { OutgoingRecord, QueuedRecord } from "./types.js";
 
-export interface QueueOptions<Body> {
+export interface QueueOptions<Body> extends AdapterOptions {
   /** Processes that use one name on one store share the queue, so they must give it the same destination. */
   readonly name: string;
-  /** Default: a MemoryStore. */
-  readonly store?: Store;
   readonly destination?: Destination<Body>;
-  /** In place of `destination`, for a sender that needs the whole parcel. */
+  /** A sender that needs the whole record gives this in place of `destination`. */
   readonly send?: Send<Body>;
-  /** For a queue that serves many recipients. Each then has its own `concurrency` and its own pauses. */
-  readonly recipientOf?: (parcel: StoredParcel<Body>) => string;
+  /** In a queue that serves many recipients, each name that this returns has its own `concurrency` and pauses. */
+  readonly recipientOf?: (record: QueuedRecord<Body>) => string;
   readonly limits?: Partial<DeliveryLimits>;
-  /** Hears of dead letters and store failures. Default: `console.warn`. */
-  readonly onError?: (error: SocketGDError) => unknown;
-  /** Awaited before the record leaves the queue. If it throws, the attempt has failed. */
-  readonly onDelivered?: (parcel: StoredParcel<Body>, response: unknown) => unknown;
-  readonly onRetry?: (parcel: StoredParcel<Body>, error: DeliveryError, attempt: number) => unknown;
-  /** Awaited after the dead letter is stored and before the record leaves the queue. If it throws, it runs again. */
-  readonly onDead?: (parcel: StoredParcel<Body>, error: DeliveryError) => unknown;
+  /** This hook is awaited before the record leaves the queue. If it throws, the attempt has failed. */
+  readonly onDelivered?: (record: QueuedRecord<Body>, response: unknown) => unknown;
+  readonly onRetry?: (record: QueuedRecord<Body>, error: DeliveryError, attempt: number) => unknown;
+  /** This hook is awaited between storing the dead letter and removing the record. If it throws, it runs again. */
+  readonly onDead?: (record: QueuedRecord<Body>, error: DeliveryError) => unknown;
 }
 
 export interface DeadRecord<Body = unknown> {
-  readonly record: StoredParcel<Body>;
+  readonly record: QueuedRecord<Body>;
   readonly code: string;
   readonly reason: string;
   readonly attempts: number;
-  /** Epoch milliseconds. */
+  /** The time is in epoch milliseconds. */
   readonly failedAt: number;
 }
 
 export interface QueueStats {
-  /** In the store, from every process. */
+  /** These counts cover what every process has put in the store. */
   readonly queued: number;
   readonly queuedBytes: number;
   readonly deadLetters: number;
-  /** Pushed here and not yet in the store: what a kill would lose. */
+  /** These records were pushed here and are not yet in the store, so a kill would lose them. */
   readonly unstored: number;
-  /** Counts since this object was made. */
+  /** These two count from when this object was made. */
   readonly delivered: number;
   readonly refused: number;
 }
 
-/** What the adapters show of a queue. */
+/** The adapters show this much of a queue to the application. */
 export type QueueView = Pick<DeliveryQueue, "stats" | "deadLetters" | "retryDeadLetters">;
 
-interface Unstored {
+interface UnstoredRecord {
   readonly value: Uint8Array;
   settle(error?: SocketGDError): void;
 }
 
 const POLL_MS = 20;
 
-/** A bounded queue in a store. It sends each record at least once, in order per key, or else dead-letters it. */
 export class DeliveryQueue<Body = unknown> {
   readonly #options: QueueOptions<Body>;
   readonly #limits: DeliveryLimits;
   readonly #backlog: Backlog;
   readonly #deadTable: string;
   readonly #report: Report;
-  readonly #persistence: Persistence;
-  readonly #host: ShiftHost;
+  readonly #storeRetry: StoreRetry;
+  readonly #host: DispatcherHost<Body>;
   readonly #timer: NodeJS.Timeout;
   readonly #unwatch: () => void;
   /** Background work must not inherit the correlation id of the push that happened to start it. */
   readonly #scope = new AsyncResource("socketgd.delivery");
-  readonly #unstored: Unstored[] = [];
+  readonly #unstored: UnstoredRecord[] = [];
   #unstoredBytes = 0;
   #writing: Promise<void> | undefined;
-  #looking: Promise<void> | undefined;
-  #lookAgain = false;
+  #polling: Promise<void> | undefined;
+  #pollAgain = false;
   #leaseDue = true;
-  #shift: Shift | undefined;
+  #dispatcher: Dispatcher<Body> | undefined;
   #closing: Promise<void> | undefined;
   #stopped = false;
   #delivered = 0;
@@ -91,40 +91,41 @@ export class DeliveryQueue<Body = unknown> {
   constructor(options: QueueOptions<Body>) {
     const { name, store = new MemoryStore(), onDelivered, onRetry } = (this.#options = options);
     if (requireText(name, "name").length > 200) throw invalid("Use a name of up to 200 characters.");
-    if (typeof store?.writeRows !== "function") throw invalid("Set store to a socketgd store.");
+    requireStore(store);
     const send = options.send ?? senderFor(options.destination as Destination);
     this.#limits = limitsFrom(options.limits);
     this.#report = reporter(options.onError);
-    this.#persistence = new Persistence(this.#report);
+    this.#storeRetry = new StoreRetry(this.#report);
     this.#backlog = new Backlog(store, name, this.#limits);
     this.#deadTable = `delivery-dead:${name}`;
     this.#host = {
       limits: this.#limits,
       backlog: this.#backlog,
-      send: async (parcel, attempt) => {
-        const run = (): unknown => send(parcel as StoredParcel<Body>, attempt);
-        const response = await (parcel.interchangeId ? withInterchangeId(parcel.interchangeId, run) : run());
-        await onDelivered?.(parcel as StoredParcel<Body>, response);
+      send: async (record, attempt) => {
+        const run = (): unknown => send(record, attempt);
+        const response = await (record.interchangeId ? withInterchangeId(record.interchangeId, run) : run());
+        await onDelivered?.(record, response);
         this.#delivered++;
       },
-      retrying: (parcel, error, attempt) => this.#hook(() => onRetry?.(parcel as StoredParcel<Body>, error, attempt)),
-      bury: (row, parcel, burial) => this.#bury(row, parcel as StoredParcel<Body>, burial),
-      burialsOf: (rows) => this.#burialsOf(rows),
-      recipientOf: (parcel) => options.recipientOf?.(parcel as StoredParcel<Body>),
-      storeFailed: (cause) => this.#persistence.failed(cause),
+      retrying: (record, error, attempt) =>
+        callHook("A delivery hook", () => onRetry?.(record, error, attempt), this.#report),
+      deadLetter: (row, record, finalFailure) => this.#deadLetter(row, record, finalFailure),
+      finalFailuresOf: (rows) => this.#finalFailuresOf(rows),
+      recipientOf: (record) => options.recipientOf?.(record),
+      storeFailed: (cause) => this.#storeRetry.failed(cause),
     };
-    this.#timer = setInterval(() => this.#look(true), this.#limits.leaseMs / 5).unref();
-    this.#unwatch = store.watch(this.#backlog.table, () => this.#look());
-    queueMicrotask(() => this.#look());
+    this.#timer = setInterval(() => this.#requestPoll(true), this.#limits.leaseMs / 5).unref();
+    this.#unwatch = store.watch(this.#backlog.table, () => this.#requestPoll());
+    queueMicrotask(() => this.#requestPoll());
   }
 
   /** Resolves with the record's id once it is in the store. Rejects with QUEUE_FULL rather than wait for room. */
-  async push(parcel: Parcel<Body>): Promise<string> {
-    const id = parcel.id ?? randomUUID();
-    if (typeof parcel.key !== "string") throw invalid("Give the record a key, as a string.");
+  async push(record: OutgoingRecord<Body>): Promise<string> {
+    const id = record.id ?? randomUUID();
+    if (typeof record.key !== "string") throw invalid("Give the record a key, as a string.");
     if (!/^[!-~]{1,200}$/.test(id)) throw invalid("Use a record id of 1 to 200 visible ASCII characters.");
-    if (parcel.headers && "url" in (this.#options.destination ?? {})) checkHeaders(parcel.headers);
-    const value = encodeRow({ interchangeId: currentInterchangeId(), ...parcel, id });
+    if (record.headers && "url" in (this.#options.destination ?? {})) checkHeaders(record.headers);
+    const value = encodeRow({ interchangeId: currentInterchangeId(), ...record, id });
     const { maxRecordBytes, maxQueuedRecords, maxQueuedBytes } = this.#limits;
     if (this.#stopped) throw this.#refusal("CLOSED", "is closed. Use one that is open.");
     if (value.length > maxRecordBytes) {
@@ -164,7 +165,7 @@ export class DeliveryQueue<Body = unknown> {
     return { queued, queuedBytes, deadLetters, unstored, delivered: this.#delivered, refused: this.#refused };
   }
 
-  /** The oldest first. */
+  /** Returns the oldest dead letters first. */
   async deadLetters(limit = 100): Promise<DeadRecord<Body>[]> {
     const rows = await this.#backlog.store.scanRows(this.#deadTable, { limit });
     return rows.map(({ value }) => decodeRow<DeadRecord<Body>>(value));
@@ -176,7 +177,7 @@ export class DeliveryQueue<Body = unknown> {
     const rows = await store.scanRows(this.#deadTable, { limit });
     for (const { key, value } of rows) {
       await this.push(decodeRow<DeadRecord<Body>>(value).record);
-      await this.#persistence.run(() => store.writeRows(this.#deadTable, [{ key, value: null }]));
+      await this.#storeRetry.run(() => store.writeRows(this.#deadTable, [{ key, value: null }]));
     }
     return rows.length;
   }
@@ -189,23 +190,23 @@ export class DeliveryQueue<Body = unknown> {
   async #close(): Promise<void> {
     const deadline = performance.now() + this.#limits.closeTimeoutMs;
     while (performance.now() < deadline && !(await this.#isEmpty())) {
-      if (!this.#shift && !this.#looking && !this.#writing) break;
+      if (!this.#dispatcher && !this.#polling && !this.#writing) break;
       await sleep(POLL_MS);
     }
     this.#stopped = true;
-    this.#persistence.stop();
+    this.#storeRetry.stop();
     clearInterval(this.#timer);
     this.#unwatch();
-    await Promise.all([this.#writing, this.#looking]);
+    await Promise.all([this.#writing, this.#polling]);
     const { store, table } = this.#backlog;
     try {
-      this.#shift?.end();
-      if (this.#shift) await this.#backlog.release().then(() => store.notify(table));
+      this.#dispatcher?.end();
+      if (this.#dispatcher) await this.#backlog.release().then(() => store.notify(table));
       const left = store instanceof MemoryStore ? (await this.#backlog.size()).records : 0;
       const text = `The queue "${this.#options.name}" closed with ${left} unsent records in memory. Use a durable store.`;
       if (left > 0) this.#report(new SocketGDError("RECORDS_UNSENT", text));
     } catch (cause) {
-      this.#persistence.failed(cause);
+      this.#storeRetry.failed(cause);
     }
   }
 
@@ -219,7 +220,7 @@ export class DeliveryQueue<Body = unknown> {
     while (this.#unstored.length > 0) {
       const batch = this.#unstored.slice(0, 4 * PAGE_ROWS);
       const append = this.#backlog.appender(batch.map(({ value }) => value));
-      const outcome = await this.#persistence.run(append).catch((error: SocketGDError) => error);
+      const outcome = await this.#storeRetry.run(append).catch((error: SocketGDError) => error);
       this.#unstored.splice(0, batch.length);
       batch.forEach((entry, index) => {
         this.#unstoredBytes -= entry.value.length;
@@ -227,53 +228,54 @@ export class DeliveryQueue<Body = unknown> {
         this.#refused++;
         entry.settle(outcome);
       });
-      this.#look();
+      this.#requestPoll();
       // The sender may be another process. It also polls, so a lost hint only costs time.
-      if (!this.#shift) void (async () => this.#backlog.store.notify(this.#backlog.table))().catch(() => undefined);
+      if (!this.#dispatcher)
+        void (async () => this.#backlog.store.notify(this.#backlog.table))().catch(() => undefined);
     }
     this.#writing = undefined;
   }
 
-  #look(leaseDue = false): void {
+  #requestPoll(leaseDue = false): void {
     this.#leaseDue ||= leaseDue;
-    this.#lookAgain = true;
-    if (!this.#stopped) this.#looking ??= this.#scope.runInAsyncScope(() => this.#keepLooking());
+    this.#pollAgain = true;
+    if (!this.#stopped) this.#polling ??= this.#scope.runInAsyncScope(() => this.#poll());
   }
 
-  async #keepLooking(): Promise<void> {
+  async #poll(): Promise<void> {
     try {
-      while (this.#lookAgain && !this.#stopped) {
+      while (this.#pollAgain && !this.#stopped) {
         // A store that answers at once must not keep messages waiting while a long backlog is read.
         await nextTurn();
-        this.#lookAgain = false;
+        this.#pollAgain = false;
         await this.#keepLease();
-        if (await this.#shift?.load()) this.#lookAgain = true;
+        if (await this.#dispatcher?.load()) this.#pollAgain = true;
       }
-      this.#persistence.worked();
+      this.#storeRetry.worked();
     } catch (cause) {
-      this.#persistence.failed(cause);
+      this.#storeRetry.failed(cause);
     }
-    this.#looking = undefined;
+    this.#polling = undefined;
   }
 
   async #keepLease(): Promise<void> {
-    if (this.#shift?.ended) this.#shift = undefined;
-    const shift = this.#shift;
-    if (shift && !this.#leaseDue) return;
+    if (this.#dispatcher?.ended) this.#dispatcher = undefined;
+    const dispatcher = this.#dispatcher;
+    if (dispatcher && !this.#leaseDue) return;
     this.#leaseDue = false;
-    if (!shift && (await this.#backlog.read()).length === 0) return;
+    if (!dispatcher && (await this.#backlog.read()).length === 0) return;
     const leasedUntil = performance.now() + this.#limits.leaseMs;
-    if (!(await this.#backlog.lease(shift !== undefined))) {
-      shift?.end();
-      this.#shift = undefined;
-    } else if (!shift) this.#shift = new Shift(this.#host, leasedUntil);
+    if (!(await this.#backlog.lease(dispatcher !== undefined))) {
+      dispatcher?.end();
+      this.#dispatcher = undefined;
+    } else if (!dispatcher) this.#dispatcher = new Dispatcher(this.#host, leasedUntil);
     else {
-      shift.extend(leasedUntil);
-      if (shift.idle) await this.#backlog.squareTotals();
+      dispatcher.extend(leasedUntil);
+      if (dispatcher.idle) await this.#backlog.correctTotals();
     }
   }
 
-  async #bury(row: Row, record: StoredParcel<Body>, { error, attempts }: Burial): Promise<void> {
+  async #deadLetter(row: Row, record: QueuedRecord<Body>, { error, attempts }: FinalFailure): Promise<void> {
     const { name, onDead } = this.#options;
     const dead: DeadRecord = { record, code: error.code, reason: error.message, attempts, failedAt: Date.now() };
     const limits = { maxRows: this.#limits.maxDeadLetters, maxBytes: this.#limits.maxDeadLetterBytes };
@@ -283,25 +285,17 @@ export class DeliveryQueue<Body = unknown> {
     this.#report(new SocketGDError("DEAD_LETTERED", text, { cause: error, key: record.id }));
   }
 
-  async #burialsOf(rows: readonly Row[]): Promise<Map<string, Burial>> {
+  async #finalFailuresOf(rows: readonly Row[]): Promise<Map<string, FinalFailure>> {
     const keys = rows.map(({ key }) => key);
-    const burials = new Map<string, Burial>();
+    const failures = new Map<string, FinalFailure>();
     for (const [index, value] of (await this.#backlog.store.getRows(this.#deadTable, keys)).entries()) {
       if (!value) continue;
       const { record, code, reason, attempts } = decodeRow<DeadRecord>(value);
       // A queue that was rolled back gives its row keys to other records.
-      if (record.id !== decodeRow<StoredParcel>(rows[index].value).id) continue;
-      burials.set(keys[index], { error: new DeliveryError(code, reason, { retry: false }), attempts });
+      if (record.id !== decodeRow<QueuedRecord>(rows[index].value).id) continue;
+      failures.set(keys[index], { error: new DeliveryError(code, reason, { retry: false }), attempts });
     }
-    return burials;
-  }
-
-  async #hook(run: () => unknown): Promise<void> {
-    try {
-      await run();
-    } catch (cause) {
-      this.#report(asError(cause, "LISTENER_FAILED", "A delivery hook threw"));
-    }
+    return failures;
   }
 
   #full(): SocketGDError {

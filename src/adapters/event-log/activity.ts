@@ -1,5 +1,7 @@
-import type { Headers, ObservedMessage, Observer, SocketGDError } from "../../index.js";
-import { interchangeIdOf, isHub, RECORD_HEADER, type Target, type Transport } from "../delivery/index.js";
+import type { ObservedMessage, Observer, SocketGDError } from "../../index.js";
+import type { ControllerEvent } from "../connector/index.js";
+import { RECORD_HEADER } from "../delivery/index.js";
+import { interchangeIdOf, isHub, type Target, type Transport } from "../shared/targets.js";
 import type { Activity, LogLevel, LogStatus } from "./events.js";
 
 export interface Recorder {
@@ -47,10 +49,7 @@ function messageObserver(transport: Transport, log: Recorder): Observer {
     if (!log.wants(kind.level, kind.status) || message.headers[RECORD_HEADER] !== undefined) return;
     const [here, there] = isHub(transport) ? ["hub", message.name] : [message.name, "peer"];
     log.record({
-      level: kind.level,
-      status: kind.status,
-      step: kind.step,
-      synchive: kind.synchive,
+      ...kind,
       message: `Message "${message.event}" ${what}`,
       interchangeId: interchangeIdOf(message),
       origin: "transport",
@@ -82,15 +81,6 @@ function messageObserver(transport: Transport, log: Recorder): Observer {
   };
 }
 
-interface ControllerEvent {
-  readonly type: string;
-  readonly taskId?: string;
-  readonly task?: string;
-  readonly headers?: Readonly<Headers>;
-  readonly error?: unknown;
-  readonly detail?: unknown;
-}
-
 const CONTROLLER_KINDS: Record<string, Kind | undefined> = {
   "task-progress": { level: "verbose", status: "Success" },
   "task-failed": FAILED,
@@ -107,7 +97,7 @@ function controllerActivity({ type, taskId, task, headers, error, detail }: Cont
     origin: "controller",
     transactionType: task,
     error,
-    // It may quote a record, so it goes where content goes.
+    // The detail may quote a record, so it goes where content goes.
     content: detail,
     metadata: { TaskId: taskId },
   };

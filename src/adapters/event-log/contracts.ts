@@ -1,5 +1,7 @@
-import { textOf, toJson } from "../delivery/index.js";
-import { cut, type Entry, type LogLevel, type LogStatus } from "./events.js";
+import { toJson } from "../shared/encoding.js";
+import { textOf } from "../shared/errors.js";
+import type { LogEntry, LogLevel, LogStatus } from "./events.js";
+import { cut } from "./text.js";
 
 export interface ArcheoRecord {
   transactionId: string;
@@ -35,7 +37,7 @@ export interface InternalRecord {
   logLevel: LogLevel;
   metadata: Record<string, string> | null;
   useCustomDirectionalValues: boolean;
-  /** Only with the sink's `content` switch on. */
+  /** This field is present only with the sink's `content` switch on. */
   logContent?: string;
 }
 
@@ -45,8 +47,8 @@ export interface Content {
   readonly extension: string;
 }
 
-/** What one sink's settings make of an entry. */
-export interface View {
+/** A SinkView is what one sink's settings make of an entry. */
+export interface SinkView {
   readonly tag: string;
   readonly messageType?: string;
   readonly description?: string;
@@ -72,13 +74,13 @@ export function contentOf(content: unknown, maxLength: number): Content | undefi
   return { text: cut(text, maxLength), encoding: "utf-8", extension };
 }
 
-export function errorText({ error }: Entry): string | null {
+export function errorText({ error }: LogEntry): string | null {
   if (error === undefined) return null;
   return cut((error instanceof Error && error.stack) || textOf(error), MAX_ERROR_LENGTH);
 }
 
 /** Every value is text, as the contracts have it. */
-export function metadataOf(entry: Entry): Record<string, string> {
+export function metadataOf(entry: LogEntry): Record<string, string> {
   const own = Object.entries(entry.metadata ?? {}).filter(([, value]) => value !== undefined);
   return {
     ConfigCorrelationId: entry.logName,
@@ -94,11 +96,11 @@ export function metadataOf(entry: Entry): Record<string, string> {
   };
 }
 
-function fileNameOf({ fileName, interchangeId }: Entry, { content }: View): string {
+function fileNameOf({ fileName, interchangeId }: LogEntry, { content }: SinkView): string {
   return fileName ?? `${interchangeId.replace(/[^\w-]/g, "_")}.${content?.extension ?? "txt"}`;
 }
 
-export function archeoRecord(entry: Entry, view: View): ArcheoRecord {
+export function archeoRecord(entry: LogEntry, view: SinkView): ArcheoRecord {
   const error = errorText(entry);
   let bodyContent = view.content?.text ?? null;
   // The error goes in the metadata if there is any, and otherwise before the content or in its place.
@@ -121,7 +123,7 @@ export function archeoRecord(entry: Entry, view: View): ArcheoRecord {
   };
 }
 
-export function internalRecord(entry: Entry, view: View): InternalRecord {
+export function internalRecord(entry: LogEntry, view: SinkView): InternalRecord {
   return {
     interchangeId: entry.interchangeId,
     secondaryContent: errorText(entry),

@@ -1,6 +1,6 @@
 import type { SyncHiveEvent } from "./synchive.js";
 
-/** From the quietest. Each takes in the ones before it. */
+/** The levels run from the quietest. Each takes in the ones before it. */
 export const LEVELS = ["none", "minimum", "standard", "verbose"] as const;
 export const STATUSES = ["Success", "Warning", "Error", "Terminated"] as const;
 
@@ -9,17 +9,17 @@ export type LogStatus = (typeof STATUSES)[number];
 
 export interface LogEvent {
   readonly message: string;
-  /** Default: "Error" if there is an `error`, else "Success". */
+  /** The default is "Error" if there is an `error`, else "Success". */
   readonly status?: LogStatus;
-  /** The quietest level that shows it. Default "standard". An Error shows at every level. */
+  /** This is the quietest level that shows the event. The default is "standard". An Error shows at every level. */
   readonly level?: LogLevel;
-  /** Default: that of the message being handled, or else a new one. */
+  /** The default is that of the message being handled, or else a new one. */
   readonly interchangeId?: string;
-  /** Where it happened. Default "application". */
+  /** The origin says where the event happened. The default is "application". */
   readonly origin?: string;
-  /** Default "outbound". */
+  /** The default is "outbound". */
   readonly direction?: "inbound" | "outbound";
-  /** The first or last that this process sees of a message. A sink's message types and descriptions apply to these. */
+  /** A sink's message types and descriptions apply to the first and last events that a process sees of a message. */
   readonly step?: "first" | "last";
   readonly content?: unknown;
   readonly error?: unknown;
@@ -51,30 +51,22 @@ export const EVENT_FIELDS = [
   "userDefinedProperties",
 ] satisfies (keyof LogEvent)[];
 
-/** An event as the log's own sources give it. */
+/** An Activity is an event as the log's own sources give it. */
 export interface Activity extends LogEvent {
-  /** What it means to SyncHive, if anything. Without a `dataId`, the message's own is used. */
+  /** This is what the event means to SyncHive, if anything. Without a `dataId`, the message's own is used. */
   readonly synchive?: Partial<SyncHiveEvent>;
 }
 
-/** An event with its defaults filled in. */
-export interface Entry extends Activity {
+/** A LogEntry is an event with its defaults filled in. */
+export interface LogEntry extends Activity {
   readonly status: LogStatus;
   readonly level: LogLevel;
   readonly interchangeId: string;
   readonly origin: string;
   readonly direction: "inbound" | "outbound";
   readonly at: Date;
-  /** Counts this log's events. */
+  /** The order counts this log's events. */
   readonly order: number;
   readonly environment: string;
   readonly logName: string;
-}
-
-/** Cuts to `maxLength` UTF-16 units, the mark included, and never through a character. */
-export function cut(text: string, maxLength: number): string {
-  if (text.length <= maxLength) return text;
-  const start = new Intl.Segmenter().segment(text.slice(0, maxLength + 2)).containing(maxLength - 1)?.index;
-  // One endless cluster of combining marks is cut between code points instead.
-  return `${start ? text.slice(0, start) : text.slice(0, maxLength - 1).replace(/[\ud800-\udbff]$/, "")}…`;
 }

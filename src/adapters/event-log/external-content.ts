@@ -1,16 +1,17 @@
 import { SocketGDError } from "../../index.js";
-import { DeliveryError, httpSender, textOf } from "../delivery/index.js";
-import type { Attempt, HttpDestination, Parcel, Report } from "../delivery/index.js";
+import { DeliveryError, httpSender } from "../delivery/index.js";
+import type { Attempt, HttpDestination, OutgoingRecord } from "../delivery/index.js";
+import { textOf, type Report } from "../shared/errors.js";
 
 export interface ExternalContent extends HttpDestination {
-  /** When the service fails, put the content in the record after all. Default false. */
+  /** When the service fails, put the content in the record after all. The default is false. */
   readonly sendContentOnFailure?: boolean;
 }
 
-/** Stored beside a record whose content is to be hosted elsewhere. */
-export interface Upload extends Pick<Parcel, "url" | "headers"> {
+/** An Upload is stored beside a record whose content is to be hosted elsewhere. */
+export interface Upload extends Pick<OutgoingRecord, "url" | "headers"> {
   readonly field: string;
-  /** What the field holds when the content is left out. */
+  /** The field holds this value when the content is left out. */
   readonly without: string | null;
 }
 
@@ -18,11 +19,11 @@ const MAX_UPLOAD_ATTEMPTS = 3;
 const MAX_REMEMBERED_URIS = 1000;
 
 /** Returns the function that swaps a record's content for the URI that the service gives it. */
-export function contentHost(
+export function contentUploader(
   { sendContentOnFailure = false, ...destination }: ExternalContent,
   maxAttempts: number | undefined,
   report: Report,
-): (parcel: Parcel<object>, attempt: Attempt) => Promise<object> {
+): (record: OutgoingRecord<object>, attempt: Attempt) => Promise<object> {
   const send = httpSender(destination);
   // A record that waits for its own endpoint should not be uploaded again on each attempt.
   const uris = new Map<string, string>();
@@ -33,7 +34,7 @@ export function contentHost(
     try {
       ({ uri } = JSON.parse(new TextDecoder().decode(response.body)) as { uri?: unknown });
     } catch {
-      // Reported below, without the body.
+      // The failure is reported below, without the body.
     }
     if (typeof uri !== "string" || !URL.canParse(uri)) throw new Error('The answer is not JSON with a "uri".');
     if (uris.size >= MAX_REMEMBERED_URIS) uris.delete(uris.keys().next().value as string);

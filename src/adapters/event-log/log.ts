@@ -1,31 +1,30 @@
+// An EventLog fills in each event's defaults and hands it to every sink. A failure to log the application's event
+// rejects its call, and a failure to log the transport's goes to `onError` and never reaches the message.
 import { randomUUID } from "node:crypto";
-import { MemoryStore, type SocketGDError, type Store } from "../../index.js";
-import { asError, correlation, currentInterchangeId, homeOf, invalid, reporter } from "../delivery/index.js";
-import { requireInterchangeId, requireKnown, requireOneOf, requireText, transportOf } from "../delivery/index.js";
-import type { QueueView, Report, Target } from "../delivery/index.js";
+import { MemoryStore } from "../../index.js";
+import type { QueueView } from "../delivery/index.js";
+import { asError, invalid, reporter, requireKnown, requireOneOf, requireText } from "../shared/errors.js";
+import type { AdapterOptions, Report } from "../shared/errors.js";
+import { correlation, currentInterchangeId, requireInterchangeId, storageOf, transportOf } from "../shared/targets.js";
+import type { Target } from "../shared/targets.js";
 import { watch } from "./activity.js";
 import { EVENT_FIELDS, LEVELS, STATUSES } from "./events.js";
-import type { Activity, Entry, LogEvent, LogLevel, LogStatus } from "./events.js";
-import { EVENT_CODES } from "./glossary.js";
+import type { Activity, LogEntry, LogEvent, LogLevel, LogStatus } from "./events.js";
 import { checkSink, Sink, type SinkOptions } from "./sink.js";
-import { statusOf, synchiveRecord } from "./synchive.js";
-import type { SyncHiveDefaults, SyncHiveEvent, SyncHiveRecord } from "./synchive.js";
+import { EVENT_CODES } from "./synchive-codes.js";
+import { synchiveRecord, type SyncHiveDefaults, type SyncHiveEvent, type SyncHiveRecord } from "./synchive.js";
 
-export interface EventLogOptions {
+export interface EventLogOptions extends AdapterOptions {
   readonly sinks: readonly SinkOptions[];
-  /** Default: the target's store, or else a MemoryStore. */
-  readonly store?: Store;
-  /** Default: the SocketGD's name, or "hub". */
+  /** The default is the SocketGD's name, or "hub". */
   readonly name?: string;
-  /** These three go over what the transport knows, but not over what an application's event says. */
+  /** These three override what the transport knows, but not what an application's event says. */
   readonly transactionType?: string;
   readonly sender?: string;
   readonly receiver?: string;
   readonly environment?: string;
-  /** Needed by a sink with the SyncHive contract. */
+  /** A sink with the SyncHive contract needs these defaults. */
   readonly synchive?: SyncHiveDefaults;
-  /** Hears of every record that was refused or dead-lettered. Default: `console.warn`. */
-  readonly onError?: (error: SocketGDError) => unknown;
 }
 
 const OPTIONS = [
@@ -45,6 +44,11 @@ async function all(promises: Promise<unknown>[]): Promise<void> {
   for (const result of await Promise.allSettled(promises)) if (result.status === "rejected") throw result.reason;
 }
 
+function statusOf({ eventCode, outcome }: SyncHiveRecord): LogStatus {
+  if (eventCode.endsWith("N")) return outcome === "FILTERED" ? "Terminated" : "Success";
+  return eventCode.endsWith("E") ? "Error" : "Warning";
+}
+
 export class EventLog {
   readonly #options: EventLogOptions;
   readonly #name: string;
@@ -57,17 +61,17 @@ export class EventLog {
     requireKnown(options, OPTIONS, "the event log's options");
     if (!Array.isArray(options.sinks)) throw invalid("Set sinks to an array.");
     const transport = target === null ? undefined : transportOf(target);
-    const defaults = homeOf(transport);
+    const defaults = storageOf(transport);
     const { name = defaults.name, store = defaults.store ?? new MemoryStore(), synchive } = (this.#options = options);
     this.#name = requireText(name, "name");
     this.#report = reporter(options.onError);
-    const home = { store, name, report: this.#report, synchive };
+    const log = { store, name, report: this.#report, synchive };
     try {
       for (const sink of options.sinks as readonly SinkOptions[]) {
-        const sinkName = checkSink(sink, home);
+        const sinkName = checkSink(sink, log);
         if (sink.enabled === false) continue;
         if (this.#sinks.has(sinkName)) throw invalid(`Two sinks are named "${sinkName}". Give each its own name.`);
-        this.#sinks.set(sinkName, new Sink(sinkName, sink, home));
+        this.#sinks.set(sinkName, new Sink(sinkName, sink, log));
       }
     } catch (error) {
       void this.close();
@@ -111,7 +115,7 @@ export class EventLog {
     return all(records.map((record) => this.#writeRecord(record)));
   }
 
-  /** A sink's queue, for its counts and dead letters. */
+  /** Returns a sink's queue, for its counts and dead letters. */
   queue(sinkName: string): QueueView {
     return (this.#sinks.get(requireOneOf(sinkName, [...this.#sinks.keys()], "the sink's name")) as Sink).queue;
   }
@@ -178,7 +182,7 @@ export class EventLog {
     return all([...this.#sinks.values()].map((sink) => sink.write(entry, record)));
   }
 
-  #entryOf(event: Activity): Entry {
+  #entryOf(event: Activity): LogEntry {
     const options = this.#options;
     const { status = event.error === undefined ? "Success" : "Error", level = "standard" } = event;
     return {

@@ -1,23 +1,27 @@
+// A Sink turns log entries into one contract's records, and queues them for one destination, in order for each
+// interchange id. A SyncHive sink also refuses any other code for a message that has had an error code.
 import { randomUUID } from "node:crypto";
 import { SocketGDError, type Store } from "../../index.js";
-import { addressOf, templatesOf } from "../delivery/addressing.js";
-import { asError, DeliveryQueue, invalid, Persistence, senderFor, Turns } from "../delivery/index.js";
-import { requireCount, requireKnown, requireOneOf, requireText } from "../delivery/index.js";
-import type { DeliveryLimits, Destination, Parcel, Report, StoredParcel } from "../delivery/index.js";
+import { addressOf, DeliveryQueue, preferPut, senderFor, templatesOf } from "../delivery/index.js";
+import type { DeliveryLimits, Destination, OutgoingRecord, QueuedRecord } from "../delivery/index.js";
+import { asError, invalid, requireCount, requireKnown, requireOneOf, requireText } from "../shared/errors.js";
+import type { Report } from "../shared/errors.js";
+import { KeyedMutex } from "../shared/keyed-mutex.js";
+import { StoreRetry } from "../shared/store-retry.js";
 import { render, type TemplateContext } from "../templates/index.js";
-import { archeoRecord, contentOf, errorText, internalRecord, metadataOf, type View } from "./contracts.js";
-import { LEVELS, type Entry, type LogLevel, type LogStatus } from "./events.js";
-import { contentHost, type ExternalContent, type Upload } from "./external-content.js";
+import { archeoRecord, contentOf, errorText, internalRecord, metadataOf, type SinkView } from "./contracts.js";
+import { LEVELS, type LogEntry, type LogLevel, type LogStatus } from "./events.js";
+import { contentUploader, type ExternalContent, type Upload } from "./external-content.js";
 import { FailedMessages } from "./failed-messages.js";
 import { synchiveRecord, type DataId, type SyncHiveDefaults, type SyncHiveRecord } from "./synchive.js";
 
 export interface SinkOptions {
-  /** Names the sink's queue in the store, so keep it across restarts. Default: the contract. */
+  /** The name identifies the sink's queue in the store, so keep it across restarts. The default is the contract. */
   readonly name?: string;
   readonly destination: Destination;
-  /** Default "minimum". */
+  /** The default is "minimum". */
   readonly level?: LogLevel;
-  /** Default "internal". */
+  /** The default is "internal". */
   readonly contract?: "archeo" | "internal" | "synchive";
   /** These five are templates. */
   readonly tag?: string;
@@ -25,19 +29,19 @@ export interface SinkOptions {
   readonly outboundMessageType?: string;
   readonly inboundDescription?: string;
   readonly outboundDescription?: string;
-  /** Default false. */
+  /** The default is false. */
   readonly metadata?: boolean;
-  /** Default false. */
+  /** The default is false. */
   readonly content?: boolean;
-  /** Longer content is cut. Default 262,144. */
+  /** Longer content is cut. The default is 262,144. */
   readonly maxContentCharacters?: number;
   readonly externalContent?: ExternalContent;
-  /** Default true. */
+  /** The default is true. */
   readonly enabled?: boolean;
   readonly limits?: Partial<DeliveryLimits>;
 }
 
-export interface SinkHome {
+export interface LogSettings {
   readonly store: Store;
   readonly name: string;
   readonly report: Report;
@@ -56,7 +60,7 @@ const OTHERS = ["name", "destination", "level", "contract", "maxContentCharacter
 const MAX_UNCHECKED_RECORDS = 100_000;
 
 /** Returns the sink's name. */
-export function checkSink(options: SinkOptions, { synchive }: SinkHome): string {
+export function checkSink(options: SinkOptions, { synchive }: LogSettings): string {
   requireKnown(options, [...TEMPLATES, ...SWITCHES, ...OTHERS], "a sink");
   const contract = requireOneOf(options.contract ?? "internal", ["archeo", "internal", "synchive"], "contract");
   requireOneOf(options.level ?? "minimum", LEVELS, "level");
@@ -73,48 +77,48 @@ export function checkSink(options: SinkOptions, { synchive }: SinkHome): string 
   return requireText(options.name ?? contract, "a sink's name");
 }
 
-function contextOf(entry: Entry): TemplateContext {
+function contextOf(entry: LogEntry): TemplateContext {
   const { content, fileName, interchangeId, dataCollection, userDefinedProperties, at: now } = entry;
   const metadata = { ...metadataOf(entry), ...entry.metadata };
   return { content, fileName, interchangeId, metadata, dataCollection, userDefinedProperties, now };
 }
 
-/** Turns entries into one contract's records, and queues them for one destination. */
 export class Sink {
   readonly queue: DeliveryQueue<object>;
   /** Most sinks have no macro, and then need no context for one. */
   private readonly templated: boolean;
-  private readonly persistence: Persistence;
-  private readonly turns = new Turns();
-  /** By id: the records of error codes that this process is putting in the queue. */
+  private readonly storeRetry: StoreRetry;
+  private readonly mutex = new KeyedMutex();
+  /** This map holds, by id, the records of error codes that this process is putting in the queue. */
   private readonly queuing = new Map<string, Promise<unknown>>();
   private readonly failed: FailedMessages | undefined;
 
   constructor(
     name: string,
     private readonly options: SinkOptions,
-    private readonly home: SinkHome,
+    private readonly log: LogSettings,
   ) {
-    const { store, report } = home;
+    const { store, report } = log;
     const { contract, destination, externalContent, limits } = options;
-    const queueName = `log/${home.name}/${name}`;
-    const put = contract === "synchive" && typeof destination === "object" && destination && "url" in destination;
-    const send = senderFor(put ? { method: "PUT", ...destination } : destination);
-    const host = externalContent && contentHost(externalContent, limits?.maxAttempts, report);
+    const queueName = `log/${log.name}/${name}`;
+    const send = senderFor(contract === "synchive" ? preferPut(destination) : destination);
+    const upload = externalContent && contentUploader(externalContent, limits?.maxAttempts, report);
     const texts = [
       ...TEMPLATES.map((each) => options[each]),
       ...templatesOf(destination),
       ...templatesOf(externalContent),
     ];
     this.templated = texts.some((text) => text?.includes("{"));
-    this.persistence = new Persistence(report);
+    this.storeRetry = new StoreRetry(report);
     if (contract === "synchive") this.failed = new FailedMessages(store, `failed:${queueName}`);
     this.queue = new DeliveryQueue<object>({
       name: queueName,
       store,
       limits,
       onError: report,
-      send: host ? async (parcel, attempt) => send({ ...parcel, body: await host(parcel, attempt) }, attempt) : send,
+      send: upload
+        ? async (record, attempt) => send({ ...record, body: await upload(record, attempt) }, attempt)
+        : send,
     });
   }
 
@@ -124,71 +128,65 @@ export class Sink {
   }
 
   /** Copies what it needs from the entry before it returns. `checked` is the record of an application's own event. */
-  async write(entry: Entry, checked?: SyncHiveRecord): Promise<unknown> {
-    const { failed, queue, turns } = this;
+  async write(entry: LogEntry, checked?: SyncHiveRecord): Promise<unknown> {
+    const { failed, queue, mutex } = this;
     if (!this.wants(entry.level, entry.status)) return;
     const context = this.templated ? contextOf(entry) : {};
-    if (!failed) return queue.push(this.parcelOf(entry, context));
+    if (!failed) return queue.push(this.recordOf(entry, context));
 
     const body = checked ?? this.automaticRecord(entry);
     if (!body) return;
-    if (turns.size >= MAX_UNCHECKED_RECORDS) {
+    if (mutex.size >= MAX_UNCHECKED_RECORDS) {
       throw new SocketGDError("QUEUE_FULL", "Too many SyncHive events wait for the store. Check it.");
     }
-    const parcel = {
-      id: randomUUID(),
-      key: entry.interchangeId,
-      interchangeId: entry.interchangeId,
-      body,
-      ...addressOf(this.options.destination, context),
-    };
-    const { stored } = await turns.take(parcel.key, () => this.admit(parcel, failed));
+    const record = { id: randomUUID(), body, ...this.routingOf(entry, context) };
+    const { stored } = await mutex.run(record.key, () => this.admit(record, failed));
     return stored;
   }
 
   async finish(method: "flushed" | "drained" | "close"): Promise<void> {
-    if (method === "close") this.persistence.stop();
-    await this.turns.settled();
+    if (method === "close") this.storeRetry.stop();
+    await this.mutex.settled();
     await this.queue[method]();
     await Promise.allSettled(this.queuing.values());
   }
 
-  /** It does not wait for the queue, so that the next event's turn can start. */
+  /** The push is returned and not awaited, so that the next event's check can start. */
   private async admit(
-    parcel: StoredParcel<SyncHiveRecord>,
+    record: QueuedRecord<SyncHiveRecord>,
     failed: FailedMessages,
   ): Promise<{ stored: Promise<unknown> }> {
-    const { unqueued, refusal } = await this.persistence.run(() => failed.admit(parcel));
-    if (!refusal) return { stored: unqueued ? this.queueErrorCode(unqueued, failed) : this.queue.push(parcel) };
+    const { unqueued, refusal } = await this.storeRetry.run(() => failed.admit(record));
+    if (!refusal) return { stored: unqueued ? this.queueErrorCode(unqueued, failed) : this.queue.push(record) };
     // A crash or a full queue can have kept back the very record that bars this one.
-    if (unqueued && !this.queuing.has(unqueued.id)) this.queueErrorCode(unqueued, failed).catch(this.home.report);
+    if (unqueued && !this.queuing.has(unqueued.id)) this.queueErrorCode(unqueued, failed).catch(this.log.report);
     throw refusal;
   }
 
-  private queueErrorCode(parcel: StoredParcel<SyncHiveRecord>, failed: FailedMessages): Promise<unknown> {
+  private queueErrorCode(record: QueuedRecord<SyncHiveRecord>, failed: FailedMessages): Promise<unknown> {
     const queued = this.queue
-      .push(parcel)
-      .then(() => this.persistence.run(() => failed.queued(parcel.body)).catch(this.home.report))
-      .finally(() => this.queuing.delete(parcel.id));
-    this.queuing.set(parcel.id, queued);
+      .push(record)
+      .then(() => this.storeRetry.run(() => failed.queued(record.body)).catch(this.log.report))
+      .finally(() => this.queuing.delete(record.id));
+    this.queuing.set(record.id, queued);
     return queued;
   }
 
   /** Only a message that names its record can be logged to SyncHive. */
-  private automaticRecord(entry: Entry): SyncHiveRecord | undefined {
+  private automaticRecord(entry: LogEntry): SyncHiveRecord | undefined {
     const { synchive, content, message: detail, interchangeId: correlationId, at: generatedAt } = entry;
     const dataId = (content as { dataId?: DataId } | undefined)?.dataId;
     if (!synchive || dataId?.["@type"] !== "DataReference") return undefined;
     if (synchive.lifeCycleStage?.startsWith("OUTBOUND") && !dataId.iri) return undefined;
     const technicalInfo = errorText(entry) ?? undefined;
     const event = { ...synchive, dataId, detail, technicalInfo, correlationId, generatedAt };
-    return synchiveRecord(event, this.home.synchive);
+    return synchiveRecord(event, this.log.synchive);
   }
 
-  private parcelOf(entry: Entry, context: TemplateContext): Parcel<object> {
+  private recordOf(entry: LogEntry, context: TemplateContext): OutgoingRecord<object> {
     const { options } = this;
     const side = entry.status === "Success" && entry.step && (entry.step === "first" ? "inbound" : "outbound");
-    const view: View = {
+    const view: SinkView = {
       tag: this.fill(options.tag, context) ?? "",
       messageType: side ? this.fill(options[`${side}MessageType`], context) : undefined,
       description: side ? this.fill(options[`${side}Description`], context) : undefined,
@@ -202,13 +200,11 @@ export class Sink {
       note = { field: archeo ? "bodyContent" : "logContent", without, ...addressOf(options.externalContent, context) };
     }
     const body = archeo ? archeoRecord(entry, view) : internalRecord(entry, view);
-    return {
-      key: entry.interchangeId,
-      interchangeId: entry.interchangeId,
-      body,
-      note,
-      ...addressOf(options.destination, context),
-    };
+    return { body, note, ...this.routingOf(entry, context) };
+  }
+
+  private routingOf({ interchangeId }: LogEntry, context: TemplateContext): Omit<OutgoingRecord, "body"> {
+    return { key: interchangeId, interchangeId, ...addressOf(this.options.destination, context) };
   }
 
   /** A label that cannot be made must not cost the record. */
@@ -216,7 +212,7 @@ export class Sink {
     try {
       return template ? render(template, context) : undefined;
     } catch (cause) {
-      this.home.report(asError(cause, "TEMPLATE_FAILED", "A sink's template failed"));
+      this.log.report(asError(cause, "TEMPLATE_FAILED", "A sink's template failed"));
       return undefined;
     }
   }

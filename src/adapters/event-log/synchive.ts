@@ -1,34 +1,30 @@
 import { DateTime } from "luxon";
-import { invalid, requireKnown, requireOneOf, requireText, toJson } from "../delivery/index.js";
-import { cut, type LogStatus } from "./events.js";
-import { CONNECTOR_STAGES, EVENT_CODES, OUTCOMES, PLATFORM_STAGES } from "./glossary.js";
-import type { ConnectorStage, EventCode, Outcome } from "./glossary.js";
+import type { DataReference, LinkIdentities } from "../identities/index.js";
+import { toJson } from "../shared/encoding.js";
+import { invalid, requireKnown, requireOneOf, requireText } from "../shared/errors.js";
+import { CONNECTOR_STAGES, EVENT_CODES, OUTCOMES, PLATFORM_STAGES } from "./synchive-codes.js";
+import type { ConnectorStage, EventCode, Outcome } from "./synchive-codes.js";
+import { cut } from "./text.js";
 
-export interface DataId {
-  readonly "@type": "DataReference";
-  readonly schemaName: string;
-  readonly shapeName: string;
-  readonly iri?: string;
-  readonly externalIdentities?: readonly { readonly integrationKey: string; readonly externalId: string }[];
-}
+export type DataId = Omit<DataReference, "alternateIdentities">;
 
-/** What all of a connector's events have in common. An event can set each for itself. */
+/** All of a connector's events have these in common. An event can set each for itself. */
 export interface SyncHiveDefaults {
   readonly integrationKey: string;
   readonly mode: "LIVE" | "SANDBOX";
   readonly schemaVersion?: string;
 }
 
-type Verdict =
+type CodeAndOutcome =
   | { readonly eventCode: Extract<EventCode, `${string}E`>; readonly outcome: "FAILED" }
   | { readonly eventCode: Extract<EventCode, `${string}W`>; readonly outcome: Outcome }
   | { readonly eventCode: Extract<EventCode, `${string}N`>; readonly outcome: Exclude<Outcome, "RETRYING" | "FAILED"> };
 
-interface Details extends Partial<SyncHiveDefaults> {
+interface SyncHiveDetails extends Partial<SyncHiveDefaults> {
   readonly lifeCycleStage: ConnectorStage;
-  /** Default: the stage's. */
+  /** The default is the stage's. */
   readonly direction?: "INBOUND" | "OUTBOUND";
-  /** Default: the interchange id of the message being handled. */
+  /** The default is the interchange id of the message being handled. */
   readonly correlationId?: string;
   readonly dataId: DataId;
   /** These two default to the `dataId`'s. */
@@ -39,20 +35,13 @@ interface Details extends Partial<SyncHiveDefaults> {
   readonly technicalInfo?: string;
   readonly stream?: string;
   readonly customData?: unknown;
-  readonly linkIdentities?: {
-    readonly integrationKey: string;
-    readonly linkIdentities: readonly {
-      readonly iri: string;
-      readonly externalId: string;
-      readonly deleteLink?: boolean;
-    }[];
-  };
+  readonly linkIdentities?: LinkIdentities;
 }
 
-export type SyncHiveEvent = Verdict & Details;
+export type SyncHiveEvent = CodeAndOutcome & SyncHiveDetails;
 
 type Filled = "direction" | "correlationId" | "schemaName" | "shapeName" | "integrationKey" | "mode";
-export type SyncHiveRecord = SyncHiveEvent & Required<Pick<Details, Filled>> & { readonly generatedAt: string };
+export type SyncHiveRecord = SyncHiveEvent & Required<Pick<SyncHiveDetails, Filled>> & { readonly generatedAt: string };
 
 const FIELDS = [
   ...["eventCode", "direction", "lifeCycleStage", "outcome", "generatedAt", "detail", "technicalInfo", "correlationId"],
@@ -89,7 +78,7 @@ function checkDataId(dataId: DataId | undefined, direction: string): asserts dat
   else if (externalIdentities.length === 0) throw invalid("An INBOUND event needs an iri or an external identity.");
 }
 
-function checkVerdict(event: Partial<SyncHiveEvent>): void {
+function checkCodeAndOutcome(event: Partial<SyncHiveEvent>): void {
   const level = requireOneOf(event.eventCode, Object.keys(EVENT_CODES), "eventCode").at(-1);
   const outcome = requireOneOf(event.outcome, OUTCOMES, "outcome");
   if (outcome === "RETRYING" && level !== "W") throw invalid("Use a warning code (ending in W) while RETRYING.");
@@ -97,11 +86,11 @@ function checkVerdict(event: Partial<SyncHiveEvent>): void {
   if (level === "N" && outcome === "FAILED") throw invalid("Use an error or warning code with the outcome FAILED.");
 }
 
-function checkLinks(links: Details["linkIdentities"]): void {
+function checkLinks(links: LinkIdentities | undefined): void {
   if (links === undefined) return;
   requireText(links?.integrationKey, "linkIdentities.integrationKey");
   if (!Array.isArray(links.linkIdentities)) throw invalid("Set linkIdentities.linkIdentities to an array.");
-  for (const link of links.linkIdentities as NonNullable<typeof links>["linkIdentities"]) {
+  for (const link of links.linkIdentities as LinkIdentities["linkIdentities"]) {
     requireText(link?.iri, "the iri of each link");
     requireText(link.externalId, "the externalId of each link");
   }
@@ -116,7 +105,7 @@ function optionalText(value: unknown, what: string, maxLength = Infinity): strin
 export function synchiveRecord(event: Partial<SyncHiveEvent>, defaults?: SyncHiveDefaults): SyncHiveRecord {
   requireKnown(event, FIELDS, "a SyncHive event");
   const { eventCode, outcome, lifeCycleStage, dataId, customData, linkIdentities } = event;
-  checkVerdict(event);
+  checkCodeAndOutcome(event);
   if (PLATFORM_STAGES.includes(lifeCycleStage as never)) {
     throw invalid(`Only the platform logs the stage ${lifeCycleStage}. Use one of: ${CONNECTOR_STAGES.join(", ")}.`);
   }
@@ -149,9 +138,4 @@ export function synchiveRecord(event: Partial<SyncHiveEvent>, defaults?: SyncHiv
   } catch {
     throw invalid("Set customData to something that JSON can hold.");
   }
-}
-
-export function statusOf({ eventCode, outcome }: SyncHiveRecord): LogStatus {
-  if (eventCode.endsWith("N")) return outcome === "FILTERED" ? "Terminated" : "Success";
-  return eventCode.endsWith("E") ? "Error" : "Warning";
 }

@@ -1,19 +1,8 @@
-import {
-  badIdentity,
-  canonicalIri,
-  dataReference,
-  fieldsOf,
-  idOf,
-  listOf,
-  modeOf,
-  parseDataReference,
-  parseIri,
-  type DataReference,
-  type Mode,
-  type ReferenceParts,
-} from "./references.js";
+import { badIdentity, fieldsOf, idOf, listOf, modeOf, type Mode } from "./checks.js";
+import { canonicalIri, dataReference, parseDataReference, parseIri } from "./references.js";
+import type { DataReference, ReferenceParts } from "./references.js";
 
-/** Holds an id that is the same each time one published record is sent. */
+/** This header holds an id that is the same each time one published record is sent. */
 export const PUBLICATION_HEADER = "socketgd-publication";
 
 const MAX_LINKS = 1000;
@@ -48,7 +37,7 @@ export interface RecordMessage<Data = any> {
   readonly integrationKey?: string;
   readonly schemaName?: string;
   readonly shapeName?: string;
-  /** Default LIVE. */
+  /** The default is LIVE. */
   readonly mode?: Mode;
   readonly dataId?: ReferenceParts;
   readonly data?: Data;
@@ -72,7 +61,7 @@ export function parseLinks(value: unknown): LinkIdentities {
   return linkIdentities(block.integrationKey as string, block.linkIdentities as Link[]);
 }
 
-/** The body of a call to the link API. Its `dataId` is the first link's record. */
+/** Builds the body of a call to the link API. Its `dataId` is the first link's record. */
 export function linkRequest(integrationKey: string, links: readonly Link[], mode?: Mode): LinkRequest {
   const block = linkIdentities(integrationKey, links);
   const [first] = block.linkIdentities;
@@ -89,7 +78,7 @@ export function httpStatusOf({ publishStatus }: PublishResponse): 200 | 500 {
   return publishStatus === "SUCCESS" ? 200 : 500;
 }
 
-/** Every id of a record, from its `dataId` and its `data.externalIdentity`. Throws IDENTITY_MISSING if it has none. */
+/** Gathers a record's ids from `dataId` and `data.externalIdentity`. Throws IDENTITY_MISSING if it has none. */
 export function referenceOf(record: RecordMessage): DataReference {
   const { dataId, data } = fieldsOf(record, "the record");
   const given = fieldsOf(dataId ?? {}, "dataId");

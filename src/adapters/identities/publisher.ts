@@ -1,48 +1,29 @@
+// A Publisher resolves each record's IRI, queues the record under it, and sends it to one receiver. It reads the links
+// at the send and not at `publish`, so a message carries the id that the reply before it brought.
 import { SocketGDError, type Store } from "../../index.js";
-import {
-  decodeRow,
-  DeliveryError,
-  DeliveryQueue,
-  encodeRow,
-  invalid,
-  reporter,
-  requireKnown,
-  requireText,
-  textOf,
-  type Attempt,
-  type DeadRecord,
-  type DeliveryLimits,
-  type PeerLike,
-  type QueueStats,
-  type Report,
-  type StoredParcel,
-} from "../delivery/index.js";
+import { DeliveryError, DeliveryQueue, FINAL_SEND_CODES } from "../delivery/index.js";
+import type { Attempt, DeadRecord, DeliveryLimits, PeerLike, QueuedRecord, QueueStats } from "../delivery/index.js";
+import { decodeRow, encodeRow, keyOf } from "../shared/encoding.js";
+import { invalid, reporter, requireKnown, requireText, textOf } from "../shared/errors.js";
+import type { AdapterOptions, Report } from "../shared/errors.js";
+import { isHub, storeOf } from "../shared/targets.js";
+import { badIdentity, idOf, modeOf } from "./checks.js";
 import { applyLinks, LinkTable } from "./link-table.js";
-import {
-  parseLinkRequest,
-  parseLinks,
-  PUBLICATION_HEADER,
-  type LinkRequest,
-  type PublishResponse,
-  type RecordMessage,
-} from "./messages.js";
-import { badIdentity, dataReference, idOf, modeOf, type DataReference } from "./references.js";
-import { keyOf } from "./rows.js";
-import { channelOf, isHub, storeOf, type Target } from "./targets.js";
+import { parseLinkRequest, parseLinks, PUBLICATION_HEADER } from "./messages.js";
+import type { LinkRequest, PublishResponse, RecordMessage } from "./messages.js";
+import { dataReference, type DataReference } from "./references.js";
+import { channelOf, type RecordTarget } from "./targets.js";
 
-export interface PublisherOptions {
-  /** The receiving system. Its replies may link only its own ids. */
+export interface PublisherOptions extends AdapterOptions {
+  /** This key names the receiving system. Its replies may link only its own ids. */
   readonly integrationKey: string;
-  /** On a hub, the receiving peer's name. */
+  /** On a hub, this is the receiving peer's name. */
   readonly to?: string;
-  /** Default "record". */
+  /** The default is "record". */
   readonly event?: string;
-  /** Default: the target's store, or else memory. */
-  readonly store?: Store;
   readonly limits?: Partial<DeliveryLimits>;
-  /** Called with each reply, once its links are stored. */
+  /** This hook is called with each reply, once its links are stored. */
   readonly onResponse?: (response: PublishResponse, record: RecordMessage) => unknown;
-  readonly onError?: (error: SocketGDError) => unknown;
 }
 
 type Resolved = RecordMessage & { readonly dataId: DataReference & { readonly iri: string } };
@@ -50,12 +31,9 @@ type Resolved = RecordMessage & { readonly dataId: DataReference & { readonly ir
 const MAX_WAITING_CALLS = 10_000;
 const OPTIONS = ["integrationKey", "to", "event", "store", "limits", "onResponse", "onError"];
 
-/** Sending again cannot mend these. */
-const FINAL = ["REJECTED", "UNENCODABLE", "MESSAGE_TOO_LARGE", "RESERVED_EVENT", "INVALID_ARGUMENT"];
-
 function isFinal({ code, cause }: SocketGDError): boolean {
   if (code === "REJECTED" && (cause as SocketGDError | undefined)?.code === "CLOSED") return false;
-  return FINAL.includes(code) || code === "IDENTITY_INVALID" || code === "IDENTITY_CONFLICT";
+  return FINAL_SEND_CODES.includes(code) || code === "IDENTITY_INVALID" || code === "IDENTITY_CONFLICT";
 }
 
 /** Sends each record's messages one at a time, and stores a reply's links before the next one leaves. */
@@ -70,13 +48,13 @@ export class Publisher {
   #lastCall: Promise<unknown> = Promise.resolve();
   #waitingCalls = 0;
 
-  constructor(target: Target, options: PublisherOptions) {
+  constructor(target: RecordTarget, options: PublisherOptions) {
     requireKnown(options, OPTIONS, "the options");
     const { integrationKey, to, event = "record", limits, onError } = (this.#options = options);
     const channel = channelOf(target);
     if (!isHub(channel) && to !== undefined) throw invalid("Leave `to` out: a SocketGD has one peer.");
     const name = isHub(channel) ? requireText(to, "to") : channel.name;
-    const store = (this.#store = storeOf(channel, options.store));
+    const store = (this.#store = options.store ?? storeOf(channel));
     this.#peer = isHub(channel) ? channel.to(name) : channel;
     this.#event = requireText(event, "event");
     this.#report = reporter(onError);
@@ -87,8 +65,8 @@ export class Publisher {
       // A peer that is offline is no reason to give a record up.
       limits: { maxAttempts: Infinity, ...limits },
       onError,
-      send: (parcel, attempt) =>
-        this.#send(parcel as StoredParcel<Resolved>, attempt).catch((cause: SocketGDError) => {
+      send: (record, attempt) =>
+        this.#send(record as QueuedRecord<Resolved>, attempt).catch((cause: SocketGDError) => {
           if (cause instanceof DeliveryError) throw cause;
           throw new DeliveryError(cause.code, textOf(cause), { retry: !isFinal(cause), cause });
         }),
@@ -105,12 +83,12 @@ export class Publisher {
     const copy = decodeRow<RecordMessage>(encodeRow(record));
     this.#waitingCalls++;
     // The link table answers in the order of the calls, so the records are queued in that order.
-    const turn = this.links.resolve(copy).then((dataId) => {
+    const queued = this.links.resolve(copy).then((dataId) => {
       const mode = modeOf(copy.mode);
       return { dataId, stored: this.#queue.push({ key: keyOf(mode, dataId.iri), body: { ...copy, mode, dataId } }) };
     });
-    this.#lastCall = Promise.allSettled([this.#lastCall, turn]).then(() => this.#waitingCalls--);
-    const { dataId, stored } = await turn;
+    this.#lastCall = Promise.allSettled([this.#lastCall, queued]).then(() => this.#waitingCalls--);
+    const { dataId, stored } = await queued;
     await stored;
     return dataId.iri;
   }
@@ -151,9 +129,9 @@ export class Publisher {
     throw badIdentity(`The links are for another integration than ${integrationKey}. Use one key on both sides.`);
   }
 
-  async #send({ id, body }: StoredParcel<Resolved>, { signal, attempt }: Attempt): Promise<void> {
+  async #send({ id, body }: QueuedRecord<Resolved>, { signal, attempt }: Attempt): Promise<void> {
     const { iri } = body.dataId;
-    // Read now, and not at publish(), to carry what the last reply linked.
+    // The links are read now, and not at publish(), to carry what the last reply linked.
     const externalIdentities = await this.links.identitiesOf(iri, body.mode);
     const record = { ...body, dataId: dataReference({ ...body.dataId, externalIdentities }) };
     const reply = await this.#peer.emitWithAck(this.#event, record, { signal, headers: { [PUBLICATION_HEADER]: id } });
@@ -173,6 +151,6 @@ export class Publisher {
   }
 }
 
-export function publishRecords(target: Target, options: PublisherOptions): Publisher {
+export function publishRecords(target: RecordTarget, options: PublisherOptions): Publisher {
   return new Publisher(target, options);
 }

@@ -1,19 +1,15 @@
 import { SocketGDError } from "../../index.js";
+import { badIdentity, fieldsOf, idOf, listOf } from "./checks.js";
 
 const IRI_BASE = "https://schema.limbergraph.com/limber/";
 
-const MAX_ID_CHARS = 512;
-export const MAX_IDENTITIES = 100;
-
-export type Mode = "LIVE" | "SANDBOX";
-
-/** The record's id in one integrated system. */
+/** An ExternalIdentity is the record's id in one integrated system. */
 export interface ExternalIdentity {
   readonly integrationKey: string;
   readonly externalId: string;
 }
 
-/** A field that identifies the record in every system, such as `{ name: "sku", value: "K-7" }`. */
+/** An alternate id is a field that names the record in every system, such as `{ name: "sku", value: "K-7" }`. */
 export interface AlternateIdentity {
   readonly name: string;
   readonly value: string;
@@ -29,36 +25,8 @@ export interface DataReference {
 }
 
 export interface ReferenceParts extends Partial<DataReference> {
-  /** With `shapeName`, in place of `iri`. */
+  /** `hiveId` and `shapeName` together stand in for `iri`. */
   readonly hiveId?: string;
-}
-
-export function badIdentity(message: string): SocketGDError {
-  return new SocketGDError("IDENTITY_INVALID", message);
-}
-
-export function fieldsOf(value: unknown, what: string): Record<string, unknown> {
-  if (typeof value === "object" && value && !Array.isArray(value)) return value as Record<string, unknown>;
-  throw badIdentity(`Pass an object as ${what}.`);
-}
-
-export function listOf(value: unknown, what: string, maxEntries = MAX_IDENTITIES): Record<string, unknown>[] {
-  const list = value ?? [];
-  if (Array.isArray(list) && list.length <= maxEntries) return list.map((each) => fieldsOf(each, `each of ${what}`));
-  throw badIdentity(`Set ${what} to an array of up to ${maxEntries} entries.`);
-}
-
-/** Many systems number their records. A number past 2^53 is refused, because it has already lost digits. */
-export function idOf(value: unknown, what: string): string {
-  const id = Number.isSafeInteger(value) || typeof value === "bigint" ? String(value) : value;
-  if (typeof id === "string" && id.length <= MAX_ID_CHARS && id.trim() !== "" && !/\p{Surrogate}/u.test(id)) return id;
-  throw badIdentity(`Set ${what} to a string of 1 to ${MAX_ID_CHARS} characters.`);
-}
-
-export function modeOf(value: unknown): Mode {
-  const mode = value ?? "LIVE";
-  if (mode === "LIVE" || mode === "SANDBOX") return mode;
-  throw badIdentity("Set mode to LIVE or SANDBOX.");
 }
 
 /** `type` is the record's `@type`. */
@@ -76,7 +44,7 @@ export function parseIri(iri: string): { type: string; hiveId: string } {
   }
 }
 
-/** One spelling for each record, however its characters were escaped. */
+/** Returns one spelling for each record's IRI, however its characters were escaped. */
 export function canonicalIri(iri: unknown): string {
   const { type, hiveId } = parseIri(iri as string);
   return buildIri(type, hiveId);

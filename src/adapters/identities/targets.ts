@@ -1,28 +1,11 @@
-import { MemoryStore, type SocketGD, type Store } from "../../index.js";
-import type { Hub } from "../../server/index.js";
-import { invalid } from "../delivery/index.js";
+import { invalid } from "../shared/errors.js";
+import type { Transport } from "../shared/targets.js";
 
-// eslint-disable-next-line @typescript-eslint/no-explicit-any -- whatever events the application has typed
-export type Channel = SocketGD<any, any> | Hub<any, any>;
+/** A publisher or a receiver attaches to a SocketGD, a hub, or the connector controller. */
+export type RecordTarget = Transport | { readonly channel: Transport };
 
-/** A SocketGD, a hub, or the connector controller. */
-export type Target = Channel | { readonly channel: Channel };
-
-const fallbacks = new WeakMap<Channel, Store>();
-
-export function channelOf(target: Target): Channel {
-  const channel = ((target as { channel?: Channel } | undefined)?.channel ?? target) as Channel | undefined;
+export function channelOf(target: RecordTarget): Transport {
+  const channel = ((target as { channel?: Transport } | undefined)?.channel ?? target) as Transport | undefined;
   if (typeof channel?.observe === "function") return channel;
   throw invalid("Pass a SocketGD, a hub or a connector controller.");
-}
-
-export function isHub(channel: Channel): channel is Extract<Channel, { peers: unknown }> {
-  return "peers" in channel;
-}
-
-/** Everything attached to one channel shares its links, with or without a store of the user's. */
-export function storeOf(channel: Channel, given: Store | undefined): Store {
-  const store = given ?? channel.store ?? fallbacks.get(channel) ?? new MemoryStore();
-  if (!given && !channel.store) fallbacks.set(channel, store);
-  return store;
 }

@@ -1,6 +1,6 @@
 const MAX_EVENT_NAMES = 100;
 const MAX_EVENT_NAME_CHARS = 100;
-/** OpenTelemetry's word for a value outside the known set. */
+/** This is OpenTelemetry's word for a value outside the known set. */
 const OTHER = "_OTHER";
 
 /** Keeps event names that hold ids from making endless time series and span names. */

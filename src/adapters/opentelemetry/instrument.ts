@@ -1,17 +1,14 @@
 import type { Attributes, MeterProvider, TextMapPropagator, TracerProvider } from "@opentelemetry/api";
-import { SocketGDError, type SocketGD } from "../../index.js";
-import type { Hub } from "../../server/index.js";
-import { loadApi, SCOPE, type Api } from "./api.js";
+import { loadOptional } from "../../stores/optional.js";
+import { invalid } from "../shared/errors.js";
+import type { Transport } from "../shared/targets.js";
 import { Metrics } from "./metrics.js";
-import { Traces } from "./traces.js";
-
-// eslint-disable-next-line @typescript-eslint/no-explicit-any -- it works with any event types
-type Target = SocketGD<any, any> | Hub<any, any>;
+import { Traces, type Api } from "./traces.js";
 
 export interface InstrumentOptions {
-  /** Added to every metric and span. Each different set makes its own time series. */
+  /** These attributes are added to every metric and span. Each different set makes its own time series. */
   readonly attributes?: Attributes;
-  /** False records metrics only, and adds no header. Default: true. */
+  /** False records metrics only, and adds no header. The default is true. */
   readonly traces?: boolean;
   /** Each of these three defaults to the global one. */
   readonly meterProvider?: MeterProvider;
@@ -30,14 +27,12 @@ const OPTIONS: Record<string, [expected: string, isValid: (value: unknown) => bo
   propagator: ["a TextMapPropagator", (value) => hasMethod(value, "inject") && hasMethod(value, "extract")],
 };
 
+/** This is the instrumentation scope of every metric and span. */
+const SCOPE = "socketgd";
 const metricsByProvider = new WeakMap<MeterProvider, Metrics>();
-const instrumented = new WeakSet<Target>();
+const instrumented = new WeakSet<Transport>();
 
-function invalid(message: string): SocketGDError {
-  return new SocketGDError("INVALID_ARGUMENT", message);
-}
-
-function check(target: Target, options: InstrumentOptions): void {
+function check(target: Transport, options: InstrumentOptions): void {
   if (!hasMethod(target, "observe") || !hasMethod(target, "stats")) throw invalid("Pass a SocketGD or a hub.");
   if (instrumented.has(target)) throw invalid("It is instrumented already. Call what instrument() returned first.");
   if (!isRecord(options)) throw invalid("Pass the options as an object.");
@@ -55,20 +50,20 @@ function metricsOf(provider: MeterProvider): Metrics {
   return metrics;
 }
 
-function startTraces(api: Api, target: Target, metrics: Metrics, options: InstrumentOptions): (() => void)[] {
+function startTraces(api: Api, target: Transport, metrics: Metrics, options: InstrumentOptions): (() => void)[] {
   const { tracerProvider = api.trace, propagator = api.propagation, attributes } = options;
   const traces = new Traces(api, tracerProvider.getTracer(SCOPE), propagator, metrics.eventNames, { ...attributes });
   return [target.observe(traces), () => traces.endOpenSpans()];
 }
 
 /** Reports a SocketGD's or a hub's metrics and traces. Returns the function that stops it, as a hub's close does. */
-export function instrument(target: Target, options: InstrumentOptions = {}): () => void {
+export function instrument(target: Transport, options: InstrumentOptions = {}): () => void {
   check(target, options);
-  const api = loadApi();
+  const api = loadOptional<Api>("@opentelemetry/api", "socketgd/opentelemetry");
   const attributes = { ...options.attributes };
   const metrics = metricsOf(options.meterProvider ?? api.metrics.getMeterProvider());
   const undo = [
-    metrics.levels.add(target, attributes),
+    metrics.gauges.add(target, attributes),
     target.observe(metrics.observer(attributes)),
     ...(options.traces === false ? [] : startTraces(api, target, metrics, options)),
     () => instrumented.delete(target),

@@ -1,15 +1,15 @@
 import type { Attributes, Counter, Histogram, Meter } from "@opentelemetry/api";
 import type { ObservedMessage, Observer } from "../../index.js";
 import { EventNames } from "./event-names.js";
-import { Levels } from "./levels.js";
+import { Gauges } from "./gauges.js";
 
 /** The SDK's own buckets are made for milliseconds. */
 const BUCKETS_SECONDS = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300];
 
-/** The instruments of one meter provider, shared by all that report to it. */
+/** Metrics holds the instruments of one meter provider, which every transport that reports to it shares. */
 export class Metrics {
   readonly eventNames = new EventNames();
-  readonly levels: Levels;
+  readonly gauges: Gauges;
   readonly #sent: Counter;
   readonly #resent: Counter;
   readonly #delivered: Counter;
@@ -23,7 +23,7 @@ export class Metrics {
       meter.createCounter(name, { unit: "{message}", description });
     const histogram = (name: string, description: string): Histogram =>
       meter.createHistogram(name, { unit: "s", description, advice: { explicitBucketBoundaries: BUCKETS_SECONDS } });
-    this.levels = new Levels(meter);
+    this.gauges = new Gauges(meter);
     this.#sent = counter("socketgd.messages.sent", "First transmissions");
     this.#resent = counter("socketgd.messages.resent", "Later transmissions");
     this.#delivered = counter("socketgd.messages.delivered", "Deliveries to a listener or a handler");
@@ -34,7 +34,7 @@ export class Metrics {
   }
 
   observer(attributes: Attributes): Observer {
-    // Weak, because a message that moves to another node with its peer never settles here.
+    // The map is weak, because a message that moves to another node with its peer never settles here.
     const sentAt = new WeakMap<ObservedMessage, number>();
     const about = ({ event }: ObservedMessage): Attributes => ({
       ...attributes,
@@ -50,7 +50,7 @@ export class Metrics {
         if (error) this.#undeliverable.add(1, { ...about(message), "error.type": error.code });
         else if (startedAt) this.#ackDuration.record((performance.now() - startedAt) / 1000, about(message));
       },
-      // Not `received`: names that nobody listens for are the other side's choice, and would use up the labels.
+      // Counting at `received` would let the other side use up the labels with names that nobody listens for.
       delivering: (message, deliver) => {
         this.#delivered.add(1, about(message));
         deliver();

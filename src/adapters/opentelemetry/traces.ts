@@ -1,20 +1,18 @@
+// Traces makes the spans of one transport. A message can be accepted in one process, sent by another and handled in a
+// third, so no span waits for another process: each takes its parent from the message's headers.
 import type { Attributes, Context, Span, SpanOptions, TextMapPropagator, Tracer } from "@opentelemetry/api";
 import type { Headers, ObservedMessage, Observer, ReceivedMessage, Settlement } from "../../index.js";
-import type { Api } from "./api.js";
 import type { EventNames } from "./event-names.js";
 
 const MAX_OPEN_SPANS = 10_000;
 
+export type Api = typeof import("@opentelemetry/api");
 type Operation = "create" | "send" | "process";
 
-/**
- * A message can be accepted in one process, sent by another and handled in a third, so no span waits for another
- * process: each takes its parent from the message's headers.
- */
 export class Traces implements Observer {
   readonly #sentAt = new WeakMap<ObservedMessage, number>();
   readonly #processing = new WeakMap<ReceivedMessage, Span>();
-  /** Oldest first. A listener need never answer, so these are bounded. */
+  /** The open spans stand oldest first. A listener need never answer, so their number is bounded. */
   readonly #open = new Set<Span>();
 
   constructor(

@@ -1,15 +1,17 @@
-import { invalid, toJson, type HttpResponse } from "../delivery/index.js";
+import type { HttpResponse } from "../delivery/index.js";
+import { toJson } from "../shared/encoding.js";
+import { invalid } from "../shared/errors.js";
 import { escapeXml, parseXml } from "../templates/index.js";
 
 export interface BodyOptions {
-  /** Default "json". */
+  /** The default is "json". */
   readonly format?: "json" | "xml" | "soap";
-  /** The element around the message: needed for XML, and for SOAP usually the operation. */
+  /** This element goes around the message. XML needs it, and for SOAP it is usually the operation. */
   readonly root?: string;
-  /** The root element's XML namespace. */
+  /** This is the root element's XML namespace. */
   readonly namespace?: string;
   /* eslint-disable @typescript-eslint/no-explicit-any -- the caller knows its messages */
-  /** Maps the message to the body. Default: the message itself. */
+  /** Maps the message to the body. The default is the message itself. */
   readonly body?: (message: any) => unknown;
   /** Maps the message to the elements of the SOAP Header. */
   readonly soapHeader?: (message: any) => unknown;

@@ -1,39 +1,40 @@
+// A Callout queues requests to one service, and stores each outcome before its request leaves the queue. A success is
+// never overwritten, and a request whose id has an outcome is sent again only by `retryDeadLetters`.
 import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { MemoryStore, SocketGDError, type Store } from "../../index.js";
-import { addressOf } from "../delivery/addressing.js";
-import { asError, checkHeaders, currentInterchangeId, DeliveryError, DeliveryQueue } from "../delivery/index.js";
-import { HTTP_OPTIONS, httpSender, INTERCHANGE_HEADER, invalid, reporter } from "../delivery/index.js";
-import { Persistence, requireKnown, requireOneOf, requireText, Turns } from "../delivery/index.js";
-import type { DeliveryLimits, HttpDestination, HttpResponse, QueueView, Report } from "../delivery/index.js";
-import type { StoredParcel } from "../delivery/index.js";
+import { backoffMs, type Backoff } from "../../common/retry.js";
+import { MemoryStore, SocketGDError } from "../../index.js";
+import { addressOf, checkHeaders, DeliveryError, DeliveryQueue, HTTP_OPTIONS, httpSender } from "../delivery/index.js";
+import type { DeliveryLimits, HttpDestination, HttpResponse, QueuedRecord, QueueView } from "../delivery/index.js";
 import type { EventLog, LogStatus } from "../event-log/index.js";
+import { callHook, invalid, reporter, requireKnown, requireOneOf, requireText } from "../shared/errors.js";
+import type { AdapterOptions, Report } from "../shared/errors.js";
+import { KeyedMutex } from "../shared/keyed-mutex.js";
+import { StoreRetry } from "../shared/store-retry.js";
+import { currentInterchangeId, INTERCHANGE_HEADER } from "../shared/targets.js";
 import { CONTENT_TYPES, readResponse, requestBody, type BodyOptions } from "./bodies.js";
 import { fillHeaders, fillQuery, hasPlaceholder, headerPairs, type Values } from "./placeholders.js";
 import { RecentRows, RETENTION_OPTIONS, type Retention } from "./recent-rows.js";
 
-export interface CalloutOptions extends Omit<HttpDestination, "headers">, BodyOptions, Retention {
-  /** Names its queue in the store, so keep it across restarts. */
+export interface CalloutOptions extends Omit<HttpDestination, "headers">, BodyOptions, Retention, AdapterOptions {
+  /** The name identifies the callout's queue in the store, so keep it across restarts. */
   readonly name: string;
-  /** Default: a MemoryStore. */
-  readonly store?: Store;
-  /** Such as "?city={!City}". */
+  /** The query may hold placeholders, as in "?city={!City}". */
   readonly query?: string;
-  /** An object, or "Name:value|Name:value". Names and values may hold placeholders. */
+  /** Headers are an object, or "Name:value|Name:value". Names and values may hold placeholders. */
   readonly headers?: string | Readonly<Record<string, string>>;
   readonly soapAction?: string;
-  /** Hears each request's outcome, in the process that sent it. */
+  /** This hook hears each request's outcome, in the process that sent it. */
   readonly onResult?: (status: CalloutStatus) => unknown;
   readonly log?: Pick<EventLog, "write">;
   readonly limits?: Partial<DeliveryLimits>;
-  readonly onError?: (error: SocketGDError) => unknown;
 }
 
-export interface CallOptions {
-  /** Values for the placeholders in the query and in the headers, in place of the message's. */
+export interface CalloutCallOptions {
+  /** These values fill the placeholders in the query and in the headers, in place of the message's. */
   readonly query?: Values;
   readonly headers?: Values;
-  /** The request's id and idempotency key: `info.key` is a good one. An id that has an outcome is not sent again. */
+  /** The id is the idempotency key, and `info.key` is a good one. An id that has an outcome is not sent again. */
   readonly id?: string;
 }
 
@@ -61,20 +62,22 @@ type StoredStatus = CalloutStatus & { readonly failedCopy?: string };
 
 const shown = ({ failedCopy: _internal, ...status }: StoredStatus): CalloutStatus => status;
 
+const HOOK = "A callout's hook";
+const STATUS_POLL: Backoff = { minRetryDelayMs: 2, maxRetryDelayMs: 250 };
 const OPTIONS = [
   ...[...HTTP_OPTIONS, ...RETENTION_OPTIONS, "name", "store", "query", "format", "root", "namespace", "body"],
   ...["soapHeader", "soapAction", "onResult", "log", "limits", "onError"],
 ];
 
-/** A queued call to an HTTP or SOAP service, whose response is kept with its request. */
+/** A callout queues calls to an HTTP or SOAP service, and keeps each response with its request. */
 export class Callout {
   readonly #options: CalloutOptions;
   readonly #headers: [string, string][];
   readonly #statuses: RecentRows<StoredStatus>;
   readonly #queue: DeliveryQueue<string>;
   readonly #report: Report;
-  readonly #persistence: Persistence;
-  readonly #turns = new Turns();
+  readonly #storeRetry: StoreRetry;
+  readonly #mutex = new KeyedMutex();
   #closed = false;
 
   constructor(options: CalloutOptions) {
@@ -86,7 +89,7 @@ export class Callout {
     this.#options = options;
     this.#headers = headerPairs(options.headers);
     this.#report = reporter(options.onError);
-    this.#persistence = new Persistence(this.#report);
+    this.#storeRetry = new StoreRetry(this.#report);
     this.#statuses = new RecentRows(store, `callouts:${requireText(name, "name")}`, options);
 
     const fixed = this.#headers.filter((pair) => !pair.some(hasPlaceholder));
@@ -98,25 +101,26 @@ export class Callout {
       store,
       limits,
       onError: this.#report,
-      send: async (parcel, attempt) => {
+      send: async (record, attempt) => {
         // A crash can come between storing the outcome and leaving the queue.
-        const known = await this.#persistence.run(() => this.#statuses.get(attempt.id), attempt.signal);
-        if (known?.state === "succeeded" || (known?.failedCopy && known.failedCopy !== parcel.note)) return undefined;
-        const answer = await send(parcel, attempt).catch((error: DeliveryError) => error);
+        const isAborted = (): boolean => attempt.signal.aborted;
+        const known = await this.#storeRetry.run(() => this.#statuses.get(attempt.id), isAborted);
+        if (known?.state === "succeeded" || (known?.failedCopy && known.failedCopy !== record.note)) return undefined;
+        const answer = await send(record, attempt).catch((error: DeliveryError) => error);
         const response = answer instanceof DeliveryError ? answer.response : answer;
         const fault = response && readResponse(response, format).fault;
         if (fault !== undefined) throw new DeliveryError("SOAP_FAULT", fault, { retry: false, response });
         if (answer instanceof DeliveryError) throw answer;
         return response;
       },
-      onDelivered: (parcel, response) => response && this.#conclude(parcel, response as HttpResponse),
+      onDelivered: (record, response) => response && this.#conclude(record, response as HttpResponse),
       onRetry: ({ key }, error) => this.#log(key, "Warning", "will be tried again", error.message),
-      onDead: (parcel, error) => this.#conclude(parcel, error.response, error.message),
+      onDead: (record, error) => this.#conclude(record, error.response, error.message),
     });
   }
 
   /** Resolves with the request's id once it is in the store. Requests with one interchange id go out in order. */
-  async enqueue(message: unknown, options: CallOptions = {}): Promise<string> {
+  async enqueue(message: unknown, options: CalloutCallOptions = {}): Promise<string> {
     requireKnown(options, ["query", "headers", "id"], "a call's options");
     const { id = randomUUID() } = options;
     if (!/^[!-~]{1,200}$/.test(id)) throw invalid("Use an id of 1 to 200 visible ASCII characters.");
@@ -134,23 +138,23 @@ export class Callout {
     };
     checkHeaders(headers);
 
-    const parcel = { id, key: interchangeId, body, url: url.href, headers, note: randomUUID() };
+    const record = { id, key: interchangeId, body, url: url.href, headers, note: randomUUID() };
     const isNamed = options.id !== undefined;
     // Only a call with an id looks for an outcome first, and a later call must not overtake it meanwhile.
-    const { stored } = await this.#turns.take(interchangeId, async () => {
+    const { stored } = await this.#mutex.run(interchangeId, async () => {
       const hasOutcome = isNamed && ((await this.status(id))?.state ?? "pending") !== "pending";
-      return { stored: hasOutcome ? undefined : this.#store(parcel) };
+      return { stored: hasOutcome ? undefined : this.#store(record) };
     });
     await stored;
     return id;
   }
 
-  /** Like `enqueue`, but waits for the outcome. A failed request resolves too, with the state "failed". */
-  async call(message: unknown, options?: CallOptions): Promise<CalloutStatus> {
+  /** Enqueues the request and waits for the outcome. A failed request resolves too, with the state "failed". */
+  async call(message: unknown, options?: CalloutCallOptions): Promise<CalloutStatus> {
     const id = await this.enqueue(message, options);
-    for (let waitMs = 2; ; waitMs = Math.min(waitMs * 1.5, 250)) {
+    for (let polls = 1; ; polls++) {
       const closed = this.#closed;
-      const status = await this.#persistence.run(() => this.status(id));
+      const status = await this.#storeRetry.run(() => this.status(id));
       if (status && status.state !== "pending") return status;
       if (!status || closed) {
         const text = status
@@ -158,11 +162,11 @@ export class Callout {
           : "The request's status is no longer kept.";
         throw new SocketGDError(status ? "CLOSED" : "UNKNOWN_MESSAGE", text, { key: id, delivered: "unknown" });
       }
-      await sleep(waitMs);
+      await sleep(backoffMs(polls, STATUS_POLL));
     }
   }
 
-  /** By the id of a request, or of its response. */
+  /** Finds a status by the id of a request, or of its response. */
   async status(id: string): Promise<CalloutStatus | undefined> {
     if (!/^[!-~]{1,209}$/.test(id)) return undefined;
     const stored = await this.#statuses.get(id.replace(/\/response$/, ""));
@@ -174,30 +178,30 @@ export class Callout {
   }
 
   async drained(): Promise<void> {
-    await this.#turns.settled();
+    await this.#mutex.settled();
     await this.#queue.drained();
   }
 
   async close(): Promise<void> {
-    await this.#turns.settled();
+    await this.#mutex.settled();
     await this.#queue.close();
-    this.#persistence.stop();
+    this.#storeRetry.stop();
     this.#closed = true;
   }
 
-  async #store(parcel: StoredParcel<string>): Promise<void> {
-    const { id, key: interchangeId, body } = parcel;
-    await this.#queue.push(parcel);
-    // After the push, so that a refused request leaves no status that would stay pending.
+  async #store(record: QueuedRecord<string>): Promise<void> {
+    const { id, key: interchangeId, body } = record;
+    await this.#queue.push(record);
+    // The status is written after the push, so that a refused request leaves no status that would stay pending.
     const pending: CalloutStatus = { state: "pending", interchangeId, request: { id, body } };
-    await this.#persistence
+    await this.#storeRetry
       .run(() => this.#statuses.update(id, (old) => (old ? undefined : pending)))
       // The request will be sent all the same, so a rejection would mislead the caller.
       .catch(this.#report);
   }
 
-  async #conclude(parcel: StoredParcel<string>, answer?: HttpResponse, comment?: string): Promise<void> {
-    const { id, key, body } = parcel;
+  async #conclude(record: QueuedRecord<string>, answer?: HttpResponse, comment?: string): Promise<void> {
+    const { id, key, body } = record;
     const { format = "json", onResult } = this.#options;
     const responseId = answer && `${id}/response`;
     const status: CalloutStatus = {
@@ -211,7 +215,7 @@ export class Callout {
         body: readResponse(answer, format).body,
       },
     };
-    const failedCopy = comment === undefined ? undefined : (parcel.note as string | undefined);
+    const failedCopy = comment === undefined ? undefined : (record.note as string | undefined);
     let outcome = status;
     const change = (old: StoredStatus | undefined): StoredStatus | undefined => {
       // A dead letter that is finished after a crash has no response, and must not erase the one that was stored.
@@ -219,19 +223,16 @@ export class Callout {
       outcome = stands ? shown(old) : status;
       return stands ? undefined : { ...status, ...(failedCopy && { failedCopy }) };
     };
-    await this.#persistence.run(() => this.#statuses.update(id, change));
+    await this.#storeRetry.run(() => this.#statuses.update(id, change));
     this.#log(key, outcome.state === "succeeded" ? "Success" : "Error", outcome.state, outcome.request.comment);
-    this.#guard(() => onResult?.(outcome));
+    void callHook(HOOK, () => onResult?.(outcome), this.#report);
   }
 
   #log(interchangeId: string, status: LogStatus, what: string, error?: string): void {
     const { log, name } = this.#options;
     const message = `Callout "${name}" ${what}`;
-    this.#guard(() => log?.write({ message, status, level: "minimum", interchangeId, origin: "callout", error }));
-  }
-
-  #guard(run: () => unknown): void {
-    (async () => run())().catch((cause) => this.#report(asError(cause, "LISTENER_FAILED", "A callout's hook threw")));
+    const event = { message, status, level: "minimum", interchangeId, origin: "callout", error } as const;
+    void callHook(HOOK, () => log?.write(event), this.#report);
   }
 }
 

@@ -1,5 +1,6 @@
 import { SocketGDError } from "../../index.js";
-import { checkHeaders, invalid } from "../delivery/index.js";
+import { checkHeaders } from "../delivery/index.js";
+import { invalid } from "../shared/errors.js";
 
 export type Values = Readonly<Record<string, unknown>>;
 

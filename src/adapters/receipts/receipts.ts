@@ -1,28 +1,37 @@
+// Receipts observes a transport, and turns what happens to each message into facts for a StatusTracker. It acks a
+// receipt that comes back only once that is stored, and on a hub it lets a peer answer only for its own messages.
 import { AsyncResource } from "node:async_hooks";
 import { setTimeout as sleep } from "node:timers/promises";
 import { MemoryStore, SocketGDError } from "../../index.js";
 import type { ObservedMessage, Observer, Settlement, SocketGD } from "../../index.js";
-import { asError, correlation, homeOf, interchangeIdOf, invalid, isHub, RECORD_HEADER } from "../delivery/index.js";
-import { reporter, requireCount, requireKnown, requireOneOf, requireText, textOf } from "../delivery/index.js";
+import { RECORD_HEADER, type QueueView } from "../delivery/index.js";
+import { asError, reporter, requireOneOf, requireText, textOf, type Report } from "../shared/errors.js";
 import {
+  correlation,
+  interchangeIdOf,
+  serveEachPeer,
+  storageOf,
   transportOf,
   withInterchangeId,
-  type QueueView,
-  type Report,
-  type Target,
-  type Transport,
-} from "../delivery/index.js";
-import { Ledger, statusOf, type Line, type Sheet } from "./ledger.js";
-import { PostRoom, type QueueName } from "./post-room.js";
-import { RecentRows, RETENTION_OPTIONS } from "./recent-rows.js";
-import type { MessageStatus, ReceiptKind, ReceiptsOptions, Side, Tracked, Verdict } from "./types.js";
-import { isMessageId, MAX_REASON_LENGTH, ORIGINAL_HEADER, readEnvelope, RECEIPT_EVENT } from "./wire.js";
-import { requestedKinds, requestReceipts, requireKinds, resendsOf } from "./wire.js";
+} from "../shared/targets.js";
+import type { Target, Transport } from "../shared/targets.js";
+import { checkOptions, type ReceiptsOptions } from "./options.js";
+import { ReceiptSender, type QueueName } from "./receipt-sender.js";
+import { RecentRows } from "./recent-rows.js";
+import { statusOf, StatusTracker, type IssuedReceipt, type StatusRow } from "./status-tracker.js";
+import type { MessageStatus, ReceiptKind, Side, TrackedMessage, Verdict } from "./types.js";
+import {
+  isMessageId,
+  MAX_REASON_LENGTH,
+  ORIGINAL_HEADER,
+  readEnvelope,
+  RECEIPT_EVENT,
+  requestedKinds,
+  requestReceipts,
+  requireKinds,
+  resendsOf,
+} from "./wire.js";
 
-const OPTIONS = [
-  ...["events", "destination", "map", "onReceipt", "resend", "log", "store", "name"],
-  ...[...RETENTION_OPTIONS, "limits", "onError"],
-];
 const CLOSE_WAIT_MS = 2000;
 const SECRET_HEADER = "socketgd-secret";
 
@@ -34,47 +43,36 @@ function failure(kind: ReceiptKind, reason: unknown): Finding {
   return { kind, success: false, reason: textOf(reason).slice(0, MAX_REASON_LENGTH) };
 }
 
-/** What the transport's own answer proves to the sender. An ack does not prove that the work is done. */
+/** Returns what the transport's own answer proves to the sender. An ack does not prove that the work is done. */
 function findingsOf({ error }: Settlement): Finding[] {
   if (!error) return [ARRIVED];
   return error.code === "REJECTED" ? [ARRIVED, failure("application", error.cause)] : [failure("system", error)];
-}
-
-function checkOptions(options: ReceiptsOptions): void {
-  requireKnown(options, OPTIONS, "the receipts' options");
-  for (const name of ["map", "onReceipt"] as const) {
-    if (options[name] !== undefined && typeof options[name] !== "function") throw invalid(`Set ${name} to a function.`);
-  }
-  if (options.resend === undefined) return;
-  requireKnown(options.resend, ["maxResends", "delayMs"], "resend");
-  requireCount(options.resend.maxResends, "resend.maxResends", 0, 1000);
-  requireCount(options.resend.delayMs ?? 0, "resend.delayMs", 0, 60_000);
 }
 
 export class Receipts {
   readonly #events: Map<string, readonly ReceiptKind[]>;
   readonly #keepsContent: boolean;
   readonly #report: Report;
-  readonly #postRoom: PostRoom;
-  readonly #ledger: Ledger;
-  /** Messages in work whose ack will not be their application receipt. */
+  readonly #sender: ReceiptSender;
+  readonly #tracker: StatusTracker;
+  /** These messages are being handled, and their acks will not be their application receipts. */
   readonly #deferred = new Set<string>();
   readonly #stops: (() => unknown)[];
 
   constructor(target: Target, options: ReceiptsOptions) {
     checkOptions(options);
     const transport = transportOf(target);
-    const home = homeOf(transport);
-    const { name = home.name, store = home.store ?? new MemoryStore(), resend } = options;
-    const sheets = new RecentRows<Sheet>(store, `receipts:${name}`, options);
+    const defaults = storageOf(transport);
+    const { name = defaults.name, store = defaults.store ?? new MemoryStore(), resend } = options;
+    const statuses = new RecentRows<StatusRow>(store, `receipts:${name}`, options);
     this.#events = new Map(Object.entries(options.events ?? {}).map(([event, kinds]) => [event, requireKinds(kinds)]));
     this.#keepsContent = Boolean(options.map ?? options.destination ?? resend);
     this.#report = reporter(options.onError);
-    this.#postRoom = new PostRoom(transport, { ...options, store, name: requireText(name, "name") }, this.#report);
-    this.#ledger = new Ledger({
+    this.#sender = new ReceiptSender(transport, { ...options, store, name: requireText(name, "name") }, this.#report);
+    this.#tracker = new StatusTracker({
       store,
       name,
-      sheets,
+      statuses,
       replayAfterMs: options.limits?.leaseMs ?? 5000,
       report: this.#report,
       resends: ({ side, headers }, { kind, success, resends }) =>
@@ -84,8 +82,8 @@ export class Receipts {
         !(SECRET_HEADER in headers) &&
         resends < (resend?.maxResends ?? 0),
       // One peer's message can set off the replay of another's receipts, whose hooks must not see its async context.
-      post: AsyncResource.bind((message: Tracked, line: Line) =>
-        withInterchangeId(message.interchangeId, () => this.#postRoom.post(message, line)),
+      send: AsyncResource.bind((message: TrackedMessage, issued: IssuedReceipt) =>
+        withInterchangeId(message.interchangeId, () => this.#sender.send(message, issued)),
       ),
     });
     this.#stops = [transport.observe(this.#observer()), transport.observe({ ...correlation }), this.#listen(transport)];
@@ -106,32 +104,32 @@ export class Receipts {
     return this.#conclude(messageId, failure("application", reason ?? "no reason given"));
   }
 
-  /** Undefined for a message that had no receipts, or whose status is no longer kept. */
+  /** Resolves with undefined for a message that had no receipts, or whose status is no longer kept. */
   async status(messageId: string): Promise<MessageStatus | undefined> {
     if (!isMessageId(messageId)) return undefined;
-    const sheet = (await this.#ledger.find("sent", messageId)) ?? (await this.#ledger.find("received", messageId));
-    return sheet && statusOf(sheet);
+    const row = (await this.#tracker.find("sent", messageId)) ?? (await this.#tracker.find("received", messageId));
+    return row && statusOf(row);
   }
 
-  /** One of the outgoing queues, for its counts and dead letters. */
+  /** Returns one of the outgoing queues, for its counts and dead letters. */
   queue(name: QueueName): QueueView {
-    const { queues } = this.#postRoom;
+    const { queues } = this.#sender;
     return queues.get(requireOneOf(name, [...queues.keys()], "the queue's name")) as QueueView;
   }
 
   /** Resolves once every receipt so far has been sent or dead-lettered. */
   async drained(): Promise<void> {
-    await this.#ledger.settled();
-    await Promise.all([...this.#postRoom.queues.values()].map((queue) => queue.drained()));
+    await this.#tracker.settled();
+    await Promise.all([...this.#sender.queues.values()].map((queue) => queue.drained()));
   }
 
   /** Call it before closing the target, which carries the last receipts. */
   async close(): Promise<void> {
     for (const stop of this.#stops.splice(0)) stop();
-    this.#ledger.stop();
+    this.#tracker.stop();
     // What is still unapplied after this stays in the journal.
-    await Promise.race([this.#ledger.settled(), sleep(CLOSE_WAIT_MS, undefined, { ref: false })]);
-    await Promise.all([...this.#postRoom.queues.values()].map((queue) => queue.close()));
+    await Promise.race([this.#tracker.settled(), sleep(CLOSE_WAIT_MS, undefined, { ref: false })]);
+    await Promise.all([...this.#sender.queues.values()].map((queue) => queue.close()));
   }
 
   #observer(): Observer {
@@ -140,19 +138,19 @@ export class Receipts {
         const kinds = this.#events.get(event);
         return kinds && !(RECORD_HEADER in headers) ? requestReceipts(...kinds) : undefined;
       },
-      accepted: (message) => this.#note("sent", message, []),
-      settled: (message, settlement) => this.#note("sent", message, findingsOf(settlement)),
-      received: (message) => this.#note("received", message, [ARRIVED]),
+      accepted: (message) => this.#track("sent", message, []),
+      settled: (message, settlement) => this.#track("sent", message, findingsOf(settlement)),
+      received: (message) => this.#track("received", message, [ARRIVED]),
       answered: (message, { reply, error }) => {
         const deferred = this.#deferred.delete(message.key);
-        if (error) this.#note("received", message, [failure("application", error.cause ?? error)], deferred);
-        else if (deferred) this.#note("received", message, [], true);
-        else this.#note("received", message, [{ kind: "application", success: true, result: reply }]);
+        if (error) this.#track("received", message, [failure("application", error.cause ?? error)], deferred);
+        else if (deferred) this.#track("received", message, [], true);
+        else this.#track("received", message, [{ kind: "application", success: true, result: reply }]);
       },
     };
   }
 
-  #note(side: Side, message: ObservedMessage, findings: Finding[], evenUnasked = false): void {
+  #track(side: Side, message: ObservedMessage, findings: Finding[], evenUnasked = false): void {
     const { event, name, headers, key, data } = message;
     // Receipts, and the other adapters' records, never get receipts.
     if (RECORD_HEADER in headers || event === RECEIPT_EVENT) return;
@@ -160,33 +158,25 @@ export class Receipts {
     if (kinds.length === 0 && !evenUnasked) return;
     const messageId = (side === "sent" && headers[ORIGINAL_HEADER]) || key;
     const content = this.#keepsContent ? data : undefined;
-    const tracked: Tracked = {
-      side,
-      messageId,
-      event,
-      name,
-      interchangeId: interchangeIdOf(message),
-      headers,
-      content,
-      kinds,
-    };
+    const interchangeId = interchangeIdOf(message);
+    const tracked: TrackedMessage = { side, messageId, event, name, interchangeId, headers, content, kinds };
     const verdicts = findings.map((finding) => ({ ...finding, resends: resendsOf(headers) }));
-    this.#ledger.record(tracked, verdicts).catch((cause) => {
+    this.#tracker.record(tracked, verdicts).catch((cause) => {
       this.#report(asError(cause, "RECEIPT_FAILED", `A receipt for "${event}" failed`));
     });
   }
 
   async #conclude(messageId: string, finding: Finding): Promise<void> {
-    const sheet = isMessageId(messageId) ? await this.#ledger.search("received", messageId) : undefined;
-    if (!sheet) {
+    const row = isMessageId(messageId) ? await this.#tracker.search("received", messageId) : undefined;
+    if (!row) {
       const text =
         "No received message has this id. Pass its info.key, call defer in its handler, and check retentionMs.";
       throw new SocketGDError("UNKNOWN_MESSAGE", text, { key: messageId });
     }
-    const { message } = sheet;
+    const { message } = row;
     const result = SECRET_HEADER in message.headers ? undefined : finding.result;
-    await this.#ledger.record(message, [{ ...finding, result, resends: resendsOf(message.headers) }]);
-    const first = (await this.#ledger.find("received", messageId))?.lines.find(
+    await this.#tracker.record(message, [{ ...finding, result, resends: resendsOf(message.headers) }]);
+    const first = (await this.#tracker.find("received", messageId))?.lines.find(
       ({ receipt }) => receipt.kind === "application",
     );
     if (first?.receipt.success !== !finding.success) return;
@@ -197,21 +187,14 @@ export class Receipts {
   /** Takes in the receipts that come back. Each is acked only once it is in the store. */
   #listen(transport: Transport): () => void {
     const serve = (peer: SocketGD): unknown => peer.handle(RECEIPT_EVENT, (data) => this.#arrived(peer.name, data));
-    if (!isHub(transport)) {
-      serve(transport);
-      return () => transport.off(RECEIPT_EVENT);
-    }
-    transport.on("peer", serve).peers().forEach(serve);
-    return () => {
-      for (const peer of transport.off("peer", serve).peers()) peer.off(RECEIPT_EVENT);
-    };
+    return serveEachPeer(transport, serve, (peer) => peer.off(RECEIPT_EVENT));
   }
 
   async #arrived(name: string, data: unknown): Promise<void> {
     const { messageId, verdict } = readEnvelope(data);
-    const sheet = await this.#ledger.search("sent", messageId);
+    const row = await this.#tracker.search("sent", messageId);
     // On a hub, a peer answers only for what was sent to it.
-    if (sheet?.message.name === name) return this.#ledger.record(sheet.message, [verdict]);
+    if (row?.message.name === name) return this.#tracker.record(row.message, [verdict]);
     const text = `A ${verdict.success ? "positive" : "negative"} receipt came for a message that is not known here.`;
     const remedy = "Use a durable store, or raise retentionMs or maxStatuses.";
     this.#report(new SocketGDError("UNKNOWN_MESSAGE", `${text} ${remedy}`, { key: messageId }));

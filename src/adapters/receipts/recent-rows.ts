@@ -1,17 +1,20 @@
+// RecentRows keeps a bounded set of values by id, and drops the oldest first. A full table drops its lowest keys, so
+// each value has a key that sorts by time, and a second table points from the id to that key.
 import { randomUUID } from "node:crypto";
 import type { Store, TableLimits } from "../../index.js";
-import { decodeRow, encodeRow, requireCount } from "../delivery/index.js";
+import { decodeRow, encodeRow } from "../shared/encoding.js";
+import { requireCount } from "../shared/errors.js";
 
 export interface Retention {
-  /** How long a status is kept, from when it was first written. Default 7 days. */
+  /** A status is kept for this long, from when it was first written. The default is 7 days. */
   readonly retentionMs?: number;
-  /** Past either of these the oldest statuses are dropped. Defaults: 100,000 and 256 MiB. */
+  /** Past either of these the oldest statuses are dropped. The defaults are 100,000 and 256 MiB. */
   readonly maxStatuses?: number;
   readonly maxStatusBytes?: number;
 }
 
 export const RETENTION_OPTIONS = ["retentionMs", "maxStatuses", "maxStatusBytes"];
-const PAGE_ROWS = 256;
+export const PAGE_ROWS = 256;
 let serial = 0;
 
 /** Sorts by time, and within one process by the order of the calls. */
@@ -19,7 +22,6 @@ export function timeKey(): string {
   return `${String(Date.now()).padStart(15, "0")}/${String(serial++).padStart(15, "0")}/${randomUUID()}`;
 }
 
-/** Values by id, of which the oldest go first. A full table drops its lowest keys, so ids point to keys by time. */
 export class RecentRows<Value> {
   private readonly pointers: string;
   private readonly retentionMs: number;

@@ -1,10 +1,10 @@
 import type { Headers } from "../../index.js";
-import { invalid } from "../delivery/index.js";
+import { invalid } from "../shared/errors.js";
 import type { ReceiptKind, Verdict } from "./types.js";
 
 export const RECEIPT_EVENT = "$receipt";
 export const REQUEST_HEADER = "socketgd-receipt-request";
-/** On a resend: the first copy's key, and which resend this is. */
+/** On a resend, these headers give the first copy's key and the number of the resend. */
 export const ORIGINAL_HEADER = "socketgd-receipt-original";
 export const RESENDS_HEADER = "socketgd-receipt-resends";
 
@@ -12,7 +12,7 @@ const KINDS: readonly ReceiptKind[] = ["system", "application"];
 export const MAX_REASON_LENGTH = 4096;
 const MAX_ID_LENGTH = 150;
 
-/** What goes back to the sender. */
+/** A receipt goes back to the sender in this form. */
 export interface Envelope extends Verdict {
   readonly version: 1;
   readonly messageId: string;
@@ -23,7 +23,7 @@ export function requireKinds(kinds: readonly ReceiptKind[]): readonly ReceiptKin
   throw invalid('Ask for the receipts "system", "application" or both.');
 }
 
-/** The headers that ask for receipts for one message. With no argument, both kinds. */
+/** Returns the headers that ask for receipts for one message. With no argument they ask for both kinds. */
 export function requestReceipts(...kinds: ReceiptKind[]): Headers {
   return { [REQUEST_HEADER]: requireKinds(kinds.length > 0 ? kinds : KINDS).join(",") };
 }

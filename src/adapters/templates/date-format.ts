@@ -4,7 +4,7 @@ import { macroFailure } from "./limits.js";
 const ROUND_TRIP = "yyyy-MM-ddTHH:mm:ss.fffffffK";
 const RFC_1123 = "ddd, dd MMM yyyy HH:mm:ss 'GMT'";
 
-/** .NET's standard formats, in its invariant culture. */
+/** These are .NET's standard formats, in its invariant culture. */
 const STANDARD: Record<string, string | undefined> = {
   d: "MM/dd/yyyy",
   D: "dddd, dd MMMM yyyy",
@@ -27,7 +27,7 @@ const STANDARD: Record<string, string | undefined> = {
   Y: "yyyy MMMM",
 };
 
-/** A run of one specifier, one after %, quoted text, an escaped character, or any other character. */
+/** A token is a run of one specifier, one after %, quoted text, an escaped character, or any other character. */
 const TOKEN = /([dfFghHmMstyz])\1*|%[^%'"\\]|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|\\.|./gs;
 
 function pad(value: number, digits: number): string {

@@ -2,15 +2,15 @@ import { DateTime, FixedOffsetZone, IANAZone } from "luxon";
 import { WINDOWS_TO_IANA_MAP } from "windows-iana";
 import { macroFailure } from "./limits.js";
 
-/** A date as .NET has it: to 100 ns, and with what the `K` format shows of its zone. */
+/** A Moment is a date as .NET has it: to 100 ns, and with what the `K` format shows of its zone. */
 export interface Moment {
   readonly time: DateTime;
-  /** The second's fraction, in seven digits. */
+  /** The second's fraction has seven digits. */
   readonly fraction: string;
   readonly kind: "utc" | "offset" | "unspecified";
 }
 
-/** Set on every date, so that the application's luxon defaults change nothing here. */
+/** These options are set on every date, so that the application's luxon defaults change nothing here. */
 const INVARIANT = { zone: "utc", locale: "en-US", numberingSystem: "latn", outputCalendar: "gregory" } as const;
 const UNITS = ["seconds", "minutes", "hours", "days", "months", "years"];
 const ISO_DATE = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(?:(:\d\d)(?:[.,](\d+))?)? ?(Z|[+-]\d\d(?::?\d\d)?)?)?$/i;
@@ -34,7 +34,7 @@ export function momentAt(date: Date): Moment {
   return { time, fraction: `${String(time.millisecond).padStart(3, "0")}0000`, kind: "utc" };
 }
 
-/** ISO 8601 only: 01/02/2024 means two different days. */
+/** Only ISO 8601 is read, because 01/02/2024 means two different days. */
 export function parseMoment(text: string): Moment {
   const match = ISO_DATE.exec(text.trim());
   if (!match) throw macroFailure("The date pipe needs an ISO 8601 value, such as 2024-03-01T09:30:00Z.");
@@ -53,7 +53,7 @@ function inZone(moment: Moment, name: string): Moment {
   );
   const zone = IANAZone.create(zones.get(name.toLowerCase()) ?? name);
   if (!zone.isValid) throw macroFailure("Give SetCstZone a Windows or IANA time zone name.");
-  // A fixed offset, because .NET adds to the clock's reading and ignores a later change to summer time.
+  // The offset is fixed, because .NET adds to the clock's reading and ignores a later change to summer time.
   const time = inRange(() => moment.time.setZone(FixedOffsetZone.instance(zone.offset(moment.time.toMillis()))));
   return { ...moment, time, kind: /^(etc\/)?utc$/i.test(name) ? "utc" : "unspecified" };
 }

@@ -35,7 +35,7 @@ function decodeBytes(bytes: Uint8Array): string {
   }
 }
 
-/** The text of JSON or XML, without its byte-order mark or the space around it. */
+/** Returns the text of JSON or XML, without its byte-order mark or the space around it. */
 export function decodeText(content: Encoded): string {
   const { maxContentBytes } = TEMPLATE_LIMITS;
   const size = typeof content === "string" ? Buffer.byteLength(content) : content.byteLength;

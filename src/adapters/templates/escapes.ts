@@ -9,7 +9,7 @@ type Escaper = (text: string, before: string, after: string) => string;
 
 interface Escaping {
   readonly value: Escaper;
-  /** For a failed macro that is left in place. It changes only what would do harm. */
+  /** This escaper is for a failed macro that is left in place. It changes only what would do harm. */
   readonly leftover: Escaper;
 }
 
@@ -22,7 +22,7 @@ function percentEncode(text: string): string {
   return encoded.replace(/[!'()*]/g, (character) => `%${character.charCodeAt(0).toString(16).toUpperCase()}`);
 }
 
-/** The path segment that the text lands in. Harmless pieces can add up to `..`. */
+/** Returns the path segment that the text lands in. Harmless pieces can add up to `..`. */
 function segmentAround(text: string, before: string, after: string, end: RegExp): string {
   const start = Math.max(before.lastIndexOf("/"), before.lastIndexOf("\\")) + 1;
   return before.slice(start) + text + after.split(end, 1)[0];

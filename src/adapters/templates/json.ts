@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { TEMPLATE_LIMITS, tooDeep, unreadable } from "./limits.js";
 
-/** Marks a number that is kept as text, because a double would change it: a 64-bit id, or the price 1.50. */
+/** This prefix marks a number that stays text, because a double would change it: a 64-bit id, or the price 1.50. */
 const EXACT = randomUUID();
 const QUOTED_EXACT = new RegExp(`"${EXACT}([^"]+)"`, "g");
 
@@ -11,7 +11,7 @@ function endOfString(text: string, start: number): number {
   return at + 1;
 }
 
-/** Also refuses deep nesting, before anything is built. */
+/** The scan also refuses deep nesting, before anything is built. */
 function markExactNumbers(text: string): string {
   const token = /["[\]{}]|-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?/g;
   let marked = "";
@@ -31,7 +31,7 @@ function markExactNumbers(text: string): string {
   return marked + text.slice(copied);
 }
 
-/** Turn what it returns into text with `jsonText` only. */
+/** Only `jsonText` may turn the result into text, because the result can hold marked numbers. */
 export function parseJson(text: string): unknown {
   const marked = markExactNumbers(text);
   try {
@@ -44,7 +44,7 @@ export function parseJson(text: string): unknown {
   }
 }
 
-/** A string, number or boolean as it was written, and an object or array as JSON. */
+/** Returns a string, number or boolean as it was written, and an object or array as JSON. */
 export function jsonText(value: unknown): string {
   if (typeof value === "string") return value.startsWith(EXACT) ? value.slice(EXACT.length) : value;
   if (typeof value !== "object") return String(value);

@@ -1,15 +1,15 @@
 export interface Pipe {
-  /** In lower case. */
+  /** The name is in lower case. */
   readonly name: string;
   readonly argument: string;
 }
 
 export interface Macro {
-  /** As written, with its braces. */
+  /** The source is the macro as written, with its braces. */
   readonly source: string;
-  /** In lower case, with any `#json`. */
+  /** The keyword is in lower case, with any `#json`. */
   readonly keyword: string;
-  /** What follows the keyword: `:path`, `.Method(1)` or nothing. */
+  /** The rest follows the keyword, and is `:path`, `.Method(1)` or nothing. */
   readonly rest: string;
   readonly pipes: readonly Pipe[];
 }

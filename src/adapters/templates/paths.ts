@@ -15,7 +15,7 @@ export function parsePath(path: string): Step[] {
   return steps;
 }
 
-/** Only own, enumerable properties: neither `constructor` nor an array's `length`. */
+/** Reads only own, enumerable properties, and so neither `constructor` nor an array's `length`. */
 export function own(holder: unknown, step: Step): unknown {
   if (typeof holder !== "object" || !holder) return undefined;
   return Object.prototype.propertyIsEnumerable.call(holder, step) ? Reflect.get(holder, step) : undefined;

@@ -1,11 +1,12 @@
 import { SocketGDError } from "../../index.js";
+import { invalid } from "../shared/errors.js";
 import { ESCAPES, type Escape } from "./escapes.js";
 import { TEMPLATE_LIMITS } from "./limits.js";
 import { parseTemplate, type Macro } from "./parse.js";
-import { Values, type TemplateContext } from "./values.js";
+import { MacroValues, type TemplateContext } from "./values.js";
 
 export interface RenderOptions {
-  /** Where the result goes, which decides how values are made safe. Default "none". */
+  /** `escape` says where the result goes, which decides how values are made safe. The default is "none". */
   readonly escape?: Escape;
 }
 
@@ -14,12 +15,8 @@ interface OnError {
   readonly fallback: string;
 }
 
-/** Limits and mistakes in the call are not among them: no `error` pipe hides those. */
+/** An `error` pipe handles only these codes, so it never hides a limit or a mistake in the call. */
 const MACRO_FAILURES = ["MACRO_FAILED", "CONTENT_INVALID"];
-
-function invalid(message: string): SocketGDError {
-  return new SocketGDError("INVALID_ARGUMENT", message);
-}
 
 function checkArguments(template: string, context: TemplateContext, options: RenderOptions): void {
   if (typeof template !== "string") throw invalid("Pass the template as a string.");
@@ -46,7 +43,7 @@ function onErrorOf({ pipes, source }: Macro): OnError {
   throw new SocketGDError("TEMPLATE_INVALID", text);
 }
 
-function expand(macro: Macro, values: Values, escape: Escape, before: string, after: string): string {
+function expand(macro: Macro, values: MacroValues, escape: Escape, before: string, after: string): string {
   const { value, leftover } = ESCAPES[escape];
   const { action, fallback } = onErrorOf(macro);
   try {
@@ -69,7 +66,7 @@ function bounded(result: string): string {
 export function render(template: string, context: TemplateContext = {}, options: RenderOptions = {}): string {
   checkArguments(template, context, options);
   const { texts, macros } = parseTemplate(template);
-  const values = new Values(context);
+  const values = new MacroValues(context);
   return macros.reduce((before, macro, index) => {
     const after = texts[index + 1];
     return bounded(before + expand(macro, values, options.escape ?? "none", before, after) + after);

@@ -9,14 +9,14 @@ import { follow, followXml, own, parsePath, type Step } from "./paths.js";
 import { parseXml } from "./xml.js";
 
 export interface TemplateContext {
-  /** JSON or XML, as text or bytes, or an object. */
+  /** The content is JSON or XML, as text or bytes, or an object. */
   readonly content?: unknown;
   readonly fileName?: string;
   readonly interchangeId?: string;
   readonly metadata?: object;
   readonly dataCollection?: object;
   readonly userDefinedProperties?: object;
-  /** Default: the time of the call. */
+  /** The default is the time of the call. */
   readonly now?: Date;
 }
 
@@ -30,7 +30,7 @@ function readerOf(content: unknown): Reader {
     if (text.startsWith("<")) return followXml.bind(null, parseXml(text));
     return follow.bind(null, parseJson(text));
   } catch (error) {
-    // Kept, so that unreadable content is not parsed again for each macro.
+    // The error is kept, so that unreadable content is not parsed again for each macro.
     return () => {
       throw error;
     };
@@ -50,8 +50,8 @@ function throughPipe(value: Value, { name, argument }: Pipe): Value {
   throw macroFailure("Give the string pipe toLower or toUpper.");
 }
 
-/** The values of one `render` call. Content is parsed once, and only if a macro reads it. */
-export class Values {
+/** MacroValues serves one `render` call. It parses content once, and only if a macro reads it. */
+export class MacroValues {
   readonly #context: TemplateContext;
   readonly #now: Date;
   readonly #readers = new Map<unknown, Reader>();

@@ -2,7 +2,7 @@ import { XMLParser, XMLValidator } from "fast-xml-parser";
 import { decodeText, type Encoded } from "./decode.js";
 import { TEMPLATE_LIMITS, tooDeep, unreadable } from "./limits.js";
 
-/** Children by name (an array when repeated), attributes as `@name`, and text as `#text`. It has no prototype. */
+/** An element has no prototype. It holds children by name (an array when repeated), `@name` attributes and `#text`. */
 export interface XmlElement {
   [name: string]: XmlValue | XmlValue[] | undefined;
 }
@@ -15,18 +15,20 @@ export interface XmlOptions {
   readonly removeNamespaces?: boolean;
 }
 
-/** One node in fast-xml-parser's ordered form. */
-type Node = { "#text"?: string; "#cdata"?: Node[]; ":@"?: Record<string, string> } & { [tag: `.${string}`]: Node[] };
+/** This is one node in fast-xml-parser's ordered form. */
+type ParsedNode = { "#text"?: string; "#cdata"?: ParsedNode[]; ":@"?: Record<string, string> } & {
+  [tag: `.${string}`]: ParsedNode[];
+};
 
 const ENTITIES = new Map(Object.entries({ amp: "&", lt: "<", gt: ">", quot: '"', apos: "'" }));
 const ESCAPES = new Map([...ENTITIES].map(([name, character]) => [character, `&${name};`]));
 const NOT_XML = /[^\t\n\r\x20-\uD7FF\uE000-\uFFFD\u{10000}-\u{10FFFF}]/gu;
 
-/** Safe in text and in either kind of attribute. A character that XML cannot hold becomes U+FFFD. */
+/** The result is safe in text and in either kind of attribute. A character that XML cannot hold becomes U+FFFD. */
 export function escapeXml(text: string): string {
   return text
     .replace(NOT_XML, "\uFFFD")
-    .replace(/[&<>"'\t\n\r]/g, (character) => ESCAPES.get(character) ?? `&#${character.charCodeAt(0)};`);
+    .replace(/[&<>"'\t\n\r]/g, (character) => ESCAPES.get(character) ?? reference(character));
 }
 
 function unescapeXml(text: string): string {
@@ -43,7 +45,7 @@ export function localName(name: string): string {
 }
 
 /** Space around the text is layout. Space in CDATA or written as a reference is meant. */
-function textOf(nodes: Node[]): string {
+function textOf(nodes: ParsedNode[]): string {
   const raw = nodes.map((node) => node["#text"] ?? node["#cdata"]?.[0]?.["#text"]?.replace(/[&\s]/g, reference) ?? "");
   return unescapeXml(raw.join("").trim());
 }
@@ -52,7 +54,7 @@ function reference(character: string): string {
   return `&#${character.charCodeAt(0)};`;
 }
 
-function elementOf(nodes: Node[], attributes: Node[":@"], options: XmlOptions, level: number): XmlValue {
+function elementOf(nodes: ParsedNode[], attributes: ParsedNode[":@"], options: XmlOptions, level: number): XmlValue {
   if (level > TEMPLATE_LIMITS.maxNestingLevels) throw tooDeep();
   const rename = options.removeNamespaces ? localName : String;
   const element = Object.create(null) as XmlElement;
@@ -74,7 +76,7 @@ function elementOf(nodes: Node[], attributes: Node[":@"], options: XmlOptions, l
   return element;
 }
 
-function readNodes(text: string): Node[] {
+function readNodes(text: string): ParsedNode[] {
   const parser = new XMLParser({
     preserveOrder: true,
     ignoreAttributes: false,
@@ -90,7 +92,7 @@ function readNodes(text: string): Node[] {
     transformTagName: (name) => (name.startsWith(".") ? name : `.${name}`),
   });
   try {
-    return parser.parse(text) as Node[];
+    return parser.parse(text) as ParsedNode[];
   } catch (cause) {
     if (/nested/i.test((cause as Error).message)) throw tooDeep();
     throw unreadable("is not well-formed XML, or declares an external entity. Correct it.", cause);

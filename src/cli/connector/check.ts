@@ -1,9 +1,10 @@
 import pino from "pino";
 import { configForBl } from "../../adapters/connector/business-logic.js";
-import { codeOf, ConnectorError, textOf } from "../../adapters/connector/errors.js";
+import { codeOf, ConnectorError } from "../../adapters/connector/errors.js";
 import { safeLogger } from "../../adapters/connector/logging.js";
 import { pagesOf, RecordMaker, sourceIdOf } from "../../adapters/connector/records.js";
 import { redactText, secretValuesOf } from "../../adapters/connector/secrets.js";
+import { textOf } from "../../adapters/shared/errors.js";
 import { EXIT_FAILED } from "../common.js";
 import { configFileOf, loadConfig, loadConnector } from "./module.js";
 

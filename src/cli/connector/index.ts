@@ -1,3 +1,5 @@
+// `socketgd connector` runs, checks or creates a connector module. This file checks the command line and loads only the
+// action that was asked for. Service managers rely on the exit codes below.
 import { parseArgs } from "node:util";
 import { UsageError } from "../common.js";
 

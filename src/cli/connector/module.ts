@@ -4,9 +4,9 @@ import { dirname, join, resolve, sep } from "node:path";
 import { pathToFileURL } from "node:url";
 import { findConnector, requireConnector } from "../../adapters/connector/business-logic.js";
 import { flattenConfig, validateConfig, type ValidConfig } from "../../adapters/connector/config.js";
-import { ConnectorError, textOf } from "../../adapters/connector/errors.js";
-import { isFields } from "../../adapters/connector/records.js";
-import type { Connector, Fields } from "../../adapters/connector/types.js";
+import { ConnectorError } from "../../adapters/connector/errors.js";
+import { isFields, type Connector, type Fields } from "../../adapters/connector/types.js";
+import { textOf } from "../../adapters/shared/errors.js";
 import { readJsonFile } from "./json-file.js";
 
 export function configFileOf(directory: string, given: string | undefined): string {
@@ -22,7 +22,7 @@ export function loadConfig(directory: string, file: string, { withBackend }: { w
     const relative = value.replaceAll("\\", sep);
     const places = [resolve(dirname(file), relative), resolve(directory, relative)];
     const found = places.find((place) => existsSync(place));
-    // It is placed on the machine at deployment, and a check must work before that.
+    // That file is placed on the machine at deployment, and a check must work before that.
     if (!found && key === "caprizaConfig" && !withBackend) return void delete parent[key];
     if (!found) {
       const problem = `expected an object or the path of a JSON file, but there is no ${places[0]}.`;

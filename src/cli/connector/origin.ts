@@ -3,9 +3,9 @@ import { existsSync, readFileSync } from "node:fs";
 import { basename, dirname, join, resolve, sep } from "node:path";
 
 export interface Origin {
-  /** The module's dependency on socketgd. */
+  /** `spec` is the module's dependency on socketgd. */
   spec: string;
-  /** The packed file that `spec` names inside the module, and the file to copy there if it was found. */
+  /** `spec` names this packed file inside the module. `source` is the file to copy there, if it was found. */
   packed?: { name: string; source?: string };
 }
 

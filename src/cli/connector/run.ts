@@ -31,7 +31,7 @@ export async function run(directory: string, options: RunOptions): Promise<numbe
   }
   const connector = await loadConnector(directory);
   const { io } = loadOptional<typeof import("socket.io-client")>("socket.io-client", "socketgd connector run");
-  // Synchronous, so that the last lines before an exit are not lost.
+  // The log is synchronous, so that the last lines before an exit are not lost.
   const logger = pino({ level }, pino.destination({ sync: true }));
   const secrets = secretValuesOf(config);
   const log = safeLogger(logger, () => secrets);

@@ -9,7 +9,7 @@ export interface Content {
   readonly headers?: unknown;
 }
 
-/** The only way for a payload or a header to reach the output. */
+/** This function is the only way for a payload or a header to reach the output. */
 export function contentOf(data: unknown, headers: Readonly<Headers> | undefined, wanted: boolean): Content {
   const secret = isSecret(headers);
   return secret || !wanted ? { secret } : { secret, data: bounded(data), headers: bounded(headers ?? {}) };

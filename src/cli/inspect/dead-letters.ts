@@ -42,7 +42,7 @@ export async function listDeadLetters(
   return { json: { total, deadLetters }, lines };
 }
 
-/** Taken before the first resend, or a letter that fails again could come round for ever. */
+/** The ids are taken before the first resend, or a letter that fails again could come round for ever. */
 export async function allIds(letters: DeadLetters): Promise<string[]> {
   const ids = [];
   for await (const { id } of lettersIn(letters, Infinity)) ids.push(id);

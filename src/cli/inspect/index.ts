@@ -1,3 +1,5 @@
+// `socketgd inspect` reads a store that may be in use, and changes only its dead letters. It claims no name, prints no
+// password or secret payload, and escapes all stored text for the terminal.
 import { parseArgs } from "node:util";
 import { messageOf } from "../../protocol/errors.js";
 import { createHub, type DeadLetters } from "../../server/index.js";

@@ -13,7 +13,7 @@ interface OpenOptions {
 
 export interface OpenStore {
   readonly store: Store;
-  /** Safe to print. */
+  /** This text is safe to print. */
   readonly where: string;
   close(): Promise<void>;
 }

@@ -82,7 +82,7 @@ async function findPeer(store: Store, argument: string): Promise<Summary> {
   throw new NotFound("The store has no peer of that name. Leave the action out to list them.");
 }
 
-/** In the order of delivery. Other records stay unread: the client's id, in one of them, is a credential. */
+/** Returns messages in the order of delivery. Other records stay unread, because one holds the client's secret id. */
 async function firstMessages(store: Store, name: string, limit: number): Promise<[Place, Pending][]> {
   const { records, mail } = await store.peek(name);
   const outbox = [...records].flatMap(([key, bytes]) =>

@@ -14,7 +14,7 @@ export interface RedisAddress {
   readonly tls: boolean;
   readonly username: string | undefined;
   readonly password: string | undefined;
-  /** Set when `host` is a Sentinel. */
+  /** The master's name is set when `host` is a Sentinel. */
   readonly masterName: string | undefined;
   readonly sentinelPassword: string | undefined;
 }

@@ -1,6 +1,6 @@
 export const EXIT_NOT_DONE = 3;
 
-/** What an action found or did, in both forms. */
+/** A Report is what an action found or did, in both forms. */
 export interface Report {
   readonly json: object;
   readonly lines: readonly string[];
@@ -9,7 +9,7 @@ export interface Report {
 
 export class NotFound extends Error {}
 
-/** Null for the store's "none", which is 0. Another machine's clock may be ahead. */
+/** Returns null for the store's "none", which is 0. Another machine's clock may be ahead. */
 export function ageMsOf(at: number): number | null {
   return at > 0 ? Math.max(0, Date.now() - at) : null;
 }

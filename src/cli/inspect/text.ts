@@ -1,14 +1,14 @@
-/** Controls, line separators, direction overrides and other invisible characters, and halves of surrogate pairs. */
+/** This matches controls, line separators, other invisible characters, and halves of surrogate pairs. */
 const UNPRINTABLE = /[\p{Cc}\p{Cf}\p{Cs}\p{Zl}\p{Zp}]/gu;
 
 const escapeUnit = (unit: string): string => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`;
 
-/** Text from the store or from Redis, which a client may have chosen, made safe for a terminal. */
+/** Makes text from the store or from Redis, which a client may have chosen, safe for a terminal. */
 export function printable(text: string): string {
   return text.replace(UNPRINTABLE, (character) => character.split("").map(escapeUnit).join(""));
 }
 
-/** What an argument can mean: itself, or the text that is printed like it. */
+/** Returns what an argument can mean: itself, or the text that is printed like it. */
 export function spellings(argument: string): string[] {
   const unescaped = argument.replace(/\\u([0-9a-f]{4})/g, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)));
   return unescaped !== argument && !/\p{Cs}/u.test(unescaped) ? [argument, unescaped] : [argument];

@@ -1,5 +1,7 @@
+// A ResultCollector waits for one task on the caller's node, and hands over its progress and bulks meanwhile. It reads
+// only the task table, and waits through a store outage until the caller aborts or the backend closes.
 import { SocketGDError } from "../../index.js";
-import { decodeRow } from "../delivery/encoding.js";
+import { decodeRow } from "../shared/encoding.js";
 import { ConnectorError, errorOf } from "./errors.js";
 import { signaturesOf, sourceIdOf } from "./records.js";
 import { expireIfDue, keys, type TaskRow, type TaskTable } from "./task-table.js";
@@ -9,17 +11,18 @@ import { PART_BYTES, type Bulk, type Outcome } from "./wire.js";
 /** A later expiry is left to the poll. */
 const PRECISE_EXPIRY_MS = 60_000;
 
+type SettledTask = TaskRow & { outcome: Outcome };
+
 export interface CollectOptions {
-  /** Stops waiting. It also cancels the task, unless that is an action which has begun. */
+  /** The signal stops the wait. It also cancels the task, unless that is an action which has begun. */
   readonly signal?: AbortSignal;
   readonly onProgress?: (progress: Progress) => unknown;
-  /** Gets a sync's records. The next bulk waits until it has returned or resolved; throwing ends the sync. */
+  /** This hook gets a sync's records. The next bulk waits until it has finished, and a throw ends the sync. */
   readonly onBulk?: (approvals: Approval[]) => unknown;
 }
 
-/** Waits for one task on the caller's node, and hands over what it sends meanwhile. */
-export class Collector {
-  /** What `onBulk` has had, since a connector that was killed starts its sync again. */
+export class ResultCollector {
+  /** This map keeps `onBulk` from getting a record twice when a killed connector starts its sync again. */
   private readonly delivered = new Map<string | undefined, string>();
   private knownById: Map<string | undefined, Approval> | undefined;
   private lastBulkId: string | undefined;
@@ -33,11 +36,16 @@ export class Collector {
     private readonly known: readonly Approval[] = [],
   ) {}
 
-  async settled(closed: AbortSignal, expiresAt = Infinity): Promise<TaskRow & { outcome: Outcome }> {
+  /** `ticket` is not awaited, so that the signal, the expiry and a close end a call that waits for mailbox room. */
+  async settled(closed: AbortSignal, ticket?: Promise<void>, expiresAt = Infinity): Promise<SettledTask> {
+    const ticketFailure = new AbortController();
+    ticket?.catch((error: unknown) => ticketFailure.abort(error));
     const leftMs = Math.max(0, Math.ceil(expiresAt - Date.now()));
     const expiry = leftMs < PRECISE_EXPIRY_MS ? AbortSignal.timeout(leftMs + 1) : undefined;
-    const task = await this.table.watch(this.taskId, [closed, expiry, this.options.signal], async () => {
+    const signals = [closed, expiry, ticketFailure.signal, this.options.signal];
+    const task = await this.table.watch(this.taskId, signals, async () => {
       if (closed.aborted) throw this.error("CLOSED", "The backend was closed. The task goes on; collect its result.");
+      ticketFailure.signal.throwIfAborted();
       try {
         return await this.look();
       } catch (error) {
@@ -47,7 +55,7 @@ export class Collector {
       }
     });
     if (this.thrownByCaller) throw this.thrownByCaller.error;
-    return task as TaskRow & { outcome: Outcome };
+    return task as SettledTask;
   }
 
   private async look(): Promise<TaskRow | undefined> {
@@ -66,7 +74,6 @@ export class Collector {
 
   private cancellation({ outcome, begunBy }: TaskRow): Partial<TaskRow> | undefined {
     if (outcome || begunBy || !(this.thrownByCaller || this.options.signal?.aborted)) return undefined;
-
     return { outcome: { failure: { error: "ABORTED", message: "The caller cancelled the task." } } };
   }
 
@@ -84,7 +91,7 @@ export class Collector {
     const expect = await table.raw(key);
     const bulk = expect && decodeRow<Bulk>(expect);
     if (!bulk?.approvals) return;
-    const approvals = bulk.bulkId === this.lastBulkId ? [] : this.newsIn(bulk);
+    const approvals = bulk.bulkId === this.lastBulkId ? [] : this.undeliveredIn(bulk);
     this.lastBulkId = bulk.bulkId;
     try {
       if (approvals.length > 0) await this.options.onBulk?.(approvals);
@@ -95,7 +102,7 @@ export class Collector {
     await table.write([{ ...table.row(key, { bulkId: bulk.bulkId }), expect }], taskId);
   }
 
-  private newsIn({ approvals, sourceIdPath }: Bulk): Approval[] {
+  private undeliveredIn({ approvals, sourceIdPath }: Bulk): Approval[] {
     return approvals.flatMap((approval) => {
       const sourceId = sourceIdOf(approval, sourceIdPath);
       const state = approval.deleted ? "deleted" : signaturesOf(approval);
@@ -120,7 +127,7 @@ export function partKeysOf(taskId: string, totalBytes: number): string[] {
   return Array.from({ length: Math.ceil(totalBytes / PART_BYTES) }, (_, index) => keys.part(taskId, index));
 }
 
-/** What the caller gets for an outcome. Throws if it is a failure. */
+/** Returns what the caller gets for an outcome. Throws if it is a failure. */
 export async function valueOf(table: TaskTable, { taskId, task }: TaskRow, outcome: Outcome): Promise<Fields> {
   if (outcome.failure) throw errorOf(outcome.failure, taskId);
   if (task !== "downloadAttachment") return { ...outcome.value, taskId };

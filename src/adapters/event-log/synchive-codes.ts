@@ -1,4 +1,4 @@
-/** SyncHive's event codes. The last letter is the level: N for information, W for a warning, E for a final error. */
+/** A SyncHive event code ends in its level: N for information, W for a warning, E for a final error. */
 export const EVENT_CODES = {
   "1000N": "Data saved",
   "1000W": "Could not save data",

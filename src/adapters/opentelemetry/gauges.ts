@@ -1,3 +1,5 @@
+// Gauges reads each source's `stats()` at each collection. It sums the sources that have equal attributes, because one
+// would otherwise hide the other.
 import type { Attributes, BatchObservableResult, Meter, Observable } from "@opentelemetry/api";
 import type { Stats } from "../../index.js";
 import type { HubStats } from "../../server/index.js";
@@ -8,12 +10,11 @@ interface Source {
 
 interface Group {
   readonly attributes: Attributes;
-  /** Weak, because a SocketGD does not announce its end, and a server may make one for each connection. */
+  /** The references are weak, because a SocketGD does not announce its end, and a server may make very many. */
   readonly sources: Set<WeakRef<Source>>;
 }
 
-/** Reads `stats()` at each collection. Sources with equal attributes are summed: apart, one would hide the other. */
-export class Levels {
+export class Gauges {
   readonly #groups = new Map<string, Group>();
   readonly #collected = new FinalizationRegistry<() => void>((forget) => forget());
   readonly #pending: Observable;
@@ -26,8 +27,8 @@ export class Levels {
     this.#pending = level("socketgd.messages.pending", "{message}", "Own messages that are not settled");
     this.#peers = level("socketgd.peers", "{peer}", "Peers in memory");
     this.#connections = level("socketgd.connections", "{connection}", "Peers that have a connected socket");
-    const levels = [this.#pending, this.#peers, this.#connections];
-    meter.addBatchObservableCallback((result) => this.#report(result), levels);
+    const gauges = [this.#pending, this.#peers, this.#connections];
+    meter.addBatchObservableCallback((result) => this.#report(result), gauges);
   }
 
   /** Returns the function that takes the source out again. */
@@ -55,7 +56,7 @@ export class Levels {
       result.observe(this.#pending, pending, attributes);
       result.observe(this.#peers, peers, attributes);
       result.observe(this.#connections, connections, attributes);
-      // Only after it has reported zeros, or a dashboard would keep showing its last backlog.
+      // A group goes only after it has reported zeros, or a dashboard would keep showing its last backlog.
       if (sources.size === 0) this.#groups.delete(key);
     }
   }

@@ -1,19 +1,20 @@
+// A CallHandler answers one connector's calls, on the node that holds its socket. It keeps all state in the task table,
+// so any call may be repeated on another node, and it reaches no other connector's tasks.
 import type { SocketGD } from "../../index.js";
-import { decodeRow } from "../delivery/encoding.js";
+import { decodeRow } from "../shared/encoding.js";
 import { ConnectorError, invalid } from "./errors.js";
-import { isFields, signaturesOf, sourceIdOf } from "./records.js";
+import { signaturesOf, sourceIdOf } from "./records.js";
 import { expireIfDue, keys, type TaskRow, type TaskTable } from "./task-table.js";
-import type { Approval, Fields } from "./types.js";
+import { isFields, type Approval, type Fields } from "./types.js";
 import { eventOf, PART_BYTES, seal, WIRE_VERSION } from "./wire.js";
 import type { Bulk, Calls, KnownEntry, Outcome, Reply, Request } from "./wire.js";
 
-/** Well under the time after which the transport warns of a handler. The connector then asks again. */
+/** A bulk's wait ends well before the transport would warn of a slow handler. The connector then asks again. */
 const BULK_WAIT_MS = 3000;
 const PART_RETENTION_MS = 24 * 3_600_000;
 const CALLS = ["hello", "pull", "begin", "known", "knownRecords", "bulk", "part", "progress", "result"] as const;
 
-export interface DeskParts {
-  readonly table: TaskTable;
+export interface CallHandlerHost {
   readonly maxAttachmentBytes: number;
   blConfigOf(connectorId: string): Promise<Fields | undefined>;
   lateResult(task: TaskRow, outcome: Outcome): Promise<void>;
@@ -29,36 +30,16 @@ function isOutcome(outcome: unknown): boolean {
   return failure ? typeof failure.error === "string" && typeof failure.message === "string" : isFields(value);
 }
 
-/** Answers one connector, on the node that holds its socket. It reaches no other connector's tasks. */
-export class Desk implements Answers {
-  private readonly table: TaskTable;
-
+class CallHandler implements Answers {
   constructor(
     private readonly connectorId: string,
-    private readonly parts: DeskParts,
-  ) {
-    this.table = parts.table;
-  }
-
-  static serve(peer: SocketGD, parts: DeskParts): void {
-    const desk = new Desk(peer.name, parts);
-    for (const name of CALLS) {
-      const answer = (request: unknown): unknown => {
-        if (!isFields(request)) throw invalid(`The connector's "${name}" is not an object.`);
-        return desk[name](request as never);
-      };
-      // One at a time, so that a late result cannot overtake its timeout, nor an old config a newer one.
-      peer.handle(eventOf(name), answer, name === "result" || name === "hello" ? { concurrency: 1 } : {});
-    }
-  }
-
-  static leave(peer: SocketGD): void {
-    for (const name of CALLS) peer.off(eventOf(name));
-  }
+    private readonly table: TaskTable,
+    private readonly host: CallHandlerHost,
+  ) {}
 
   async hello({ version }: Request<"hello">): Promise<Reply<"hello">> {
     if (version !== WIRE_VERSION) throw invalid("The connector is newer than the backend. Upgrade its socketgd.");
-    const blConfig = await this.parts.blConfigOf(this.connectorId);
+    const blConfig = await this.host.blConfigOf(this.connectorId);
     return { blConfig, tickets: await this.table.openTickets(this.connectorId) };
   }
 
@@ -140,11 +121,11 @@ export class Desk implements Answers {
       if (!this.owns(row)) return undefined;
       return row.outcome ? late && !row.late && { late: outcome } : { outcome };
     });
-    if (late && this.owns(task)) await this.parts.lateResult(task, outcome);
+    if (late && this.owns(task)) await this.host.lateResult(task, outcome);
   }
 
   private requireRoom(totalBytes: number): void {
-    const { maxAttachmentBytes } = this.parts;
+    const { maxAttachmentBytes } = this.host;
     if (totalBytes <= maxAttachmentBytes) return;
     const message = `The attachment has ${totalBytes} bytes. Raise maxAttachmentBytes (${maxAttachmentBytes}) to take it.`;
     throw new ConnectorError("ATTACHMENT_TOO_LARGE", message);
@@ -166,4 +147,20 @@ export class Desk implements Answers {
     if (approvals) return approvals;
     throw taskOver();
   }
+}
+
+export function answerCalls(peer: SocketGD, table: TaskTable, host: CallHandlerHost): void {
+  const handler = new CallHandler(peer.name, table, host);
+  for (const name of CALLS) {
+    const answer = (request: unknown): unknown => {
+      if (!isFields(request)) throw invalid(`The connector's "${name}" is not an object.`);
+      return handler[name](request as never);
+    };
+    // These run one at a time, so that a late result cannot overtake its timeout, nor an old config a newer one.
+    peer.handle(eventOf(name), answer, name === "result" || name === "hello" ? { concurrency: 1 } : {});
+  }
+}
+
+export function stopAnswering(peer: SocketGD): void {
+  for (const name of CALLS) peer.off(eventOf(name));
 }

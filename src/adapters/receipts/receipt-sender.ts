@@ -1,10 +1,14 @@
+// A ReceiptSender queues what follows from a receipt: a copy for the destination, one for the message's sender, and the
+// resend. A failure that a replay can mend is thrown, which keeps the fact in the journal. Others are reported.
 import { setTimeout as sleep } from "node:timers/promises";
 import { SocketGDError, type Headers, type Store } from "../../index.js";
-import { addressOf } from "../delivery/addressing.js";
-import { asError, DeliveryQueue, isHub, senderFor, textOf } from "../delivery/index.js";
-import type { Attempt, Parcel, PeerLike, Report, Transport } from "../delivery/index.js";
-import type { Line } from "./ledger.js";
-import type { Receipt, ReceiptsOptions, Tracked } from "./types.js";
+import { addressOf, DeliveryQueue, senderFor } from "../delivery/index.js";
+import type { Attempt, OutgoingRecord, PeerLike, Send } from "../delivery/index.js";
+import { asError, callHook, textOf, type Report } from "../shared/errors.js";
+import { isHub, type Transport } from "../shared/targets.js";
+import type { ReceiptsOptions } from "./options.js";
+import type { IssuedReceipt } from "./status-tracker.js";
+import type { Receipt, TrackedMessage } from "./types.js";
 import { ORIGINAL_HEADER, RECEIPT_EVENT, requestedKinds, RESENDS_HEADER, type Envelope } from "./wire.js";
 
 export type QueueName = "sender" | "destination" | "resend";
@@ -15,11 +19,10 @@ interface Resend {
   readonly dueAt: number;
 }
 
-/** These would fail the same way on a replay. */
+/** A push that failed with one of these codes would fail the same way on a replay. */
 const FINAL_CODES = ["QUEUE_FULL", "MESSAGE_TOO_LARGE", "UNENCODABLE", "INVALID_ARGUMENT"];
 
-/** Sends what follows from a receipt: to the message's sender, to the destination, and the resend. */
-export class PostRoom {
+export class ReceiptSender {
   readonly queues = new Map<QueueName, DeliveryQueue>();
 
   constructor(
@@ -28,32 +31,19 @@ export class PostRoom {
     private readonly report: Report,
   ) {
     const { store, limits, destination, resend } = options;
-    const senders = {
-      destination: destination === undefined ? undefined : senderFor(destination),
-      sender: (parcel: Parcel, attempt: Attempt) =>
-        senderFor({ peer: this.peer(parcel.note as string), event: RECEIPT_EVENT })(parcel, attempt),
-      resend: resend && ((parcel: Parcel, attempt: Attempt) => this.resend(parcel, attempt)),
+    const open = (name: QueueName, send: Send, recipientOf?: (record: OutgoingRecord) => string): void => {
+      const queueOptions = { name: `receipts/${options.name}/${name}`, store, limits, send, recipientOf };
+      this.queues.set(name, new DeliveryQueue({ ...queueOptions, onError: report }));
     };
-    // On a hub these two serve every peer, and a send waits for as long as its peer's mailbox is full.
-    const recipients: Record<string, ((parcel: Parcel) => string) | undefined> = {
-      sender: ({ note }) => note as string,
-      resend: ({ note }) => (note as Resend).name,
-    };
-    for (const [name, send] of Object.entries(senders)) {
-      if (!send) continue;
-      const queue = new DeliveryQueue({
-        name: `receipts/${options.name}/${name}`,
-        store,
-        limits,
-        send,
-        recipientOf: recipients[name],
-        onError: report,
-      });
-      this.queues.set(name as QueueName, queue);
-    }
+    const toSender: Send = (record, attempt) =>
+      senderFor({ peer: this.peer(record.note as string), event: RECEIPT_EVENT })(record, attempt);
+    if (destination !== undefined) open("destination", senderFor(destination));
+    // On a hub these two queues serve every peer, and a send waits for as long as its peer's mailbox is full.
+    open("sender", toSender, ({ note }) => note as string);
+    if (resend) open("resend", this.resend.bind(this), ({ note }) => (note as Resend).name);
   }
 
-  async post(message: Tracked, { receipt, resend }: Line): Promise<void> {
+  async send(message: TrackedMessage, { receipt, resend }: IssuedReceipt): Promise<void> {
     const { destination, onReceipt } = this.options;
     const { messageId, name, event, interchangeId, headers, content } = message;
     const { kind, success, resends } = receipt;
@@ -77,7 +67,8 @@ export class PostRoom {
         const body: Envelope = { ...about, kind, success, reason, result, mapped: destination ? undefined : mapped };
         await this.push("sender", () => ({ ...common, body, note: name }));
       }
-      if (message.side === "sent") this.call("onReceipt", () => onReceipt?.(receipt));
+      // The hook is not awaited, because it may ask for this message's status, which waits for this receipt.
+      if (message.side === "sent") void callHook("onReceipt", () => onReceipt?.(receipt), this.report);
     }
     if (resend) {
       const note: Resend = { name, event, dueAt: Date.now() + (this.options.resend?.delayMs ?? 1000) };
@@ -90,14 +81,14 @@ export class PostRoom {
     return isHub(this.transport) ? this.transport.to(name) : this.transport;
   }
 
-  private async resend({ body, headers, note }: Parcel, { signal }: Attempt): Promise<void> {
+  private async resend({ body, headers, note }: OutgoingRecord, { signal }: Attempt): Promise<void> {
     const { name, event, dueAt } = note as Resend;
     await sleep(Math.max(0, Math.min(dueAt - Date.now(), this.options.resend?.delayMs ?? 1000)), undefined, { signal });
     await this.peer(name).enqueue(event, body, { signal, headers: headers as Headers });
   }
 
   /** A mapper that fails must not cost the receipt, which then goes out unmapped. */
-  private async map({ content, headers }: Tracked, receipt: Receipt): Promise<unknown> {
+  private async map({ content, headers }: TrackedMessage, receipt: Receipt): Promise<unknown> {
     try {
       return await this.options.map?.({ ...receipt, content, headers }, receipt.success);
     } catch (cause) {
@@ -106,10 +97,10 @@ export class PostRoom {
     }
   }
 
-  private async push(name: QueueName, parcel: () => Parcel): Promise<void> {
-    let made: Parcel | undefined;
+  private async push(name: QueueName, record: () => OutgoingRecord): Promise<void> {
+    let made: OutgoingRecord | undefined;
     try {
-      made = parcel();
+      made = record();
       await this.queues.get(name)?.push(made);
     } catch (cause) {
       const error = asError(cause, "RECEIPT_FAILED", "A receipt was not queued");
@@ -122,11 +113,8 @@ export class PostRoom {
     const message = `${success ? "Positive" : "Negative"} ${kind} receipt for "${event}"`;
     const about = { interchangeId, origin: "receipts", transactionType: event, metadata: { MessageKey: messageId } };
     const status = success ? "Success" : "Error";
-    this.call("The log", () => this.options.log?.write({ ...about, message, level: "minimum", status, error: reason }));
-  }
-
-  /** Not awaited: the application may ask for this message's status, which waits for this receipt. */
-  private call(what: string, run: () => unknown): void {
-    (async () => run())().catch((cause) => this.report(asError(cause, "LISTENER_FAILED", `${what} threw`)));
+    const write = (): unknown =>
+      this.options.log?.write({ ...about, message, level: "minimum", status, error: reason });
+    void callHook("The log", write, this.report);
   }
 }

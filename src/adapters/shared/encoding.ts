@@ -1,11 +1,12 @@
+import { createHash } from "node:crypto";
 import { Packr } from "msgpackr";
 import { SocketGDError } from "../../index.js";
-import { textOf } from "./failures.js";
+import { textOf } from "./errors.js";
 
 const FORMAT_VERSION = 1;
 const packr = new Packr({ useRecords: false, variableMapSize: true, copyBuffers: true, useBigIntExtension: true });
 
-/** A stored row: the format's version in one byte, then MessagePack. */
+/** A stored row is the format's version in one byte, then MessagePack. */
 export function encodeRow(value: unknown): Uint8Array {
   try {
     return Buffer.concat([Uint8Array.of(FORMAT_VERSION), packr.pack(value)]);
@@ -21,7 +22,12 @@ export function decodeRow<Value>(bytes: Uint8Array): Value {
   throw new SocketGDError("STORE_FORMAT", `A stored record has format ${bytes[0]}. Upgrade socketgd to read it.`);
 }
 
-/** JSON for anything that a message can carry: binary as base64, BigInt as digits. */
+/** Makes a row's key from ids, which are users' text of a length or an alphabet that a store may refuse. */
+export function keyOf(...parts: unknown[]): string {
+  return createHash("sha256").update(JSON.stringify(parts)).digest("base64url");
+}
+
+/** Returns JSON for anything that a message can carry: binary as base64, BigInt as digits. */
 export function toJson(value: unknown): string {
   function replace(this: Record<string, unknown>, key: string, converted: unknown): unknown {
     const original = this[key];

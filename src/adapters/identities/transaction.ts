@@ -1,19 +1,9 @@
-import { createHash } from "node:crypto";
+// A Transaction gathers reads and writes of one table. Its writes take effect together, and only if no row that it read
+// has changed since.
 import type { RowWrite, Store } from "../../index.js";
-import { decodeRow, encodeRow, invalid } from "../delivery/index.js";
+import { decodeRow, encodeRow } from "../shared/encoding.js";
 
-/** Ids are users' text of any length and alphabet, and a store's keys are neither. */
-export function keyOf(...parts: string[]): string {
-  return createHash("sha256").update(JSON.stringify(parts)).digest("base64url");
-}
-
-export function requireStore(store: Store): Store {
-  if (typeof store?.writeRows === "function") return store;
-  throw invalid("Set store to a socketgd store.");
-}
-
-/** Reads and writes that take effect together, and only if no row that was read has changed since. */
-export class Draft {
+export class Transaction {
   readonly #rows = new Map<string, { key: string; value: Uint8Array | null; expect: Uint8Array | null }>();
 
   constructor(
@@ -26,7 +16,7 @@ export class Draft {
     return value ? decodeRow<Value>(value) : undefined;
   }
 
-  /** Undefined deletes. */
+  /** A value of undefined deletes the row. */
   async set(key: string, value: unknown): Promise<void> {
     (await this.#row(key)).value = value === undefined ? null : encodeRow(value);
   }
@@ -52,11 +42,11 @@ export class Draft {
 export async function transact<Result>(
   store: Store,
   table: string,
-  change: (draft: Draft) => Promise<Result>,
+  change: (tx: Transaction) => Promise<Result>,
 ): Promise<Result> {
   for (;;) {
-    const draft = new Draft(store, table);
-    const result = await change(draft);
-    if (await draft.commit()) return result;
+    const tx = new Transaction(store, table);
+    const result = await change(tx);
+    if (await tx.commit()) return result;
   }
 }

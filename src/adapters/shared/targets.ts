@@ -1,13 +1,13 @@
 import { AsyncLocalStorage } from "node:async_hooks";
 import { randomUUID } from "node:crypto";
-import type { Headers, Observer, SocketGD, Store } from "../../index.js";
+import { MemoryStore, type Headers, type Observer, type SocketGD, type Store } from "../../index.js";
 import type { Hub } from "../../server/index.js";
-import { invalid } from "./failures.js";
+import { invalid } from "./errors.js";
 
 /* eslint-disable @typescript-eslint/no-explicit-any -- adapters work with any event types */
 export type Transport = SocketGD<any, any> | Hub<any, any>;
 
-/** A SocketGD, a hub, the connector's controller or its backend. */
+/** An adapter attaches to a SocketGD, a hub, the connector's controller or its backend. */
 export type Target = Transport | { readonly channel: SocketGD<any, any> } | { readonly hub: Hub<any, any> };
 
 export function isHub(transport: Transport): transport is Hub<any, any> {
@@ -25,16 +25,34 @@ export function transportOf(target: Target): Transport {
   throw invalid("Pass a SocketGD, a hub, or the connector's controller or backend.");
 }
 
-/** Where an adapter keeps its rows unless told otherwise. */
-export function homeOf(transport: Transport | undefined): { store?: Store; name: string } {
+/** Returns the store and the name under which an adapter keeps its rows, unless its options say otherwise. */
+export function storageOf(transport: Transport | undefined): { store?: Store; name: string } {
   return { store: transport?.store, name: !transport ? "default" : isHub(transport) ? "hub" : transport.name };
 }
 
-// One for the process: it may have loaded these adapters both as ESM and as CommonJS.
+const memoryStores = new WeakMap<Transport, Store>();
+
+/** A transport with no store gets one in memory, which outlives an adapter and is shared with the next. */
+export function storeOf(transport: Transport): Store {
+  if (!transport.store && !memoryStores.has(transport)) memoryStores.set(transport, new MemoryStore());
+  return transport.store ?? (memoryStores.get(transport) as Store);
+}
+
+/** Calls `serve` with a SocketGD, or with each peer that a hub has or gains. The result ends that with `leave`. */
+export function serveEachPeer(
+  transport: Transport,
+  serve: (peer: SocketGD) => unknown,
+  leave: (peer: SocketGD) => unknown,
+): () => void {
+  (isHub(transport) ? transport.on("peer", serve).peers() : [transport]).forEach(serve);
+  return () => (isHub(transport) ? transport.off("peer", serve).peers() : [transport]).forEach(leave);
+}
+
+// The context is global, because the process may have loaded these adapters both as ESM and as CommonJS.
 const shared = globalThis as { [key: symbol]: AsyncLocalStorage<string> | undefined };
 const context = (shared[Symbol.for("socketgd.interchange")] ??= new AsyncLocalStorage<string>());
 
-/** The correlation id of the message being handled, if any. */
+/** Returns the correlation id of the message being handled, if any. */
 export function currentInterchangeId(): string | undefined {
   return context.getStore();
 }
