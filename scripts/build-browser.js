@@ -1,31 +1,21 @@
-import { existsSync } from "node:fs";
 import { mkdir, writeFile } from "node:fs/promises";
-import { join, resolve } from "node:path";
+import { join } from "node:path";
 import * as esbuild from "esbuild";
 import { minify } from "terser";
 import { root } from "./entries.js";
+import { PAGE_CODEC, standInPlugin } from "./stand-ins.js";
 
-const PAGE_CODEC = { "src/protocol/msgpack.ts": "browser/msgpack/index.ts" };
 const NO_STORES = {
   "src/transport/keeper.ts": "browser/no-stores.ts",
   "src/transport/claim.ts": "browser/no-stores.ts",
 };
 
-/** `standIns` maps a source file to the one that is bundled in its place. */
 export const BROWSER_FILES = [
   { file: "socketgd.js", source: "browser/entry.ts", standIns: PAGE_CODEC },
   { file: "socketgd.core.js", source: "browser/core.ts", standIns: { ...PAGE_CODEC, ...NO_STORES } },
 ];
 
-async function bundle({ file, source, standIns }) {
-  const replacements = new Map(Object.entries(standIns).map((paths) => paths.map((path) => join(root, path))));
-  const replace = ({ path, resolveDir }) => {
-    const standIn = replacements.get(resolve(resolveDir, path).replace(/\.js$/, ".ts"));
-    return standIn && { path: standIn };
-  };
-  // After a rename, the file that was to be left out would be bundled without a word.
-  const missing = Object.keys(standIns).find((path) => !existsSync(join(root, path)));
-  if (missing) throw new Error(`${file} has a stand-in for ${missing}, which is gone. Correct BROWSER_FILES.`);
+function bundle({ file, source, standIns }) {
   return esbuild.build({
     absWorkingDir: root,
     entryPoints: [source],
@@ -35,7 +25,7 @@ async function bundle({ file, source, standIns }) {
     target: "es2022",
     minifySyntax: true,
     sourcemap: "external",
-    plugins: [{ name: "stand-ins", setup: (build) => build.onResolve({ filter: /\.js$/ }, replace) }],
+    plugins: [standInPlugin(standIns)],
   });
 }
 

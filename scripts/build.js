@@ -1,13 +1,14 @@
-// Builds dist/ and the script-tag files.
+// Builds dist/, dist/browser/ and the script-tag files.
 //   --js-only   no type declarations and no cleaning: quick, and safe while programs are running from dist/
 //   --partial   skip an entry point that is missing or does not compile, instead of failing
 import { existsSync, mkdirSync, mkdtempSync, readdirSync, renameSync, rmSync, statSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import { parseArgs } from "node:util";
 import * as esbuild from "esbuild";
 import { build as tsup } from "tsup";
 import { BROWSER_FILES, buildBrowserFiles } from "./build-browser.js";
 import { commandEntries, libraryEntries, root } from "./entries.js";
+import { PAGE_CODEC, standInPlugin } from "./stand-ins.js";
 
 const { values: flags } = parseArgs({ options: { "js-only": { type: "boolean" }, partial: { type: "boolean" } } });
 const loader = { ".lua": "text" };
@@ -53,7 +54,7 @@ async function bundle(outDir, entries, options) {
 /** Renames are atomic and chunks go first, so a program that starts meanwhile finds all it imports. */
 function moveIntoPlace(staging) {
   const files = readdirSync(staging, { recursive: true }).filter((file) => statSync(join(staging, file)).isFile());
-  const isChunk = (file) => dirname(file) === "dist" && file.includes("-");
+  const isChunk = (file) => basename(file).includes("-");
   for (const file of files.sort((a, b) => isChunk(b) - isChunk(a))) {
     mkdirSync(dirname(file), { recursive: true });
     renameSync(join(staging, file), file);
@@ -72,6 +73,8 @@ try {
   await Promise.all([
     bundle(dist, [...libraries, ...commands], { format: "esm" }),
     bundle(dist, libraries, { format: "cjs" }),
+    // Every entry point is built again, or a program under the `browser` condition could get two copies of a class.
+    bundle(join(dist, "browser"), libraries, { format: ["esm", "cjs"], esbuildPlugins: [standInPlugin(PAGE_CODEC)] }),
     flags["js-only"] || bundle(dist, libraries, { format: ["esm", "cjs"], dts: { only: true } }),
     pages.length === BROWSER_FILES.length && buildBrowserFiles(join(staging, "browser")),
   ]);

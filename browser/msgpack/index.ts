@@ -1,4 +1,4 @@
-// What the script-tag files have in place of src/protocol/msgpack.ts, because msgpackr alone is 12 kB gzipped.
+// What pages get in place of src/protocol/msgpack.ts, because msgpackr alone is 12 kB gzipped.
 import { allocate, concat, writeHead } from "../../src/protocol/bytes.js";
 import type * as original from "../../src/protocol/msgpack.js";
 import { ARRAY_32 } from "../../src/protocol/tokens.js";

@@ -4,11 +4,11 @@ import { expectOfPeer } from "../../src/protocol/errors.js";
 import { MAX_LEVELS_WITH_ENVELOPE } from "../../src/protocol/limits.js";
 import type { DecodedBundle } from "../../src/protocol/msgpack.js";
 import { ARRAY_32, EXTENSION_BIGINT, EXTENSION_TIMESTAMP, EXTENSION_UNDEFINED } from "../../src/protocol/tokens.js";
+import { decodeText } from "./text.js";
 
 /** Below this length, a loop over ASCII text is faster than a call into the browser's decoder. */
 const SHORT_TEXT = 64;
 
-const decoder = new TextDecoder();
 /** Turns bytes into floats. */
 const scratch = new DataView(new ArrayBuffer(8));
 
@@ -36,9 +36,7 @@ export function decodeBundle(bytes: Uint8Array, isBundle = true): DecodedBundle 
     const codes: number[] = [];
     let index = skip(length);
     while (length < SHORT_TEXT && index < position && bytes[index] < 0x80) codes.push(bytes[index++]);
-    return index < position
-      ? decoder.decode(bytes.subarray(position - length, position))
-      : String.fromCharCode(...codes);
+    return index < position ? decodeText(bytes.subarray(position - length, position)) : String.fromCharCode(...codes);
   };
   const readBigInt = (length: number): bigint => {
     let digits = "0x";

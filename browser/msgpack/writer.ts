@@ -1,12 +1,12 @@
 // Writes what `Carriable` lets through, byte for byte as msgpackr does, so that sizes and limits agree.
 import { EXTENSION_BIGINT, EXTENSION_TIMESTAMP } from "../../src/protocol/tokens.js";
+import { encodeText } from "./text.js";
 
 /** A buffer that has grown beyond this is let go. */
 const KEPT_BYTES = 1024 * 1024;
 /** Below this length, a loop over ASCII text is faster than a call into the browser's encoder. */
 const SHORT_TEXT = 256;
 
-const encoder = new TextEncoder();
 /** Turns floats into bytes. */
 const scratch = new DataView(new ArrayBuffer(8));
 let buffer = new Uint8Array();
@@ -66,7 +66,7 @@ function writeText(text: string): void {
     while (index < length && text.charCodeAt(index) < 0x80) buffer[end++] = text.charCodeAt(index++);
   }
   if (index === length) return;
-  const bytes = encoder.encode(text);
+  const bytes = encodeText(text);
   end = start;
   putTextHead(bytes.length);
   putBytes(bytes);

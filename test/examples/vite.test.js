@@ -7,7 +7,6 @@ const PAGE_PACKAGES = [
   "@socket.io/component-emitter",
   "engine.io-client",
   "engine.io-parser",
-  "msgpackr",
   "socket.io-client",
   "socket.io-parser",
 ];
@@ -18,7 +17,7 @@ const packageOf = (id) => id.match(/.*node_modules\/((?:@[^/]+\/)?[^/]+)/)?.[1];
 function nodeOnly(modules) {
   const isForeign = (id) => packageOf(id) && !PAGE_PACKAGES.includes(packageOf(id));
   return modules.filter(
-    (id) => isForeign(id) || /browser-external|^node:|node-index|dist\/(server|adapters|cli)\//.test(id),
+    (id) => isForeign(id) || /browser-external|^node:|node-index|dist\/(browser\/)?(server|adapters|cli)\//.test(id),
   );
 }
 
@@ -26,10 +25,13 @@ let built;
 beforeAll(async () => void (built = await bundle("vite", "production")));
 
 it("lets no Node-only code into the page", () => {
-  expect(built.modules.filter((id) => id.endsWith("dist/stores/indexeddb/index.js"))).toHaveLength(1);
-  expect(built.modules.map(packageOf)).toContain("msgpackr");
+  expect(built.modules.filter((id) => id.endsWith("dist/browser/stores/indexeddb/index.js"))).toHaveLength(1);
+  expect(built.modules.map(packageOf)).toContain("socket.io-client");
+  expect(built.modules.map(packageOf)).not.toContain("msgpackr");
   expect(nodeOnly(built.modules)).toEqual([]);
-  expect(built.code.match(/["'`]node:\w+|\bprocess\.\w+|\brequire\(|ioredis|lmdb/g)).toBeNull();
+  // The transport asks for this one at run time, and only where there is a `process`.
+  const code = built.code.replace(/getBuiltinModule\?\.\(["'`]node:async_hooks["'`]\)/, "");
+  expect(code.match(/["'`]node:\w+|\bprocess\.\w+|\brequire\(|ioredis|lmdb/g)).toBeNull();
 });
 
 it("would notice the server's code", async () => {

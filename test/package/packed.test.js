@@ -3,13 +3,17 @@ import { copyFileSync, readdirSync, readFileSync, symlinkSync, writeFileSync } f
 import { join } from "node:path";
 import { gzipSync } from "node:zlib";
 import * as esbuild from "esbuild";
+import { build as viteBuild } from "vite";
 import { beforeAll, describe, expect, it } from "vitest";
+import { openBundle } from "../examples/bundled-page.js";
 import { libraryEntries, manifest, root } from "../../scripts/entries.js";
 import { runProgram } from "../support/child.js";
+import { hasChromium } from "../support/needs.js";
 import { copyOfCheckout, INSTALL_TIMEOUT_MS, projectWith, roundTrip, run, tested } from "./project.js";
 
 /** The budgets, in gzipped bytes. */
 const SCRIPT_LIMITS = { "socketgd.core.js": 33_000, "socketgd.js": 42_000 };
+const BUNDLED_CLIENT_LIMIT = 33_000;
 const SLOW = { timeout: 300_000 };
 const specifiers = libraryEntries.map(({ specifier }) => specifier);
 
@@ -96,6 +100,77 @@ describe.each(["import", "require"])("through %s", (how) => {
   });
 });
 
+describe("under the browser condition", () => {
+  const node = (...args) => run(full, process.execPath, "--conditions=browser", ...args);
+
+  /** Each resolves with the minified `code` and the `modules` that were read. socket.io-client is left out. */
+  const bundlers = {
+    async esbuild(entry) {
+      const settings = { bundle: true, minify: true, format: "esm", external: ["socket.io-client"] };
+      const { outputFiles, metafile } = await esbuild.build({
+        ...settings,
+        entryPoints: [entry],
+        write: false,
+        metafile: true,
+      });
+      return { code: outputFiles[0].text, modules: Object.keys(metafile.inputs) };
+    },
+    async Vite(input) {
+      const build = { write: false, rolldownOptions: { input, external: ["socket.io-client"] } };
+      const { output } = await viteBuild({ root: full, configFile: false, logLevel: "silent", build });
+      return { code: output[0].code, modules: output[0].moduleIds };
+    },
+  };
+
+  it.each(Object.keys(bundlers))("%s bundles a client without msgpackr", async (name) => {
+    const { modules } = await bundlers[name](join(full, "client.mjs"));
+    expect(modules).toContainEqual(expect.stringContaining("socketgd/dist/browser/"));
+    expect(modules.filter((id) => id.includes("msgpackr"))).toEqual([]);
+  });
+
+  it.each(Object.keys(bundlers))("%s bundles a client with no store within its budget", async (name) => {
+    const { code } = await bundlers[name](join(full, "client.mjs"));
+    expect(gzipSync(code).length).toBeLessThanOrEqual(BUNDLED_CLIENT_LIMIT);
+  });
+
+  it.skipIf(!hasChromium).each(["page", "worker"])(
+    "esbuild's bundle works in a %s, with shared classes",
+    async (place) => {
+      const { outputFiles } = await esbuild.build({
+        entryPoints: [join(full, "stored-client.mjs")],
+        bundle: true,
+        minify: true,
+        write: false,
+      });
+      const { open, received, problems } = await openBundle({
+        "/": `<!doctype html><link rel="icon" href="data:,"><script src="/${place}.js"></script>`,
+        "/page.js": outputFiles[0].text,
+        "/worker.js": 'new Worker("/page.js");',
+      });
+      await open();
+      await expect.poll(() => received, { timeout: 30_000 }).toEqual(["grüße, same error class: true"]);
+      expect(problems).toEqual([]);
+    },
+  );
+
+  it("import and require get every entry point from dist/browser", async () => {
+    const program = `import { createRequire } from "node:module";
+      const resolvers = [import.meta.resolve, createRequire(import.meta.url).resolve];
+      console.log(JSON.stringify(resolvers.map((resolve) => ${JSON.stringify(specifiers)}.map((name) => resolve(name)))));`;
+    writeFileSync(join(full, "resolve.mjs"), program);
+    const endingIn = (pathOf) => libraryEntries.map(({ name }) => expect.stringMatching(`socketgd/${pathOf(name)}$`));
+    expect(JSON.parse(await node("resolve.mjs"))).toEqual([
+      endingIn((name) => `dist/browser/${name}.js`),
+      endingIn((name) => `dist/browser/${name}.cjs`),
+    ]);
+  });
+
+  it.each(["import", "require"])("a hub and a client in Node share their classes through %s", async (how) => {
+    // The ws package has no server under this condition.
+    expect(JSON.parse(await node("round-trip.cjs", how, "polling"))).toEqual({ sum: 5, sameClass: true });
+  });
+});
+
 describe("types", () => {
   async function typeErrors(project, files, ...options) {
     const args = ["--noEmit", "--strict", "--target", "es2022", "--esModuleInterop", ...options, ...files];
@@ -110,13 +185,14 @@ describe("types", () => {
   it.each([
     ["nodenext", "nodenext", ["mts", "cts"]],
     ["bundler", "esnext", ["ts"]],
+    ["bundler", "esnext", ["mts"], "--customConditions", "browser"],
     ["node10", "commonjs", ["ts"]],
-  ])("check with %s resolution", SLOW, async (resolution, module, extensions) => {
+  ])("check with %s resolution, as %s in %j", SLOW, async (resolution, module, extensions, ...more) => {
     const everyEntry = specifiers.map((specifier, index) => `export * as entry${index} from "${specifier}";\n`);
     const program = readFileSync(join(full, "typed.ts"), "utf8") + everyEntry.join("");
     const files = extensions.map((extension) => `${resolution}.${extension}`);
     for (const file of files) writeFileSync(join(full, file), program);
-    expect(await typeErrors(full, files, "--module", module, "--moduleResolution", resolution)).toEqual([]);
+    expect(await typeErrors(full, files, "--module", module, "--moduleResolution", resolution, ...more)).toEqual([]);
   });
 
   it("of the main entry point need neither Node's types nor an optional peer", SLOW, async () => {

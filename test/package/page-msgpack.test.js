@@ -1,8 +1,8 @@
-// The script-tag files' MessagePack, held against the one that Node and bundlers get.
+// The MessagePack that pages get, held against the one that Node gets.
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 import fc from "fast-check";
-import { describe, expect, it } from "vitest";
+import { describe, expect, it, onTestFinished, vi } from "vitest";
 import * as page from "../../browser/msgpack/index.js";
 import * as node from "../../src/protocol/msgpack.js";
 import { hex } from "../protocol/bytes.js";
@@ -78,6 +78,16 @@ describe("the page's MessagePack", () => {
     const failing = Object.defineProperty({}, "a", { enumerable: true, get: () => JSON.parse("{") });
     expect(() => page.pack(["half", failing])).toThrow(SyntaxError);
     expect([...page.pack(1)]).toEqual([1]);
+  });
+
+  it("carries text without TextEncoder and TextDecoder, as in Jest's jsdom", async () => {
+    onTestFinished(() => void vi.unstubAllGlobals());
+    vi.stubGlobal("TextEncoder", undefined).stubGlobal("TextDecoder", undefined).resetModules();
+    const { pack, decode } = await import("../../browser/msgpack/index.js");
+    expect(pack).not.toBe(page.pack);
+    const texts = ["grüße 🙂", "a".repeat(300)];
+    expect([...pack(texts)]).toEqual([...node.pack(texts)]);
+    expect(decode(node.pack(texts)).value).toEqual(texts);
   });
 
   it("writes binary from another realm as binary", () => {
