@@ -1,40 +1,9 @@
-import { dirname, relative, resolve, sep } from "node:path";
 import js from "@eslint/js";
 import { defineConfig, globalIgnores } from "eslint/config";
 import globals from "globals";
 import tseslint from "typescript-eslint";
-import { libraryEntries, root } from "./scripts/entries.js";
-
-// src/index.ts gathers the layers before it.
-const LAYERS = ["common", "protocol", "transport", "stores", "index.ts", "server", "adapters", "cli"];
-const PUBLIC_FILES = new Set(libraryEntries.map(({ source }) => source));
-
-const projectPath = (file) => relative(root, file).split(sep).join("/").replace(/\.js$/, ".ts");
-const layerOf = (path) => (path.startsWith("src/") ? path.split("/")[1] : undefined);
-
-function layerFault(importer, specifier) {
-  if (/^socketgd($|\/)/.test(specifier)) return "Import the source file by its relative path, not the built package.";
-  if (!specifier.startsWith(".")) return undefined;
-  const target = projectPath(resolve(dirname(importer), specifier));
-  const [from, to] = [layerOf(projectPath(importer)), layerOf(target)];
-  if (target === "package.json" || from === to) return undefined;
-  if (!LAYERS.includes(to) || LAYERS.indexOf(to) > LAYERS.indexOf(from)) {
-    return `src/${from} may import only what comes before it in: ${LAYERS.join(", ")}.`;
-  }
-  const allowed = PUBLIC_FILES.has(target) || to === "common" || target === "src/stores/optional.ts";
-  if (from === "adapters" && !allowed) return "Adapters use public entry points and src/common only.";
-  return undefined;
-}
-
-const layers = {
-  meta: { type: "problem", schema: [] },
-  create: (context) => ({
-    "ImportDeclaration, ImportExpression, ExportNamedDeclaration, ExportAllDeclaration, TSImportType"({ source }) {
-      const message = typeof source?.value === "string" && layerFault(context.filename, source.value);
-      if (message) context.report({ node: source, message });
-    },
-  }),
-};
+import { layers } from "./scripts/lint/layers.js";
+import { noImportCircle } from "./scripts/lint/no-import-circle.js";
 
 export default defineConfig(
   globalIgnores(["**/dist/", ".build-*/", "coverage/", "browser/socketgd*.js"]),
@@ -56,8 +25,8 @@ export default defineConfig(
   },
   {
     files: ["src/**/*.ts"],
-    plugins: { socketgd: { rules: { layers } } },
-    rules: { "socketgd/layers": "error" },
+    plugins: { socketgd: { rules: { layers, "no-import-circle": noImportCircle } } },
+    rules: { "socketgd/layers": "error", "socketgd/no-import-circle": "error" },
   },
   {
     // These hold code that runs in a page, after the script tags.
