@@ -9,8 +9,9 @@ const WARM_UP_ROUNDS = 4;
 /** Per message. */
 const COSTS = ["wireBytes", "serverCpuUs", "clientCpuUs"];
 
-export async function startEntrant({ contender, clients = 1, delayMs }, { redisUrl, profile }) {
-  const [server, client] = await Promise.all([startRemote(WORKER, { profile }), startRemote(WORKER, { profile })]);
+export async function startEntrant({ contender, clients = 1, delayMs, entryUrls = {} }, { redisUrl, profile }) {
+  const start = () => startRemote(WORKER, { profile, env: { BENCH_ENTRY_URLS: JSON.stringify(entryUrls) } });
+  const [server, client] = await Promise.all([start(), start()]);
   const port = await server.call("serve", { contender, redisUrl });
   const proxy = delayMs && (await startProxy(port));
   if (proxy) proxy.delay(delayMs);
@@ -39,7 +40,7 @@ export async function playTurn({ server, client }, entry, seconds) {
 
 /** The first entry is the baseline, unless an entry names another by its label. */
 export async function playMatch({ title, measure = "perSecond", shared, entries }, options) {
-  const { rounds, seconds, progress, keep = () => true } = options;
+  const { rounds, seconds, progress, swapsOrder, keep = () => true } = options;
   const players = [];
   for (const [index, given] of entries.entries()) {
     const entry = { label: given.contender, ...shared, ...given };
@@ -48,7 +49,9 @@ export async function playMatch({ title, measure = "perSecond", shared, entries 
     players.push({ entry, turns: [], entrant: await startEntrant(entry, options) });
   }
   for (let round = 0; round <= rounds; round++) {
-    for (const { entry, entrant, turns } of players) {
+    // Whoever plays second may pay for the garbage collection of whoever played first.
+    const order = swapsOrder && round % 2 === 1 ? players.toReversed() : players;
+    for (const { entry, entrant, turns } of order) {
       progress(`${title}: ${round === 0 ? "warm-up" : `round ${round} of ${rounds}`}, ${entry.label}`);
       const turn = await playTurn(entrant, entry, round === 0 ? seconds * WARM_UP_ROUNDS : seconds);
       if (round > 0) turns.push(turn);

@@ -4,9 +4,9 @@ import { startChild } from "../test/support/child.js";
 const PATIENCE = { timeoutMs: 900_000, intervalMs: 20 };
 
 /** In the parent. `profile` is a folder for the child's CPU profile. */
-export async function startRemote(program, { profile } = {}) {
+export async function startRemote(program, { profile, env } = {}) {
   const execArgv = ["--expose-gc", ...(profile ? ["--cpu-prof", `--cpu-prof-dir=${profile}`] : [])];
-  const child = startChild(program, { execArgv });
+  const child = startChild(program, { execArgv, env });
   await child.next("ready", PATIENCE);
   let calls = 0;
   return {

@@ -24,6 +24,17 @@ export function matchTable({ title, measure, rows }) {
   return table(title, [["", "median", "spread", "ratio", "wire bytes", "server CPU µs", "client CPU µs"], ...cells]);
 }
 
+export function releaseTable(rows) {
+  const cells = rows.map(({ title, released, current, ratio, ratios, cpuRatio }) => [
+    title,
+    shown("perSecond", released),
+    shown("perSecond", current),
+    ...[ratio, Math.min(...ratios), Math.max(...ratios), cpuRatio].map((value) => value.toFixed(2)),
+  ]);
+  const heads = ["", "released", "current", "speed", "lowest", "highest", "CPU per message"];
+  return table("The current build over the release: speed is the median of the rounds' ratios", [heads, ...cells]);
+}
+
 /** A study's result maps a label to a number. */
 export function studyTable({ title, figures }) {
   const cells = Object.entries(figures).map(([label, value]) => [

@@ -1,5 +1,6 @@
 // npm run bench -- [names] [--all] [--rounds 5] [--seconds 1] [--only text] [--profile folder]
 // With no names it runs the matches; --all adds the studies, except the ten-minute soak, which must be named.
+// --released plays the current build against the released one instead, and writes no file.
 import { execFileSync } from "node:child_process";
 import { mkdirSync, writeFileSync } from "node:fs";
 import { availableParallelism, cpus } from "node:os";
@@ -8,21 +9,38 @@ import { hasRedis } from "../test/support/needs.js";
 import { startRedis } from "../test/support/redis.js";
 import { playMatch } from "./match.js";
 import { matches } from "./matches.js";
-import { chart, matchTable, studyTable } from "./report.js";
+import { isBuildCurrent, playAgainstRelease } from "./released.js";
+import { chart, matchTable, releaseTable, studyTable } from "./report.js";
 import { studies } from "./studies/index.js";
 
 const text = { type: "string" };
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
-  options: { all: { type: "boolean" }, rounds: text, seconds: text, only: text, profile: text },
+  options: {
+    all: { type: "boolean" },
+    released: { type: "boolean" },
+    rounds: text,
+    seconds: text,
+    only: text,
+    profile: text,
+  },
 });
 const everyStudy = Object.keys(studies).filter((name) => name !== "soak");
 const names = positionals.length > 0 ? positionals : [...Object.keys(matches), ...(flags.all ? everyStudy : [])];
-const rounds = Number(flags.rounds ?? 5);
+const rounds = Number(flags.rounds ?? (flags.released ? 7 : 5));
 const seconds = Number(flags.seconds ?? 1);
 const known = [...Object.keys(matches), ...Object.keys(studies)];
 if (!names.every((name) => known.includes(name)) || !(rounds >= 1 && seconds > 0)) {
   console.error(`Name any of: ${known.join(", ")}. --rounds and --seconds take positive numbers.`);
+  process.exit(2);
+}
+
+if (flags.released && (positionals.length > 0 || flags.all)) {
+  console.error("--released has cases of its own. Pick among them with --only.");
+  process.exit(2);
+}
+if (flags.released && !isBuildCurrent()) {
+  console.error("src/ has changed since the last build. Run: npm run build:js");
   process.exit(2);
 }
 
@@ -35,6 +53,15 @@ if (!hasRedis) console.error("redis-server is not installed, so the cases that n
 const redis = hasRedis ? await startRedis() : undefined;
 const keep = (label) => (hasRedis || !label.includes("Redis")) && label.includes(flags.only ?? "");
 const options = { rounds, seconds, progress, keep, redis, redisUrl: redis?.url, profile: flags.profile };
+
+if (flags.released) {
+  const rows = await playAgainstRelease(options);
+  progress("");
+  console.log(releaseTable(rows));
+  await redis?.stop();
+  process.exit(0);
+}
+
 const machine = {
   cpu: cpus()[0].model,
   cores: availableParallelism(),

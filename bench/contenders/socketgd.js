@@ -1,10 +1,7 @@
 // The built package, through its public API, with default options.
-import { SocketGD } from "socketgd";
-import { FileStore } from "socketgd/file";
-import { RedisStore } from "socketgd/redis";
-import { createHub } from "socketgd/server";
 import { tempDir } from "../../test/support/cleanup.js";
 import { until } from "../../test/support/wait.js";
+import { createHub, FileStore, RedisStore, SocketGD } from "./build.js";
 import { connectSocket, startSocketServer } from "./sockets.js";
 
 function withCallbacks(gd, receive) {

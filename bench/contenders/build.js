@@ -1,0 +1,8 @@
+// The build of socketgd that this process measures: dist/, unless the parent names other files for the entry points.
+const urls = JSON.parse(process.env.BENCH_ENTRY_URLS ?? "{}");
+const load = (specifier) => import(urls[specifier] ?? specifier);
+
+export const { SocketGD } = await load("socketgd");
+export const { FileStore } = await load("socketgd/file");
+export const { RedisStore } = await load("socketgd/redis");
+export const { createHub } = await load("socketgd/server");
