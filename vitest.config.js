@@ -10,12 +10,12 @@ const luaAsText = {
 };
 
 // Tests import the public names and get the source. Their child processes get the build.
-const sources = libraryEntries.map(({ specifier, source }) => [new RegExp(`^${specifier}$`), source]);
+export const sources = libraryEntries.map(({ specifier, source }) => [new RegExp(`^${specifier}$`), source]);
 
 const pageCodec = [[/^.*\/msgpack\.js$/, "browser/msgpack/index.ts"], ...sources];
 const coreFile = [[/^socketgd$/, "test/support/script-tag.js"], ...pageCodec];
 
-const project = (name, aliases, include) => ({
+export const project = (name, aliases, include) => ({
   plugins: [luaAsText],
   resolve: { alias: aliases.map(([find, path]) => ({ find, replacement: join(root, path) })) },
   // Deadlines only catch a hang; they are wide enough for a loaded machine.

@@ -1,0 +1,18 @@
+// The tests of `npm run test:quick`. They need no build, Redis or Chromium, and wait out no long timer.
+import { defineConfig } from "vitest/config";
+import { project, sources } from "./vitest.config.js";
+
+const { test, ...settings } = project("quick", sources, [
+  "test/protocol/*.test.js",
+  "test/transport/!(cuts|failures|sockets|types).test.js",
+  "test/hub/!(crowds|processes|redis-faults).test.js",
+  "test/simulation/regressions.test.js",
+]);
+
+/** These tests, in files that are otherwise quick, start Redis or a child process that imports the build. */
+const LEFT_OUT = ["on Redis", "the process exits by itself"];
+
+export default defineConfig({
+  ...settings,
+  test: { ...test, testNamePattern: new RegExp(`^(?!.*(${LEFT_OUT.join("|")}))`), maxWorkers: "100%" },
+});
