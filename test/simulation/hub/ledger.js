@@ -125,7 +125,9 @@ export class Ledger {
     const { wasDisturbed } = this.world;
     const mayBeSpare = letter.delivered !== "no" && (wasDisturbed || this.world.wasContended(copy.name));
     this.#require(!copy.ackSeenBy || mayBeSpare, "needless dead letter", copy, letter.code);
-    this.#require(copy.failures.length > 0 || mayBeSpare, "unreported dead letter", copy, letter.code);
+    // A sender that dies just after it has made its letter a "no" leaves that letter as the only report.
+    const isReported = copy.failures.length > 0 || copy.message.sender.dead;
+    this.#require(isReported || mayBeSpare, "unreported dead letter", copy, letter.code);
     this.#require(letter.code !== "ABORTED" && letter.code !== "CLEARED", "needless dead letter", copy, letter.code);
     this.failed(copy, letter, letter.failedAt.getTime());
     copy.isDeadLetter = true;
