@@ -14,5 +14,11 @@ const LEFT_OUT = ["on Redis", "the process exits by itself"];
 
 export default defineConfig({
   ...settings,
-  test: { ...test, testNamePattern: new RegExp(`^(?!.*(${LEFT_OUT.join("|")}))`), maxWorkers: "100%" },
+  test: {
+    ...test,
+    testNamePattern: new RegExp(`^(?!.*(${LEFT_OUT.join("|")}))`),
+    maxWorkers: "100%",
+    // The files that a worker runs share one copy of the source, which saves loading it again for each.
+    isolate: false,
+  },
 });
