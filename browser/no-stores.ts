@@ -1,4 +1,4 @@
-// What the core file has in place of the stores, src/transport/keeper.ts and src/transport/claim.ts.
+// What the core file has in place of the stores, and of persistence.ts and claim.ts in src/transport/persistence.
 import { SocketGDError } from "../src/protocol/errors.js";
 
 export class NoStore {
@@ -7,5 +7,5 @@ export class NoStore {
   }
 }
 
-/** Only a SocketGD with a store gets to either, and to the keeper first. */
-export { NoStore as Keeper, NoStore as claimName };
+/** Only a SocketGD with a store gets to either, and to `Persistence` first. */
+export { NoStore as Persistence, NoStore as claimName };

@@ -6,8 +6,8 @@ import { root } from "./entries.js";
 import { PAGE_CODEC, standInPlugin } from "./stand-ins.js";
 
 const NO_STORES = {
-  "src/transport/keeper.ts": "browser/no-stores.ts",
-  "src/transport/claim.ts": "browser/no-stores.ts",
+  "src/transport/persistence/persistence.ts": "browser/no-stores.ts",
+  "src/transport/persistence/claim.ts": "browser/no-stores.ts",
 };
 
 export const BROWSER_FILES = [

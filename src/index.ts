@@ -6,7 +6,7 @@ export type { Headers } from "./protocol/codec.js";
 export type { ResetReason } from "./protocol/endpoint.js";
 export type { Delivered, ErrorCode } from "./protocol/errors.js";
 export type { Limits } from "./protocol/limits.js";
-export type { Clock } from "./transport/clock.js";
+export type { Clock } from "./common/clock.js";
 export type { Events } from "./transport/emitter.js";
 export type { SocketGDOptions } from "./transport/options.js";
 export type {
@@ -26,7 +26,7 @@ export type {
   RowWrite,
   Store,
   TableLimits,
-} from "./transport/store.js";
+} from "./transport/persistence/store.js";
 export type {
   Ack,
   Check,

@@ -1,4 +1,4 @@
-import type { Unsendable, WriterHost } from "./frame-writer.js";
+import type { Unsendable } from "./frame-writer.js";
 import {
   encodeHello,
   PROTOCOL_VERSION,
@@ -18,7 +18,7 @@ import type { Partials } from "./partials.js";
 import { readParting, writeParting } from "./parting.js";
 import { Probe } from "./probe.js";
 import type { SendQueue } from "./send-queue.js";
-import { Session } from "./session.js";
+import { Session, type SessionHost } from "./session.js";
 
 export type ResetReason = "peer-restarted" | "peer-lost-state" | "store-lost-state" | "identity-changed";
 
@@ -54,7 +54,7 @@ export interface Batch<Message> {
 const MAX_FRAMES_BEFORE_HELLO = 8;
 
 /** One side of the protocol. Bytes and time go in; frames, deliveries and settled messages come out. */
-export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
+export class Endpoint<Message extends Outgoing> implements SessionHost<Message> {
   readonly outbox: Outbox<Message>;
   readonly inbox: Inbox;
   readonly probe: Probe;
@@ -85,6 +85,35 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
     this.outbox = new Outbox(stream);
     this.inbox = new Inbox(limits);
     this.probe = new Probe(limits);
+  }
+
+  /** The messages below this id may go in the session. */
+  get sendableEnd(): number {
+    return this.session && this.lineage?.maySpeak !== false ? this.outbox.offeredEnd : 0;
+  }
+
+  /** Whether the session waits for an answer, or for a missing frame. */
+  get awaitsPeer(): boolean {
+    return this.outbox.openCount > 0 || this.session?.hasGap === true;
+  }
+
+  /** The first rule about this state that does not hold. Each takes constant time, so that it can always be asked. */
+  get brokenInvariant(): string | undefined {
+    const { offeredEnd, exposedEnd, nextId, openCount, openBytes, messages } = this.outbox;
+    if (offeredEnd > exposedEnd || exposedEnd > nextId) return "an id is given before it is exposed, and then offered";
+    if (openCount < 0 || openCount > messages.size) return "the outbox holds every message that it counts";
+    if ((openCount === 0) !== (openBytes === 0)) return "the outbox counts bytes only for open messages";
+    if (this.session && this.queue !== this.session.writer.queue) return "a session alone walks the outbox";
+    return this.inbox.isConsistent ? undefined : "the window counts only unanswered messages";
+  }
+
+  /** Call at intervals during a session. */
+  checkLink(now: number): "dead" | undefined {
+    const { session, probe } = this;
+    if (!session || !this.awaitsPeer) return void probe.rest();
+    const verdict = probe.check(now, session.writer.pacer.markedBytes);
+    if (verdict === "ping") session.writer.wantsPing = true;
+    return verdict === "dead" ? verdict : undefined;
   }
 
   accept(message: Message): void {
@@ -159,7 +188,14 @@ export class Endpoint<Message extends Outgoing> implements WriterHost<Message> {
   receiveParting(frame: PartingFrame, now: number): void {
     // A session that the sender never learnt of has a window that these messages must not count against.
     if (this.session) this.startOver();
-    if (this.link) readParting(this.inbox, this.limits, frame, now);
+    if (!this.link) return;
+    if (frame.stream !== this.peerStream) {
+      if (this.peerStream !== undefined) this.host.reset("peer-restarted");
+      this.peerStream = frame.stream;
+      this.peerOrigin = undefined;
+      this.outbox.highestAcked = -1;
+    }
+    readParting(this.inbox, this.limits, frame, now);
   }
 
   /** For a side with no store and no session that is about to disconnect. Returns how many messages it holds. */

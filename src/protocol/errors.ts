@@ -8,6 +8,7 @@ type TransportCode =
   | "CLOSED"
   | "EXPIRED"
   | "IDENTITY_CHANGED"
+  | "INTERNAL"
   | "INVALID_ARGUMENT"
   | "LISTENER_FAILED"
   | "MESSAGE_TOO_LARGE"

@@ -43,7 +43,7 @@ const REPLY_TOO_LARGE = pack([
   { code: "MESSAGE_TOO_LARGE", message: "The reply is over the sender's maxMessageBytes" },
 ]);
 
-class Draft {
+class FrameContents {
   readonly replyIds: number[] = [];
   readonly runs: Run[] = [];
   readonly bodies: Uint8Array[] = [];
@@ -107,13 +107,13 @@ export class FrameWriter<Message extends Outgoing> {
   next(now: number): FrameBytes | undefined {
     const { pacer, freedMessages, freedBytes } = this;
     const budget = pacer.isBlocked ? 0 : pacer.budgetBytes;
-    const draft = new Draft(budget);
+    const contents = new FrameContents(budget);
     const maySpeak = this.host.lineage?.maySpeak ?? true;
-    if (budget > 0 && this.addReplies(draft) && maySpeak) this.addMessages(draft, now);
+    if (budget > 0 && this.addReplies(contents) && maySpeak) this.addMessages(contents, now);
     const maxIds = Math.ceil(budget / (ID_BYTES * 16)) * 2;
     const done = this.queue.done.splice(0, maySpeak ? maxIds : 0);
     const acks = this.acks.splice(0, maxIds);
-    const bytes = budget - draft.room + (done.length + acks.length) * ID_BYTES;
+    const bytes = budget - contents.room + (done.length + acks.length) * ID_BYTES;
     if (bytes === 0 && freedMessages === 0 && !this.owesReceipt && !this.wantsPing) return undefined;
 
     const sequence = ++this.sequence;
@@ -121,12 +121,12 @@ export class FrameWriter<Message extends Outgoing> {
     this.owesReceipt = this.wantsPing = false;
     this.freedMessages = this.freedBytes = 0;
     const { tag, receipt } = this;
-    const { replyIds, runs, fragment } = draft;
+    const { replyIds, runs, fragment } = contents;
     const revision = maySpeak && (done.length + runs.length > 0 || fragment) ? this.untoldRevision() : undefined;
     return encodeData(
       { tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment, revision },
-      draft.bodies,
-      draft.fragmentBytes,
+      contents.bodies,
+      contents.fragmentBytes,
     );
   }
 
@@ -137,32 +137,32 @@ export class FrameWriter<Message extends Outgoing> {
   }
 
   /** Returns whether messages may follow. */
-  private addReplies(draft: Draft): boolean {
+  private addReplies(contents: FrameContents): boolean {
     // One body at a time goes in fragments.
     if (this.fragmenting && this.fragmenting !== this.replies.peek()) return true;
     for (let reply = this.replies.peek(); reply; reply = this.replies.peek()) {
       const body = reply.body.length > this.peer.maxMessageBytes ? REPLY_TOO_LARGE : reply.body;
-      if (body.length + ID_BYTES > draft.room || this.fragmenting) {
-        if (this.addFragment(draft, reply, body, reply.id, this.peer.resume.replyParts)) this.replies.shift();
+      if (body.length + ID_BYTES > contents.room || this.fragmenting) {
+        if (this.addFragment(contents, reply, body, reply.id, this.peer.resume.replyParts)) this.replies.shift();
         return false;
       }
-      draft.room -= ID_BYTES;
-      draft.add(body);
-      draft.replyIds.push(reply.id);
+      contents.room -= ID_BYTES;
+      contents.add(body);
+      contents.replyIds.push(reply.id);
       this.replies.shift();
-      if (draft.isFull) return false;
+      if (contents.isFull) return false;
     }
     return true;
   }
 
-  private addMessages(draft: Draft, now: number): void {
+  private addMessages(contents: FrameContents, now: number): void {
     const { queue, window, host, peer } = this;
     let run: Run | undefined;
-    while (!draft.isFull) {
+    while (!contents.isFull) {
       const message = queue.peek(host.outbox.offeredEnd);
       if (this.fragmenting && this.fragmenting !== message) {
         this.fragmenting = undefined;
-        if (!this.addReplies(draft)) return;
+        if (!this.addReplies(contents)) return;
       }
       if (!message) return;
       const reason = this.whyUnsendable(message, now);
@@ -175,18 +175,18 @@ export class FrameWriter<Message extends Outgoing> {
       if (message.sentTo !== undefined && message.sentTo !== peer.origin) message.redelivered = true;
       const { id, body, serial, redelivered } = message;
       const origin = message.origin === host.origin ? null : message.origin;
-      if (body.length + RUN_BYTES > draft.room || this.fragmenting) {
+      if (body.length + RUN_BYTES > contents.room || this.fragmenting) {
         const alone: Run = [id, 1, origin, serial, redelivered];
-        if (this.addFragment(draft, message, body, alone, peer.resume.messageParts)) this.markSent(message);
+        if (this.addFragment(contents, message, body, alone, peer.resume.messageParts)) this.markSent(message);
         return;
       }
       if (run && id === run[0] + run[1] && serial === run[3] + run[1] && origin === run[2] && redelivered === run[4]) {
         run[1]++;
       } else {
-        draft.runs.push((run = [id, 1, origin, serial, redelivered]));
-        draft.room -= RUN_BYTES;
+        contents.runs.push((run = [id, 1, origin, serial, redelivered]));
+        contents.room -= RUN_BYTES;
       }
-      draft.add(body);
+      contents.add(body);
       this.markSent(message);
     }
   }
@@ -207,19 +207,19 @@ export class FrameWriter<Message extends Outgoing> {
 
   /** Adds the body's next piece, unless a fresh frame would hold it whole. Returns whether that was the last. */
   private addFragment(
-    draft: Draft,
+    contents: FrameContents,
     owner: Message | StoredReply,
     body: Uint8Array,
     of: Run | number,
     progress: number[],
   ): boolean {
-    if (draft.bodies.length > 0) return false;
+    if (contents.bodies.length > 0) return false;
     if (!this.fragmenting) this.fragmentOffset = takeProgress(progress, owner.id, body.length);
     const offset = this.fragmentOffset;
-    draft.fragment = [of, offset, body.length];
-    draft.fragmentBytes = body.subarray(offset, offset + draft.room);
-    draft.room -= draft.fragmentBytes.length;
-    this.fragmentOffset += draft.fragmentBytes.length;
+    contents.fragment = [of, offset, body.length];
+    contents.fragmentBytes = body.subarray(offset, offset + contents.room);
+    contents.room -= contents.fragmentBytes.length;
+    this.fragmentOffset += contents.fragmentBytes.length;
     this.fragmenting = this.fragmentOffset < body.length ? owner : undefined;
     return !this.fragmenting;
   }

@@ -10,7 +10,7 @@ export const PROTOCOL_VERSION = 2;
 export const MAX_FRAME_BYTES = 2 * 1024 * 1024;
 export const MIN_FRAME_BYTES = 400;
 /** Ids stay below 2^48, so that arithmetic on them is exact. */
-const MAX_ID = 2 ** 48;
+export const MAX_ID = 2 ** 48;
 
 export const HELLO = 0;
 export const DATA = 1;

@@ -1,13 +1,13 @@
+// The receiving half of the protocol: which ids of each sender are settled, the messages that are not, the replies
+// that wait for confirmation, and the window. An id is delivered until it is settled, and never after.
 import type { Headers } from "./codec.js";
 import { expectOfPeer } from "./errors.js";
 import { Fifo } from "./fifo.js";
+import { MAX_ID } from "./frames.js";
 import { IdMap } from "./id-map.js";
 import type { Limits } from "./limits.js";
 import type { Revision } from "./lineage.js";
 import { forEachWithin, RangeSet, type Ranges } from "./ranges.js";
-
-/** Starts the id that we make up for a 1.x sender, which names no stream. No version 2 id can hold a dot. */
-export const LEGACY_PREFIX = "1.x-";
 
 /** Received, and not handed to the application yet. */
 export const QUEUED = 0;
@@ -26,7 +26,7 @@ export class Incoming {
   charged = false;
   /** Its bytes count against `maxHeldBytes`. */
   held = false;
-  /** It has been warned about. */
+  /** Its listener has left it unacked for so long that nothing waits for it any more. */
   stalled = false;
 
   constructor(
@@ -68,12 +68,22 @@ export class InboundStream {
   replyBytes = 0;
 
   highestReplyId = -1;
-  readonly isLegacy: boolean;
-  /** Hashes of a 1.x sender's first messages, by id. Other content under one of those ids means a new sender. */
-  fingerprints: (number | undefined)[] | undefined;
+  /** Whether the sender repeats its unsettled messages in each session. */
+  readonly isResent: boolean = true;
+  readonly maxId: number = MAX_ID - 1;
+  /** What another wire keeps of its sender. It is stored with the cursor. */
+  notes: unknown;
 
-  constructor(readonly id: string) {
-    this.isLegacy = id.startsWith(LEGACY_PREFIX);
+  constructor(readonly id: string) {}
+
+  /** The id that `lastAcked()` gives. */
+  get position(): number {
+    return this.settled.cursor;
+  }
+
+  /** Whether `setLastAcked` with this id goes back. */
+  isBeyond(id: number): boolean {
+    return this.settled.cursor > id;
   }
 
   keepReply(reply: StoredReply): void {
@@ -120,7 +130,16 @@ export class Inbox {
   constructor(private readonly limits: Limits) {}
 
   get cursor(): number {
-    return this.givenCursor ?? this.current?.settled.cursor ?? -1;
+    return this.givenCursor ?? this.current?.position ?? -1;
+  }
+
+  get unanswered(): number {
+    return this.current?.unsettled.size ?? 0;
+  }
+
+  get isConsistent(): boolean {
+    const { chargedMessages, chargedBytes, heldBytes } = this;
+    return chargedMessages >= 0 && chargedMessages <= this.unanswered && chargedBytes >= 0 && heldBytes >= 0;
   }
 
   get hasRoom(): boolean {
@@ -134,7 +153,7 @@ export class Inbox {
     return current.replies.size >= limits.maxStoredReplies || current.replyBytes >= limits.maxStoredReplyBytes;
   }
 
-  /** A message below a stored reply always may: a 1.x sender's replies wait for it. */
+  /** A message below a stored reply may always be delivered, since that reply may be waiting for it. */
   mayDeliver({ id, stream }: Incoming): boolean {
     return id < stream.highestReplyId || !this.isCongested;
   }
@@ -145,9 +164,10 @@ export class Inbox {
     if (this.givenCursor !== undefined) this.setCursor(this.givenCursor);
   }
 
-  open(streamId: string): InboundStream {
+  /** Starts a session. `fresh` is the stream to use if that id is unknown. */
+  open(streamId: string, fresh?: InboundStream): InboundStream {
     this.close();
-    const stream = this.streams.get(streamId) ?? new InboundStream(streamId);
+    const stream = this.streams.get(streamId) ?? fresh ?? new InboundStream(streamId);
     if (stream !== this.current) {
       this.streams.delete(streamId);
       this.streams.set(streamId, stream);
@@ -167,14 +187,14 @@ export class Inbox {
     return stream;
   }
 
-  /** Ends the session. What was not delivered waits for the resend, except from 1.x, which may never resend it. */
+  /** Ends the session. What was not delivered is dropped, if the next session brings it again. */
   close(): void {
     if (!this.answers || !this.current) return;
     this.answers = undefined;
     this.chargedMessages = this.chargedBytes = 0;
     for (const message of this.current.unsettled.values()) {
       message.charged = false;
-      if (message.state !== QUEUED || this.current.isLegacy) continue;
+      if (message.state !== QUEUED || !this.current.isResent) continue;
       if (message.seen) this.markDelivered(message, SEEN);
       else this.remove(message);
     }
@@ -183,9 +203,9 @@ export class Inbox {
   setCursor(lastAcked: number): void {
     const stream = this.current;
     this.givenCursor = stream ? undefined : lastAcked;
-    if (!stream) return;
-    const { cursor } = stream.settled;
-    if (lastAcked < cursor || (stream.isLegacy && stream.settled.ranges.at(-1)! > lastAcked)) {
+    // A position beyond the stream's ids was saved from another sender.
+    if (!stream || lastAcked > stream.maxId) return;
+    if (stream.isBeyond(lastAcked)) {
       stream.settled = new RangeSet();
       stream.storedCursor = Math.min(stream.storedCursor, lastAcked);
       this.dropReplies(stream, [lastAcked + 1, Infinity]);
@@ -203,23 +223,50 @@ export class Inbox {
   /** Takes a message of the current stream. Returns false for a duplicate, which is not delivered. */
   receive(message: Incoming): boolean {
     const { stream, id } = message;
-    const { limits } = this;
-    const windowed = !stream.isLegacy;
-    if (windowed) expectOfPeer(this.hasRoom, "it overruns the window");
+    expectOfPeer(this.hasRoom, "it overruns the window");
     if (id > stream.highestSeen) stream.highestSeen = id;
-    else if (!this.isFresh(message, windowed)) return false;
-    if (stream.settled.has(id)) return this.answerDuplicate(message, windowed);
-    expectOfPeer(stream.unsettled.size < limits.windowMessages * 2 + limits.maxHeldMessages, "too much is unacked");
-    stream.unsettled.add(message);
-    message.session = this.session;
-    if (windowed) this.charge(message);
-    else this.holdLegacy(message);
-    this.ready.push(message);
+    else if (!this.isFresh(message)) return false;
+    this.charge(message);
+    if (stream.settled.has(id)) {
+      this.free(message);
+      this.answer(stream, id);
+      this.duplicates++;
+      return false;
+    }
+    expectOfPeer(this.hasRoomIn(stream), "too much is unacked");
+    this.queue(message);
     return true;
   }
 
+  /** Takes a message outside any window, where only the limits on holding stand between it and our memory. */
+  hold(message: Incoming): void {
+    message.held = true;
+    this.heldBytes += message.size;
+    this.queue(message);
+  }
+
+  canHold(stream: InboundStream): boolean {
+    return this.hasRoomIn(stream) && this.heldBytes < this.limits.windowBytes + this.limits.maxHeldBytes;
+  }
+
+  /** Answers a duplicate even if this session has answered its id before. */
+  answerAgain(id: number): void {
+    this.answers?.acks.push(id);
+    this.duplicates++;
+  }
+
+  private hasRoomIn({ unsettled }: InboundStream): boolean {
+    return unsettled.size < this.limits.windowMessages * 2 + this.limits.maxHeldMessages;
+  }
+
+  private queue(message: Incoming): void {
+    message.stream.unsettled.add(message);
+    message.session = this.session;
+    this.ready.push(message);
+  }
+
   /** Sorts out a message whose id has come by before. */
-  private isFresh(message: Incoming, windowed: boolean): boolean {
+  private isFresh(message: Incoming): boolean {
     const earlier = message.stream.unsettled.get(message.id);
     if (!earlier) return true;
     if (earlier.state === SEEN && earlier.session !== this.session) {
@@ -228,29 +275,9 @@ export class Inbox {
       return true;
     }
     earlier.session = this.session;
-    if (windowed) this.charge(earlier);
+    this.charge(earlier);
     this.duplicates++;
     return false;
-  }
-
-  private answerDuplicate(message: Incoming, windowed: boolean): false {
-    if (windowed) {
-      this.charge(message);
-      this.free(message);
-    }
-    this.answer(message.stream, message.id);
-    this.duplicates++;
-    return false;
-  }
-
-  // 1.x has no window, so only the limits on holding stand between it and our memory.
-  private holdLegacy(message: Incoming): void {
-    const { windowBytes, maxHeldBytes } = this.limits;
-    message.held = true;
-    this.heldBytes += message.size;
-    if (this.heldBytes - message.size < windowBytes + maxHeldBytes) return;
-    this.remove(message);
-    expectOfPeer(false, "too much is waiting for a listener");
   }
 
   /** The first settlement of an id counts. `reply` is an encoded outcome; a plain ack has none. */
@@ -271,7 +298,7 @@ export class Inbox {
 
   answer(stream: InboundStream, id: number): void {
     if (!this.answers || stream !== this.current) return;
-    const reply = stream.replies.size > 0 && !stream.isLegacy ? stream.replies.get(id) : undefined;
+    const reply = stream.replies.size > 0 ? stream.replies.get(id) : undefined;
     if (!reply) this.answers.acks.push(id);
     else if (reply.session !== this.session) {
       reply.session = this.session;
@@ -321,7 +348,8 @@ export class Inbox {
     this.free(message);
   }
 
-  private remove(message: Incoming): void {
+  /** Forgets a message without settling it. */
+  remove(message: Incoming): void {
     message.stream.unsettled.delete(message.id);
     message.state = GONE;
     message.data = undefined;

@@ -1,29 +1,40 @@
 import type { Outcome } from "./codec.js";
-import type { Endpoint } from "./endpoint.js";
 import { expectOfPeer } from "./errors.js";
-import { FrameWriter } from "./frame-writer.js";
+import { FrameWriter, type WriterHost } from "./frame-writer.js";
 import { readOutcome, type DataFrame, type Fragment, type Hello, type Resume, type Run } from "./frames.js";
-import type { InboundStream } from "./inbox.js";
+import type { Inbox, InboundStream } from "./inbox.js";
+import type { Limits } from "./limits.js";
 import { decode } from "./msgpack.js";
 import { OPEN, type Outgoing } from "./outbox.js";
 import { Partials } from "./partials.js";
+import type { Probe } from "./probe.js";
 import { appendRange } from "./ranges.js";
 import { receiveMessage } from "./receive.js";
 
 /** Frames that asynchronous socket.io middleware let overtake an earlier one. */
 const MAX_EARLY_FRAMES = 64;
 
+/** What outlives a session. */
+export interface SessionHost<Message extends Outgoing> extends WriterHost<Message> {
+  readonly inbox: Inbox;
+  readonly limits: Limits;
+  readonly probe: Probe;
+  readonly settled: Message[];
+  messageParts: Partials | undefined;
+  replyParts: Partials | undefined;
+}
+
 /** One conversation, from a handshake to the next cut. It applies the peer's frames, once each and in order. */
 export class Session<Message extends Outgoing> {
   readonly tag: number;
   readonly writer: FrameWriter<Message>;
   /** The last of our frames that the peer has confirmed. */
-  peerReceipt = 0;
+  private peerReceipt = 0;
   private early: DataFrame[] = [];
   private lastMessageId = -1;
 
   constructor(
-    private readonly endpoint: Endpoint<Message>,
+    private readonly endpoint: SessionHost<Message>,
     readonly peer: Hello & { resume: Resume },
     private readonly stream: InboundStream,
     maxFrameBytes: number,
@@ -34,6 +45,17 @@ export class Session<Message extends Outgoing> {
 
   get hasGap(): boolean {
     return this.early.length > 0;
+  }
+
+  hurry(): void {
+    this.writer.pacer.lift();
+  }
+
+  /** Returns the test of whether the frames so far have arrived. */
+  askForReceipt(): () => boolean {
+    const { sequence } = this.writer;
+    this.writer.wantsPing = true;
+    return () => this.peerReceipt > sequence;
   }
 
   /** Returns false if the session cannot go on, and a new handshake has to set it right. */

@@ -1,16 +1,14 @@
-import { invalidArgument } from "../protocol/errors.js";
-import type { Events } from "../transport/emitter.js";
-import type { Store } from "../transport/store.js";
-import type { DefaultEventsMap, EventsMap, Observer, SocketLike } from "../transport/types.js";
-import { Addresses, type PeerAddress, type RoomAddress } from "./addresses.js";
-import { deadLettersOf, type DeadLetters } from "./dead-letters.js";
-import { Mailer } from "./mailer.js";
+import { invalidArgument } from "../transport/hosting.js";
+import type { DefaultEventsMap, Events, EventsMap, Observer, SocketLike, Store } from "../transport/hosting.js";
+import { Addresses, type PeerAddress, type RoomAddress } from "./mail/addresses.js";
+import { deadLettersOf, type DeadLetters } from "./mail/dead-letters.js";
+import { Mailer } from "./mail/mailer.js";
 import { hubClosed, HubNode, type HubEvents } from "./node.js";
 import { hubSettingsFrom, type HubOptions } from "./options.js";
-import type { Peer } from "./peer.js";
-import { Peers } from "./peers.js";
-import { Retention } from "./retention.js";
-import { Rooms } from "./rooms.js";
+import type { Peer } from "./peers/peer.js";
+import { Peers } from "./peers/peers.js";
+import { Retention } from "./peers/retention.js";
+import { Rooms } from "./rooms/rooms.js";
 
 /** A socket.io server or namespace. */
 export interface ServerLike {
@@ -43,6 +41,9 @@ function namespaceOf(io: ServerLike): Namespace {
 export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents extends EventsMap = ListenEvents> {
   readonly deadLetters: DeadLetters;
   readonly #node: HubNode;
+  readonly #mailer: Mailer;
+  readonly #rooms: Rooms;
+  readonly #addresses: Addresses;
   readonly #peers: Peers;
   readonly #retention: Retention;
   readonly #ended = new AbortController();
@@ -51,10 +52,11 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
 
   constructor(io: ServerLike | null | undefined, options: HubOptions = {}) {
     const node = (this.#node = new HubNode(hubSettingsFrom(options)));
-    const mailer = new Mailer(node);
-    const rooms = new Rooms(node);
-    this.#peers = new Peers(node, mailer, new Addresses(node, mailer, rooms), rooms);
-    this.#retention = new Retention(this.#peers);
+    const mailer = (this.#mailer = new Mailer(node));
+    const rooms = (this.#rooms = new Rooms(node));
+    this.#addresses = new Addresses(node, mailer, rooms);
+    this.#peers = new Peers(node, mailer, this.#addresses, rooms);
+    this.#retention = new Retention(node, this.#peers, rooms);
     this.deadLetters = deadLettersOf(node, mailer);
     if (io) this.#listen(namespaceOf(io));
     else if (node.settings.ownsStore) throw invalidArgument("A hub with no server needs the store that the nodes use.");
@@ -100,17 +102,16 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
   }
 
   to(name: string): PeerAddress<EmitEvents> {
-    return this.#peers.addresses.peer(name) as PeerAddress<EmitEvents>;
+    return this.#addresses.peer(name) as PeerAddress<EmitEvents>;
   }
 
   in(room: string): RoomAddress<EmitEvents> {
-    return this.#peers.addresses.room(room) as RoomAddress<EmitEvents>;
+    return this.#addresses.room(room) as RoomAddress<EmitEvents>;
   }
 
   /** The peers in this node's memory. */
   peers(): Peer<ListenEvents, EmitEvents>[] {
-    const { loaded, objects } = this.#peers;
-    const peers: unknown[] = [...loaded.values()].flatMap((channel) => objects.get(channel) ?? []);
+    const peers: unknown[] = [...this.#peers.loaded.values()].flatMap(({ api }) => api ?? []);
     return peers as Peer<ListenEvents, EmitEvents>[];
   }
 
@@ -120,14 +121,14 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
   }
 
   stats(): HubStats {
-    const { loaded, waitingSockets } = this.#peers;
+    const { loaded, admissions } = this.#peers;
     let connected = 0;
     let pending = 0;
-    for (const channel of loaded.values()) {
-      if (channel.visit) connected++;
-      pending += channel.sender.pending;
+    for (const { client, channel } of loaded.values()) {
+      if (client) connected++;
+      pending += channel.pending;
     }
-    return { peers: loaded.size, connected, pending, waitingSockets };
+    return { peers: loaded.size, connected, pending, waitingSockets: admissions.waiting };
   }
 
   /**
@@ -140,7 +141,7 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
 
   #listen(namespace: Namespace): void {
     const peers = this.#peers;
-    const open = (socket: SocketLike): void => void peers.open(socket);
+    const open = (socket: SocketLike): void => void peers.admissions.begin(socket);
     namespace.on("connection", open);
     this.#stopListening = () => namespace.removeListener("connection", open);
     const { sockets = {} } = namespace;
@@ -152,16 +153,16 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
   async #close(): Promise<void> {
     const node = this.#node;
     const peers = this.#peers;
-    const { mailer, addresses, rooms } = peers;
+    const mailer = this.#mailer;
     node.closing = true;
-    for (const doorway of peers.doorways) doorway.turnAway();
+    for (const admission of peers.admissions.open) admission.turnAway();
     this.#retention.stop();
     await peers.finishHandlers();
     // Peers go first: a handler whose send failed because of the close would reject its message for good.
     await peers.unloadAll();
     node.refusesSends = true;
-    await addresses.settled();
-    await Promise.all([mailer.flush(), rooms.settled(), peers.settled()]);
+    await this.#addresses.settled();
+    await Promise.all([mailer.flush(), this.#rooms.settled(), node.work.finished()]);
     if (node.settings.ownsStore) await this.#retention.abandonAll();
     await mailer.close();
     this.#stopListening?.();

@@ -1,11 +1,17 @@
-import { SocketGDError } from "../protocol/errors.js";
-import { retryDelayMs, type Cancel } from "../transport/clock.js";
-import { Emitter } from "../transport/emitter.js";
-import { storeError } from "../transport/failures.js";
-import { Observers, shownError } from "../transport/observers.js";
-import { randomId } from "../transport/random.js";
-import type { Awaitable } from "../transport/store.js";
-import { TRANSPORT_EVENTS, type ObservedMessage, type TransportEvents } from "../transport/types.js";
+import type { Cancel } from "../common/clock.js";
+import { retrying } from "../common/retry.js";
+import {
+  brokenInvariant,
+  Emitter,
+  Observers,
+  randomId,
+  shownError,
+  SocketGDError,
+  storeError,
+  TRANSPORT_EVENTS,
+} from "../transport/hosting.js";
+import type { Awaitable, ObservedMessage, TransportEvents } from "../transport/hosting.js";
+import { OpenWork } from "./open-work.js";
 import type { HubSettings } from "./options.js";
 
 const TASKS_AT_ONCE = 32;
@@ -22,24 +28,29 @@ export interface HubEvents<Peer> {
   error: [error: SocketGDError, name?: string];
 }
 
-/** What the parts of one hub share. */
+/** What the parts of one hub share: its settings, its events, and timers and retries that end when it closes. */
 export class HubNode {
   /** Starts the key of each message that this hub sends, and is where its replies are routed. */
   readonly id = randomId();
   readonly events = new Emitter<HubEvents<unknown>>(["peer", "expired", ...TRANSPORT_EVENTS]);
   readonly observers = new Observers((error) => this.raise("error", error));
+  readonly work = new OpenWork();
   /** No more sockets are taken. */
   closing = false;
   /** Set once the peers have left. From then on the store is not waited for, either. */
   refusesSends = false;
   private stopped = false;
   private storeIsDown = false;
-  private readonly sleepers = new Set<Cancel>();
+  private readonly timers = new Set<() => void>();
 
   constructor(readonly settings: HubSettings) {}
 
   raise(kind: "error" | "warning", error: SocketGDError, name?: string): void {
     if (!this.events.emit(kind, error, name)) this.events.log(error);
+  }
+
+  broken(invariant: string): void {
+    this.raise("error", brokenInvariant(invariant));
   }
 
   reportUndeliverable(error: SocketGDError, message: ObservedMessage, known: boolean): void {
@@ -61,17 +72,19 @@ export class HubNode {
 
   /** Repeats a store call until it succeeds, is turned down for good, or the hub closes. */
   async persist<Result>(task: () => Awaitable<Result>): Promise<Result> {
-    for (let failures = 0; ; failures++) {
-      try {
-        const result = await task();
-        this.storeWorked();
-        return result;
-      } catch (cause) {
-        const error = this.storeFailed(cause);
-        if (isFinal(error) || this.refusesSends) throw error;
-        await this.sleep(retryDelayMs(failures));
-      }
-    }
+    const result = await retrying(this, task, (cause) => {
+      const error = this.storeFailed(cause);
+      return isFinal(error) || this.refusesSends ? error : undefined;
+    });
+    this.storeWorked();
+    return result;
+  }
+
+  /** `close` waits for the work, and its failure is reported. */
+  inBackground(work: Promise<void>): Promise<void> {
+    const reported = work.catch((cause: unknown) => void this.storeFailed(cause));
+    this.work.add(reported);
+    return reported;
   }
 
   /** Runs a store task for each item, a few at a time. One that fails is reported, and the others go on. */
@@ -82,18 +95,18 @@ export class HubNode {
     }
   }
 
-  /** Ends early when the hub stops. */
+  /** A timer that fires early when the hub stops, so that none keeps the process alive. */
+  after(delayMs: number, task: () => void): Cancel {
+    const cancel = (): boolean => (stopTimer(), this.timers.delete(fire));
+    const fire = (): void => void (cancel() && task());
+    const stopTimer = this.settings.clock.after(delayMs, fire);
+    this.timers.add(fire);
+    if (this.stopped) queueMicrotask(fire);
+    return cancel;
+  }
+
   sleep(delayMs: number): Promise<void> {
-    return new Promise((resolve) => {
-      if (this.stopped) return resolve();
-      const wake = (): void => {
-        cancel();
-        this.sleepers.delete(wake);
-        resolve();
-      };
-      const cancel = this.settings.clock.after(delayMs, wake);
-      this.sleepers.add(wake);
-    });
+    return new Promise((resolve) => this.after(delayMs, resolve));
   }
 
   /** Runs `task` at intervals, never overlapping itself, until the hub closes. */
@@ -111,7 +124,7 @@ export class HubNode {
 
   stop(): void {
     this.stopped = true;
-    for (const wake of this.sleepers) wake();
+    for (const fire of this.timers) fire();
   }
 }
 

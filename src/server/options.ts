@@ -1,8 +1,6 @@
 import { AsyncResource } from "node:async_hooks";
-import { requireFunction } from "../transport/emitter.js";
-import { requireLimit, settingsFrom, type Settings, type TransportOptions } from "../transport/options.js";
-import type { Store } from "../transport/store.js";
-import type { SocketLike } from "../transport/types.js";
+import { requireFunction, requireLimit, settingsFrom } from "../transport/hosting.js";
+import type { Settings, SocketLike, Store, TransportOptions } from "../transport/hosting.js";
 import { OwnStore } from "./own-store.js";
 
 const HOUR_MS = 3_600_000;

@@ -1,5 +1,5 @@
 import { MemoryStore } from "../stores/memory.js";
-import type { Append, ClaimRequest, NameStatus, Store } from "../transport/store.js";
+import type { Append, ClaimRequest, NameStatus, Store } from "../transport/hosting.js";
 
 type Peeked = Awaited<ReturnType<Store["peek"]>>;
 

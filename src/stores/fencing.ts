@@ -1,4 +1,4 @@
-import type { Commit, Fence, Refusal } from "../transport/store.js";
+import type { Commit, Fence, Refusal } from "../transport/persistence/store.js";
 
 export function nextToken(held: Fence, nowMs: number): number {
   return Math.max(held.token + 1, nowMs);

@@ -1,3 +1,4 @@
+import { isThenable } from "../common/retry.js";
 import { invalidArgument, messageOf, SocketGDError } from "../protocol/errors.js";
 
 type Listener<Args extends unknown[]> = (...args: Args) => unknown;
@@ -12,10 +13,6 @@ interface Subscription {
   readonly name: PropertyKey;
   readonly listener: Listener<never>;
   readonly once: boolean;
-}
-
-export function isThenable<T>(value: T | PromiseLike<T>): value is PromiseLike<T> {
-  return typeof (value as PromiseLike<T> | undefined)?.then === "function";
 }
 
 export function requireFunction(value: unknown, what: string): void {

@@ -59,6 +59,10 @@ export function resetError(reason: ResetReason): TransportEvents["reset"][0] {
   return Object.assign(error, { reason });
 }
 
+export function brokenInvariant(invariant: string): SocketGDError {
+  return new SocketGDError("INTERNAL", `socketgd broke a rule of its own: ${invariant}. Please report this.`);
+}
+
 export function storeError(cause: unknown): SocketGDError {
   if (cause instanceof SocketGDError) return cause;
   return new SocketGDError("STORE_UNAVAILABLE", `The store failed (${messageOf(cause)}). Check it.`, { cause });

@@ -1,11 +1,12 @@
 import { isWellFormed } from "../protocol/carriable.js";
 import { invalidArgument, SocketGDError } from "../protocol/errors.js";
-import { isHeaders, isId } from "../protocol/frames.js";
+import { isHeaders } from "../protocol/frames.js";
 import { DEFAULT_LIMITS, LIMIT_CEILINGS, type Limits } from "../protocol/limits.js";
-import { systemClock, type Clock } from "./clock.js";
+import { systemClock, type Clock } from "../common/clock.js";
 import { SystemContext, type ContextClass } from "./context.js";
-import type { Store } from "./store.js";
+import type { Store } from "./persistence/store.js";
 import type { SendOptions } from "./types.js";
+import { ACK_EVENT as V1_ACK_EVENT } from "./v1/format.js";
 
 const ACK_MODES = ["manual", "auto", "cumulative"] as const;
 const PROTOCOLS = ["auto", 1, 2] as const;
@@ -13,10 +14,9 @@ const MAX_NAME_LENGTH = 256;
 const MAX_EVENT_LENGTH = 1024;
 
 export const FRAME_EVENT = "socketgd";
-export const LEGACY_ACK_EVENT = "socketgd_ack";
 const RESERVED_EVENTS = new Set([
   ...["connect", "connect_error", "disconnect", "disconnecting", "newListener", "removeListener"],
-  ...[FRAME_EVENT, LEGACY_ACK_EVENT],
+  ...[FRAME_EVENT, V1_ACK_EVENT],
 ]);
 
 export interface TransportOptions extends Partial<Limits> {
@@ -100,14 +100,6 @@ export function requireOwnEvent(event: unknown): string {
   const name = requireEvent(event);
   if (!isReserved(name)) return name;
   throw new SocketGDError("RESERVED_EVENT", `"${name}" is a reserved event name. Choose another.`, { delivered: "no" });
-}
-
-/** 1.x programs pass what they read from their own storage: a number, its text, or nothing. */
-export function requireId(value: unknown, what: string, lowest: -1 | 0): number {
-  if (value === undefined || value === null || Number.isNaN(value)) return lowest;
-  const id = typeof value === "string" && /^-?\d+$/.test(value) ? Number(value) : value;
-  if (id === lowest || isId(id)) return id as number;
-  throw invalidArgument(`Make ${what} a whole number from ${lowest} to 2^48.`);
 }
 
 export function requireSendOptions(options: SendOptions): void {

@@ -1,10 +1,9 @@
 import { invalidArgument, SocketGDError } from "../protocol/errors.js";
 import { Channel } from "./channel.js";
-import { claimName } from "./claim.js";
+import { claimName } from "./persistence/claim.js";
 import { requireFunction, type Events } from "./emitter.js";
 import {
   requireEvent,
-  requireId,
   requireLimit,
   requireName,
   requireOptions,
@@ -12,8 +11,8 @@ import {
   settingsFrom,
   type SocketGDOptions,
 } from "./options.js";
-import { SocketLink } from "./socket-link.js";
-import type { Store } from "./store.js";
+import { requireSocket, SocketLink } from "./connection/socket-link.js";
+import type { Store } from "./persistence/store.js";
 import type {
   AnyListener,
   Check,
@@ -33,6 +32,8 @@ import type {
   Stats,
   TransportEvents,
 } from "./types.js";
+import { textOf } from "./v1/format.js";
+import { requireId } from "./v1/ids.js";
 
 type ListenerFor<Events extends EventsMap, Name> = Name extends SocketEvent
   ? AnyListener
@@ -58,7 +59,7 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
     const channel = (this.#channel = new Channel(settings, requireName(given.name ?? "default")));
     if (given.lastAcked !== undefined) this.setLastAcked(given.lastAcked);
     this.setSocket(socket);
-    if (settings.store) claimName(channel, settings.store);
+    if (settings.store && channel.commits) claimName(channel, channel.commits, settings.store, channel.connection.link);
     void settings.store?.warnings?.().then((warnings) => warnings.forEach((each) => channel.raise("warning", each)));
   }
 
@@ -81,7 +82,8 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
   send(text: string, onAck?: AnyListener): this {
     const payload: unknown = text;
     const primitive = typeof payload === "number" || typeof payload === "boolean";
-    return this.#emit("message", primitive ? String(payload) : payload, onAck);
+    if (primitive || typeof payload === "string") return this.#emit("message", String(payload), onAck);
+    return this.#emit("message", payload, onAck, textOf(payload));
   }
 
   /** Throws OUTBOX_FULL when there is no room. A failure is reported as an `undeliverable` event. */
@@ -135,15 +137,15 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
     requireFunction(handler, "handler");
     requireOptions(options, ["concurrency"]);
     const concurrency = requireLimit("concurrency", options.concurrency ?? Infinity);
-    this.#channel.dispatcher.routes.setHandler(name, handler, concurrency);
+    this.#channel.deliveries.routes.setHandler(name, handler, concurrency);
     return this.#serve(name);
   }
 
   /** Removes a listener or a handler; without one, all of the event's. */
   off(event: ListenName<ListenEvents>, listener?: AnyListener): this {
-    const { dispatcher } = this.#channel;
-    dispatcher.routes.remove(requireEvent(event), listener);
-    dispatcher.changeRoutes();
+    const { deliveries } = this.#channel;
+    deliveries.routes.remove(requireEvent(event), listener);
+    deliveries.changeRoutes();
     return this;
   }
 
@@ -153,10 +155,10 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
 
   /** Adds a check that sees each incoming message before any listener does. */
   use(check: Check): this {
-    const { dispatcher } = this.#channel;
+    const { deliveries } = this.#channel;
     requireFunction(check, "check");
-    dispatcher.routes.addCheck(check);
-    dispatcher.changeRoutes();
+    deliveries.routes.addCheck(check);
+    deliveries.changeRoutes();
     return this;
   }
 
@@ -168,8 +170,12 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
   /** Moves to another socket, or to none, and resends what is unacked. */
   setSocket(socket?: SocketLike | null): this {
     const channel = this.#channel;
-    if (socket) channel.useSocket(new SocketLink(socket, channel.connection));
-    else {
+    if (socket) {
+      requireSocket(socket);
+      channel.lifecycle.reopen();
+      channel.deliveries.routes.generation++;
+      channel.attach(new SocketLink(socket, channel.connection));
+    } else {
       channel.flushOutput();
       channel.connection.detach();
     }
@@ -190,22 +196,22 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
 
   /** The highest received id with nothing unsettled below it, or -1. */
   lastAcked(): number {
-    return this.#channel.lastAcked;
+    return this.#channel.endpoint.inbox.cursor;
   }
 
   setId(id: number): this {
-    this.#channel.setNextId(requireId(id, "the id", 0));
+    this.#channel.nextId = requireId(id, "the id", 0);
     return this;
   }
 
   /** The id that the next message gets. */
   id(): number {
-    return this.#channel.endpoint.outbox.nextId;
+    return this.#channel.nextId;
   }
 
   /** Resends what is unacked. Reconnects do this by themselves. */
   sendPending(): this {
-    this.#channel.resendPending();
+    this.#channel.connection.resend();
     return this;
   }
 
@@ -227,25 +233,12 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
   }
 
   stats(): Stats {
-    const { sender, endpoint, connection, dispatcher, sent, resent } = this.#channel;
-    return {
-      pending: sender.pending,
-      pendingBytes: endpoint.outbox.openBytes,
-      unanswered: endpoint.inbox.current?.unsettled.size ?? 0,
-      connected: connection.link?.socket.connected ?? false,
-      protocol: connection.protocol,
-      sent,
-      resent,
-      acked: sender.acked,
-      undeliverable: sender.undeliverable,
-      delivered: dispatcher.deliverer.delivered,
-      duplicates: endpoint.inbox.duplicates,
-    };
+    return this.#channel.stats();
   }
 
   /** Sends what it can, disconnects the socket and lets go of it. Pending messages wait for the next one. */
   disconnect(close?: boolean): this {
-    this.#channel.connection.departure.leave(close);
+    this.#channel.departure.leave(close);
     return this;
   }
 
@@ -255,18 +248,16 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
 
   /** Disconnects, stops every timer, and gives the name up. It never rejects, and leaves the store open. */
   close(): Promise<void> {
-    const channel = this.#channel;
-    const link = channel.connection.link ?? channel.lastLink;
-    return channel.close(() => channel.connection.departure.leave(true, link));
+    return this.#channel.lifecycle.close(true);
   }
 
-  #emit(event: string, data: unknown, onAck: AnyListener | undefined): this {
+  #emit(event: string, data: unknown, onAck: AnyListener | undefined, text?: string): this {
     const channel = this.#channel;
     const name = requireOwnEvent(event);
     // `wanted && callback` gives false. Any other value is a second payload, which would be lost.
     if ((onAck ?? false) !== false) requireFunction(onAck, "ack callback");
     if (this.#enabled) {
-      channel.emit(name, data, onAck || undefined);
+      channel.outlet.emit(name, data, onAck || undefined, text);
       return this;
     }
     channel.flushOutput();
@@ -281,7 +272,7 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
 
   #call(event: string, data: unknown, options: SendOptions | undefined, untilStored: boolean): Promise<unknown> {
     try {
-      return this.#channel.call(requireOwnEvent(event), data, options, untilStored);
+      return this.#channel.outlet.call(requireOwnEvent(event), data, options, untilStored);
     } catch (error) {
       return Promise.reject(error as Error);
     }
@@ -291,13 +282,13 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
     const name = requireEvent(event);
     if (name.startsWith("socketgd")) requireOwnEvent(name);
     requireFunction(listener, "listener");
-    this.#channel.dispatcher.routes.addListener(name, listener, once);
+    this.#channel.deliveries.routes.addListener(name, listener, once);
     return this.#serve(name);
   }
 
   #serve(event: string): this {
     this.#channel.connection.link?.listen(event);
-    this.#channel.dispatcher.changeRoutes();
+    this.#channel.deliveries.changeRoutes();
     return this;
   }
 }

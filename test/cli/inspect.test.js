@@ -7,7 +7,7 @@ import { Cluster } from "ioredis";
 import { FileStore } from "socketgd/file";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { root } from "../../scripts/entries.js";
-import { systemClock } from "../../src/transport/clock.js";
+import { systemClock } from "../../src/common/clock.js";
 import { backlogOf, connected, openRedisStore, range, startNode, startWorker } from "../hub/rig.js";
 import { runProgram } from "../support/child.js";
 import { tempDir } from "../support/cleanup.js";

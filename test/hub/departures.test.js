@@ -1,6 +1,6 @@
 import { MemoryStore, SocketGD } from "socketgd";
 import { describe, expect, it, onTestFinished } from "vitest";
-import { systemClock } from "../../src/transport/clock.js";
+import { systemClock } from "../../src/common/clock.js";
 import { until } from "../support/wait.js";
 import { codesOf, connected, failureOf, gate, onEachStore, openSocket, range } from "./rig.js";
 import { startClient, startNode, startOldClient, startWorker } from "./rig.js";

@@ -117,7 +117,8 @@ onEachStore("ownership", (sharedStore) => {
 
   it("gives a user who has another's clientId none of their messages or replies", async () => {
     const { calls, identify } = countingIdentify();
-    const node = await startNode({ store: sharedStore()(), identify });
+    // As guests, clients let their stored messages follow them, which is also what a hostile client would do.
+    const node = await startNode({ store: sharedStore()(), identify, isGuest: () => true });
     const [browserStore, asked, answer] = [new MemoryStore(), gate(), gate()];
     node.hub.on("peer", (peer) =>
       peer.handle("balance", async () => {

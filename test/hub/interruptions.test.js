@@ -2,7 +2,7 @@
 import { MemoryStore, SocketGDError } from "socketgd";
 import { createHub } from "socketgd/server";
 import { describe, expect, it, onTestFinished } from "vitest";
-import { systemClock } from "../../src/transport/clock.js";
+import { systemClock } from "../../src/common/clock.js";
 import { until } from "../support/wait.js";
 import { connected, gate, onEachStore, range, startNode, startServer, startWorker } from "./rig.js";
 
@@ -94,6 +94,23 @@ describe("a lost answer", () => {
     await until(() => seen.expired.length > 0);
     expect([lost, seen.expired, await hub.in("shop").members()]).toEqual([true, [["ann", 1]], []]);
   });
+});
+
+it("the dead letters do not show a message whose withdrawal is about to come too late", async () => {
+  const store = new MemoryStore();
+  const [withdrawing, mayAnswer] = [gate(), gate()];
+  const view = viewOf(store, (method, _, call) => {
+    if (method !== "withdraw") return call();
+    withdrawing.open();
+    return mayAnswer.opened.then(() => false);
+  });
+  const { hub } = startWorker({ store: view, clock: { ...systemClock, now: () => 1e13 } });
+  await hub.to("ann").enqueue("note", "pay", { ttlMs: 1 });
+  await withdrawing.opened;
+  expect(store.countRows("dead-letters")).toBe(1);
+  const listed = hub.deadLetters.list();
+  mayAnswer.open();
+  expect(await listed).toEqual([]);
 });
 
 it("a join that a leave on another node overtakes is still found by expiry", async () => {

@@ -1,8 +1,8 @@
 import { MemoryStore, SocketGDError } from "socketgd";
 import { decodeBody } from "../../src/protocol/codec.js";
 import { unbundle } from "../../src/protocol/msgpack.js";
-import { DEAD_LETTERS } from "../../src/transport/dead-letters.js";
-import { decodeMessages, MESSAGES, readRecords } from "../../src/transport/records.js";
+import { DEAD_LETTERS } from "../../src/transport/persistence/dead-letters.js";
+import { decodeMessages, MESSAGES, readRecords } from "../../src/transport/persistence/records.js";
 
 export const NAME = "peer";
 

@@ -67,6 +67,21 @@ test("a replaced owner does not confirm a reply that its successor is waiting fo
   expect((await play(schedule)).messages[0].deliveries).toHaveLength(1);
 });
 
+test("a sender that was heard only in its parting frame counts as the last peer", async () => {
+  const stored = { ...message, event: "handled", call: "enqueue" };
+  // prettier-ignore
+  const steps = [
+    ["send", 1, 7, true, stored], ["rival", 0, 238], ["flow", 0, 219], ["close", 1, 13], ["replay", 1, 112],
+    ["setSocketAgain", 1, 87, true], ["flow", 1, 255, true], ["replay", 1, 204], ["send", 1, 166, false, stored],
+  ];
+  const { messages } = await play({
+    sides: ["slow", "none"].map((store) => ({ store, limits: {} })),
+    maxHttpBufferSize: 1_000_000,
+    steps: steps.map(([action, side, pick, sameTick, message]) => ({ action, side, pick, sameTick, message })),
+  });
+  expect(messages[1].deliveries[0].life.resets).toContain("peer-restarted");
+});
+
 test("an id that a newer owner skipped after a rollback does not pass for acked at the older one", async () => {
   const instant = { ...message, event: "instant" };
   // prettier-ignore

@@ -1,7 +1,7 @@
 import { encodeBody } from "../../src/protocol/codec.js";
 import { DEFAULT_LIMITS } from "../../src/protocol/limits.js";
-import { Pending } from "../../src/transport/pending.js";
-import { encodeMessages } from "../../src/transport/records.js";
+import { Pending } from "../../src/transport/sending/pending.js";
+import { encodeMessages } from "../../src/transport/persistence/records.js";
 import { Disk, NAME } from "./disk.js";
 import { Ledger } from "./ledger.js";
 import { Life } from "./life.js";

@@ -10,13 +10,13 @@ export class OldPeer {
 
   setSocket(socket) {
     this.socket = socket;
-    socket.on("reconnect", () => this.#resend());
+    socket.on("reconnect", () => this.sendPending());
     socket.on("socketgd_ack", ({ id, data }) => {
       const acked = this.pending.find((message) => message.id === id);
       this.pending = this.pending.filter((message) => message.id > id);
       acked?.onAck?.(data);
     });
-    this.#resend();
+    this.sendPending();
   }
 
   send(text, onAck) {
@@ -30,7 +30,7 @@ export class OldPeer {
   /** Binds to the current socket only. */
   on(event, listener) {
     this.socket.on(event, (payload) => {
-      const text = typeof payload === "string" && /^socketgd:(\d+):(.*)$/s.exec(payload);
+      const text = typeof payload === "string" && /^socketgd:([\d.]+):(.*)$/s.exec(payload);
       const [id, data] = text ? [Number(text[1]), text[2]] : [payload?.socketgd, payload?.msg];
       if (id === undefined) return listener(payload);
       if (id <= this.lastAcked) return;
@@ -48,7 +48,7 @@ export class OldPeer {
     this.socket?.emit(event, payload);
   }
 
-  #resend() {
+  sendPending() {
     for (const { event, payload } of this.pending) this.socket.emit(event, payload);
   }
 }

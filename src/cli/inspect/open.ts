@@ -1,7 +1,7 @@
 import { statSync } from "node:fs";
 import { FileStore } from "../../stores/file/index.js";
 import { RedisStore } from "../../stores/redis/index.js";
-import type { Store } from "../../transport/store.js";
+import type { Store } from "../../transport/persistence/store.js";
 import { UsageError } from "../common.js";
 import { connect, parseAddress } from "./redis.js";
 

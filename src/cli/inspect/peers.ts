@@ -1,8 +1,8 @@
 import { decodeBody, type MessageBody } from "../../protocol/codec.js";
-import { DEAD_LETTERS } from "../../transport/dead-letters.js";
-import type { Pending } from "../../transport/pending.js";
-import { decodeMessages, MESSAGES } from "../../transport/records.js";
-import type { Backlog, NameStatus, Store } from "../../transport/store.js";
+import { DEAD_LETTERS } from "../../transport/persistence/dead-letters.js";
+import type { Pending } from "../../transport/sending/pending.js";
+import { decodeMessages, MESSAGES } from "../../transport/persistence/records.js";
+import type { Backlog, NameStatus, Store } from "../../transport/persistence/store.js";
 import { contentLines, contentOf } from "./content.js";
 import { ageMsOf, NotFound, type Report } from "./report.js";
 import { age, count, size, spellings, table } from "./text.js";

@@ -1,4 +1,4 @@
-import { STORE_FORMAT_VERSION } from "../../transport/store.js";
+import { STORE_FORMAT_VERSION } from "../../transport/persistence/store.js";
 import { runSynchronously } from "../ordered/transaction.js";
 import type { Steps, Transaction } from "../ordered/transaction.js";
 import { Draft } from "./draft.js";

@@ -3,7 +3,7 @@ import { existsSync, fsyncSync, statSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import type { RootDatabase } from "lmdb";
 import { SocketGDError } from "../../protocol/errors.js";
-import { STORE_FORMAT_VERSION } from "../../transport/store.js";
+import { STORE_FORMAT_VERSION } from "../../transport/persistence/store.js";
 import { hasSoundHeader, hasSoundPages } from "./soundness.js";
 
 export type Lmdb = typeof import("lmdb");

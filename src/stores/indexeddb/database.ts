@@ -1,5 +1,5 @@
 import { SocketGDError } from "../../protocol/errors.js";
-import { STORE_FORMAT_VERSION } from "../../transport/store.js";
+import { STORE_FORMAT_VERSION } from "../../transport/persistence/store.js";
 import { trimmed } from "../ordered/transaction.js";
 import type { Steps, Transaction } from "../ordered/transaction.js";
 

@@ -1,5 +1,5 @@
 import { invalidArgument } from "../../protocol/errors.js";
-import type { ClaimRequest } from "../../transport/store.js";
+import type { ClaimRequest } from "../../transport/persistence/store.js";
 import { withDeadline } from "../deadline.js";
 import { OrderedStore } from "../ordered/store.js";
 import type { Work } from "../ordered/store.js";

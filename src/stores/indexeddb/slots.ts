@@ -1,7 +1,7 @@
 // Every tab uses the same names, so each page keeps a name's state in a slot of its own. The entry at
 // (PRIVATE, name, page) says which slot that is; passing a slot on is one transaction on that entry.
 import { randomId } from "../../transport/random.js";
-import { IDENTITY, identityIn, outboxAsMail, userIn } from "../../transport/records.js";
+import { IDENTITY, identityIn, outboxAsMail, userIn } from "../../transport/persistence/records.js";
 import { headOf } from "../ordered/head.js";
 import { addMail, removeMail } from "../ordered/mailbox.js";
 import { deleteName, peek } from "../ordered/names.js";

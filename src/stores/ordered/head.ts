@@ -1,4 +1,4 @@
-import type { Backlog } from "../../transport/store.js";
+import type { Backlog } from "../../transport/persistence/store.js";
 import { HEADS } from "./transaction.js";
 import type { Steps, Transaction } from "./transaction.js";
 

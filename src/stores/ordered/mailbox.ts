@@ -1,4 +1,4 @@
-import type { Append, Fence, Mail, NameStatus, Refusal } from "../../transport/store.js";
+import type { Append, Fence, Mail, NameStatus, Refusal } from "../../transport/persistence/store.js";
 import { refusalFor } from "../fencing.js";
 import { headOf } from "./head.js";
 import type { Head } from "./head.js";

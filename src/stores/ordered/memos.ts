@@ -1,4 +1,4 @@
-import { APPEND_MEMORY_MS } from "../../transport/store.js";
+import { APPEND_MEMORY_MS } from "../../transport/persistence/store.js";
 import { getRows, writeRows } from "./tables.js";
 import type { Steps, Transaction } from "./transaction.js";
 

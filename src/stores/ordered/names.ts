@@ -1,4 +1,4 @@
-import type { Claim, ClaimRequest, Commit, CommitResult, Mail, NameStatus } from "../../transport/store.js";
+import type { Claim, ClaimRequest, Commit, CommitResult, Mail, NameStatus } from "../../transport/persistence/store.js";
 import { judgeCommit, nextToken } from "../fencing.js";
 import { headOf } from "./head.js";
 import type { Head } from "./head.js";

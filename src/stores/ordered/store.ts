@@ -1,5 +1,5 @@
-import type { Append, Awaitable, ClaimRequest, Commit, Fence, RowRange } from "../../transport/store.js";
-import type { RowWrite, Store, TableLimits } from "../../transport/store.js";
+import type { Append, Awaitable, ClaimRequest, Commit, Fence, RowRange } from "../../transport/persistence/store.js";
+import type { RowWrite, Store, TableLimits } from "../../transport/persistence/store.js";
 import { append, readMail, withdraw } from "./mailbox.js";
 import { claim, commit, describe, list, peek, release } from "./names.js";
 import { getRows, scanRows, sizeOf, writeRows } from "./tables.js";

@@ -1,4 +1,4 @@
-import type { Row, RowRange, RowWrite, TableLimits } from "../../transport/store.js";
+import type { Row, RowRange, RowWrite, TableLimits } from "../../transport/persistence/store.js";
 import { above, EXPIRIES, PAGE, ROWS, sortable, TABLE_SIZES, trimmed } from "./transaction.js";
 import type { Entry, Steps, Transaction } from "./transaction.js";
 

@@ -1,5 +1,5 @@
 import { messageOf, SocketGDError } from "../../protocol/errors.js";
-import { STORE_FORMAT_VERSION } from "../../transport/store.js";
+import { STORE_FORMAT_VERSION } from "../../transport/persistence/store.js";
 
 const REMEDIES: readonly (readonly [RegExp, string])[] = [
   [/\bOOM\b/, "Raise Redis's maxmemory, or free some memory."],

@@ -1,4 +1,4 @@
-import type { CommitResult, Mail, NameStatus, Refusal } from "../../transport/store.js";
+import type { CommitResult, Mail, NameStatus, Refusal } from "../../transport/persistence/store.js";
 import type { Operation } from "./batcher.js";
 import { unescapeRowKey } from "./keys.js";
 

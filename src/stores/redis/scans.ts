@@ -1,4 +1,4 @@
-import type { Mail } from "../../transport/store.js";
+import type { Mail } from "../../transport/persistence/store.js";
 import type { Connection } from "./connection.js";
 import { addressOf } from "./topology.js";
 

@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { APPEND_MEMORY_MS, STORE_FORMAT_VERSION } from "../../transport/store.js";
+import { APPEND_MEMORY_MS, STORE_FORMAT_VERSION } from "../../transport/persistence/store.js";
 import batch from "./batch.lua";
 import common from "./common.lua";
 import mailbox from "./mailbox.lua";

@@ -14,7 +14,7 @@ import type {
   RowWrite,
   Store,
   TableLimits,
-} from "../../transport/store.js";
+} from "../../transport/persistence/store.js";
 import type { Argument } from "./arguments.js";
 import { Batcher, type Operation } from "./batcher.js";
 import { checkClient, openDuplicate, openUrl, type RedisClient } from "./clients.js";

@@ -1,4 +1,4 @@
-import type { Awaitable, Store } from "../../transport/store.js";
+import type { Awaitable, Store } from "../../transport/persistence/store.js";
 import { durableCases } from "./durable.js";
 import { mailCases } from "./mail.js";
 import { nameCases } from "./names.js";

@@ -1,4 +1,4 @@
-import type { Append, Awaitable, Claim, Commit, Mail, NameStatus, Store } from "../../transport/store.js";
+import type { Append, Awaitable, Claim, Commit, Mail, NameStatus, Store } from "../../transport/persistence/store.js";
 
 export type Cases = Record<
   string,

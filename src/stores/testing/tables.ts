@@ -1,4 +1,4 @@
-import type { RowRange, RowWrite, Store } from "../../transport/store.js";
+import type { RowRange, RowWrite, Store } from "../../transport/persistence/store.js";
 import { AWKWARD, bytes, commitOf, count, eventually, own, recordsOf, same, sleep } from "./kit.js";
 import type { Cases } from "./kit.js";
 

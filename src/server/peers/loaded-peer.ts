@@ -1,0 +1,218 @@
+// A peer in this node's memory. It owns the peer's channel and joins it to the hub: outcomes go back to the node that
+// waits for them, events reach the hub's listeners, and what is sent after the peer has left goes by mail.
+import {
+  APPEND_MEMORY_MS,
+  failure,
+  guarded,
+  HostedChannel,
+  listenerFailure,
+  observedBody,
+  shownError,
+} from "../../transport/hosting.js";
+import type {
+  ChannelOwner,
+  EndCode,
+  Hello,
+  Introduction,
+  Notice,
+  ObservedMessage,
+  Observers,
+  Outlet,
+  Pending,
+  ResetReason,
+  SendOptions,
+  SocketGDError,
+  SocketLink,
+  StoreTask,
+} from "../../transport/hosting.js";
+import type { Client } from "../admission/admission.js";
+import { identityOf } from "../admission/identity.js";
+import type { Addresses } from "../mail/addresses.js";
+import type { EncodedMessage, Mailer } from "../mail/mailer.js";
+import { routeReplies } from "../mail/replies.js";
+import type { HubNode } from "../node.js";
+import type { Peer } from "./peer.js";
+import { reportUnheard } from "./unheard.js";
+
+export interface LoadedPeerHost {
+  readonly node: HubNode;
+  readonly mailer: Pick<Mailer, "encode" | "concludedHere">;
+  readonly addresses: Pick<Addresses, "send">;
+  /** Counts the times that this process has stood still. */
+  countStalls(): number;
+  /** The socket now speaks for another client, and has to be identified again. */
+  readmit(peer: LoadedPeer, link: SocketLink, hello: Hello): void;
+  /** `client` is set if the peer still had its socket. */
+  unloaded(peer: LoadedPeer, client: Client | undefined): void;
+}
+
+export class LoadedPeer implements ChannelOwner, Outlet {
+  readonly channel: HostedChannel;
+  /** What the application was given in the `peer` event, once that has fired. */
+  api: Peer | undefined;
+  /** When it last had a socket, and when it last renewed its retention. */
+  seenAt: number;
+  renewedAt: number;
+  /** Its name comes from a clientId that the hub made up, so it cannot outlast its socket. */
+  isTransient = false;
+  isExpiring = false;
+  /** When the last renewal that the store confirmed began. */
+  private confirmedAt: number;
+  private lastClient: Client | undefined;
+  private stallsChecked: number;
+
+  constructor(
+    private readonly host: LoadedPeerHost,
+    readonly name: string,
+  ) {
+    this.channel = new HostedChannel(host.node.settings, name, this);
+    this.seenAt = this.renewedAt = this.confirmedAt = host.node.settings.clock.now();
+    this.stallsChecked = host.countStalls();
+  }
+
+  get client(): Client | undefined {
+    return this.clientOn(this.channel.link);
+  }
+
+  /** Nothing would be lost by taking it out of memory. */
+  get isUnused(): boolean {
+    return !!this.api && !this.client && !this.channel.endCode && this.channel.isAtRest;
+  }
+
+  serve(client: Client, hello: Hello | undefined): void {
+    this.lastClient = client;
+    this.seenAt = this.host.node.settings.clock.now();
+    this.channel.attach(client.link, hello);
+  }
+
+  /** A socket that closed since the last check may have done so just now, and retention must not start early. */
+  checkClient(now: number): void {
+    if (this.lastClient) this.seenAt = now;
+    if (!this.client) this.dropClient();
+  }
+
+  renew(now: number): void {
+    this.renewedAt = now;
+    void this.channel.touch().then(() => (this.confirmedAt = now));
+  }
+
+  /** Gives up all that waits for the peer, and frees its state. False if it came back, or more mail came. */
+  async expire(code: "PEER_EXPIRED" | "CLOSED", beforeDeleting?: () => Promise<void>): Promise<boolean> {
+    this.isExpiring = true;
+    if (!(await this.channel.giveUpAll(code))) return false;
+    await beforeDeleting?.();
+    let attempts = 0;
+    return this.host.node.persist(() => this.channel.deleteName(attempts++ > 0));
+  }
+
+  // An application may keep a peer that has left this node. What it sends then goes by mail.
+
+  get detour(): Outlet | undefined {
+    return this.channel.endCode || this.isExpiring ? this : undefined;
+  }
+
+  emit(event: string, data: unknown, onAck: Pending["resolve"], text?: string): void {
+    const { mailer, node } = this.host;
+    const message = { ...mailer.encode(this.name, event, data, undefined, onAck !== undefined), text };
+    const callbackFailed = (cause: unknown): void => this.channel.raise(listenerFailure("An ack callback", cause));
+    this.mail(message).then(
+      (reply) => guarded(() => onAck?.(reply), callbackFailed),
+      (error: SocketGDError) => {
+        const view = observedBody(message.body, error.key ?? "", this.name);
+        const shown = shownError(error, view);
+        if (!this.channel.reportUndeliverable(shown, view)) node.events.log(shown);
+      },
+    );
+  }
+
+  call(event: string, data: unknown, options: SendOptions | undefined, untilStored: boolean): Promise<unknown> {
+    return this.mail(this.host.mailer.encode(this.name, event, data, options, !untilStored));
+  }
+
+  // What the channel asks and tells. `ChannelOwner` says what each of these means.
+
+  get observers(): Observers {
+    return this.host.node.observers;
+  }
+
+  introduction(): Introduction {
+    return { identity: identityOf(this.host.node, this.name, this.lastClient?.clientId) };
+  }
+
+  acceptsHello(hello: Hello): boolean {
+    const { client } = this;
+    if (!client || hello.clientId === client.clientId) return true;
+    this.dropClient();
+    this.host.readmit(this, client.link, hello);
+    return false;
+  }
+
+  heard(): void {
+    if (this.lastClient?.silent) this.lastClient = { ...this.lastClient, silent: false };
+  }
+
+  /** While this process stood still, another may have taken the peer and settled what waits to be delivered here. */
+  mayDeliver(): boolean {
+    const stalls = this.host.countStalls();
+    if (stalls === this.stallsChecked) return true;
+    this.stallsChecked = stalls;
+    void this.channel.touch().then(this.channel.pauseDeliveries());
+    return false;
+  }
+
+  isAwaited({ routed, origin }: Pending): boolean {
+    return routed && origin === this.host.node.id;
+  }
+
+  outcomeWrites(closed: readonly Pending[]): StoreTask[] {
+    const routed = closed.filter((message) => message.routed && !this.isAwaited(message));
+    return routed.length > 0 ? routeReplies(this.host.node.settings.store, this.name, routed) : [];
+  }
+
+  concluded({ origin, serial, outcome }: Pending, error: SocketGDError | undefined): void {
+    if (origin === this.host.node.id) this.host.mailer.concludedHere(serial, outcome, error);
+  }
+
+  undeliverable(error: SocketGDError, message: ObservedMessage, heard: boolean): void {
+    this.host.node.reportUndeliverable(error, message, heard);
+  }
+
+  raised(name: Notice, error: SocketGDError, heard: boolean): void {
+    const { events } = this.host.node;
+    if (this.isExpiring && name === "superseded") return;
+    if (events.emit(name as "error", error, this.name) || heard) return;
+    if (name === "error" || name === "warning") events.log(error);
+  }
+
+  reset(reason: ResetReason): void {
+    const { clock, retentionMs } = this.host.node.settings;
+    // After this long, another node may have expired the peer, and the store may have forgotten even that.
+    const isOutOfTouch = clock.now() - this.confirmedAt > retentionMs + APPEND_MEMORY_MS;
+    if (reason === "store-lost-state" && isOutOfTouch) this.channel.end("SUPERSEDED");
+  }
+
+  ended(code: EndCode, link: SocketLink | undefined): void {
+    const client = this.clientOn(link);
+    this.lastClient = undefined;
+    this.host.unloaded(this, client);
+    reportUnheard(this.host.node, this.name, this.channel.unheard(code === "PEER_EXPIRED"));
+  }
+
+  private clientOn(link: SocketLink | undefined): Client | undefined {
+    return link?.socket.connected && link === this.lastClient?.link ? this.lastClient : undefined;
+  }
+
+  /** Lets go of the socket, so that it can be collected. */
+  private dropClient(): void {
+    this.channel.detach();
+    this.lastClient = undefined;
+  }
+
+  private mail(message: EncodedMessage): Promise<unknown> {
+    const { addresses, node } = this.host;
+    if (!this.isTransient) return addresses.send(this.name, message);
+    const error = failure("PEER_EXPIRED", { event: message.event, delivered: "no" });
+    node.reportUndeliverable(error, observedBody(message.body, "", this.name), true);
+    return Promise.reject(error);
+  }
+}

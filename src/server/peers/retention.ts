@@ -1,0 +1,171 @@
+// Takes idle peers out of memory, keeps connected ones alive in the store, and expires those that stay away. A name is
+// expired under a claim, so a client that comes back meanwhile wins. One name's trouble holds up no other.
+import { pack, type NameStatus } from "../../transport/hosting.js";
+import type { HubNode } from "../node.js";
+import { OwnStore } from "../own-store.js";
+import type { Join } from "../rooms/membership.js";
+import type { Rooms } from "../rooms/rooms.js";
+import { LoadedPeer, type LoadedPeerHost } from "./loaded-peer.js";
+import { hubIn, ownerLabel } from "./owner-label.js";
+import type { Peers } from "./peers.js";
+
+const MAX_REVIEW_MS = 5000;
+const EXPIRIES_AT_ONCE = 32;
+/** How long a sweep waits for one name before it goes on with the others. */
+const EXPIRY_PATIENCE_MS = 1000;
+
+export class Retention {
+  private readonly expiring = new Set<LoadedPeer>();
+  /** Names that a sweep or a review has begun to expire. */
+  private readonly begun = new Set<string>();
+  private trimming = false;
+
+  constructor(
+    private readonly node: HubNode,
+    private readonly peers: LoadedPeerHost & Pick<Peers, "loaded" | "unload" | "onGoneForGood">,
+    private readonly rooms: Pick<Rooms, "joinsOf" | "membership">,
+  ) {}
+
+  start(): void {
+    const { node } = this;
+    const { idleMs, renewMs, store } = node.settings;
+    this.peers.onGoneForGood = (peer) => void node.inBackground(this.expireTransient(peer));
+    if (store instanceof OwnStore)
+      store.onOverLimit = () => void (this.trimming || node.inBackground(this.trim(store)));
+    node.every(Math.min(idleMs / 2, MAX_REVIEW_MS), () => this.reviewLoaded());
+    node.every(renewMs, () => this.sweep());
+  }
+
+  stop(): void {
+    for (const peer of this.expiring) peer.channel.end("CLOSED");
+  }
+
+  /** For a store that ends with the hub: what it holds is reported, not dropped in silence. */
+  async abandonAll(): Promise<void> {
+    await this.forEachName(async ({ name, outbox, mailbox }) => {
+      if (outbox.messages + mailbox.messages > 0) await this.claimed(name, 0).expire("CLOSED");
+    });
+  }
+
+  private reviewLoaded(): void {
+    const { clock, idleMs, renewMs, retentionMs } = this.node.settings;
+    const now = clock.now();
+    for (const peer of this.peers.loaded.values()) {
+      if (!peer.api || peer.channel.endCode) continue;
+      peer.checkClient(now);
+      if (now - peer.seenAt > retentionMs) this.expireLoaded(peer);
+      else if (now - peer.seenAt >= idleMs && peer.isUnused) this.peers.unload(peer);
+      else if (now - peer.renewedAt >= renewMs) peer.renew(now);
+    }
+  }
+
+  /** The peer stays loaded until its rooms are read, so that if the store fails, the next review tries again. */
+  private expireLoaded(peer: LoadedPeer): void {
+    const { name, seenAt } = peer;
+    if (this.begun.has(name)) return;
+    void this.beginExpiry(name, () => {
+      if (peer.channel.endCode || peer.seenAt !== seenAt) return undefined;
+      this.peers.loaded.delete(name);
+      return peer;
+    });
+  }
+
+  private async sweep(): Promise<void> {
+    const { node } = this;
+    const { store, clock, renewMs, retentionMs } = node.settings;
+    const { membership } = this.rooms;
+    // One node sweeps per interval.
+    const turn = { key: "sweep", value: pack(node.id), expect: null, ttlMs: Math.ceil(renewMs) };
+    if (!(await store.writeRows("turns", [turn]))) return;
+    const expireIfDue = async ({ name, owner, activeAt }: NameStatus): Promise<void> => {
+      if (node.closing || this.peers.loaded.has(name) || this.begun.has(name)) return;
+      if (owner !== undefined && hubIn(owner) === undefined) return;
+      // A listed owner may have had the peer until just before its next renewal was due.
+      const idleForMs = Math.ceil(retentionMs + (owner === undefined ? 0 : renewMs * 2));
+      if (clock.now() - activeAt < idleForMs) return;
+      await new Promise<void>((resolve) => {
+        const stopTimer = clock.after(EXPIRY_PATIENCE_MS, resolve);
+        void this.beginExpiry(name, () => this.claimed(name, idleForMs))
+          .then(stopTimer)
+          .then(resolve);
+      });
+    };
+    if (retentionMs !== Infinity) await this.forEachName(expireIfDue);
+    await node.forEach(await membership.dueRepairs(), async (note) =>
+      node.closing ? undefined : membership.repair(note),
+    );
+  }
+
+  private async beginExpiry(name: string, open: () => LoadedPeer | undefined): Promise<void> {
+    this.begun.add(name);
+    await this.node.inBackground(this.expire(name, open));
+    this.begun.delete(name);
+  }
+
+  /** Expires a peer that no client can come back to, once its handlers are through. */
+  private async expireTransient(peer: LoadedPeer): Promise<void> {
+    const { node } = this;
+    const { name, channel } = peer;
+    await channel.untilHandled({ checksToo: true });
+    if (node.closing) return;
+    // Its rooms go first, or their mail could keep the name alive.
+    const joins = await this.rooms.joinsOf(name);
+    await this.noteExpiry(name, joins);
+    await this.forget(name, joins);
+    await this.expire(name, () => (channel.endCode ? this.claimed(name, 0) : peer));
+    if (!node.closing && (await node.settings.store.describe(name)))
+      await this.expire(name, () => this.claimed(name, 0));
+  }
+
+  private async trim(store: OwnStore): Promise<void> {
+    const { node } = this;
+    this.trimming = true;
+    try {
+      for (let count = 1; store.isOverLimit && !node.closing; count++) {
+        const [name] = store.absent.keys();
+        await this.expire(name, () => (store.absent.has(name) ? this.claimed(name, 0) : undefined));
+        // This store answers at once, so nothing else would get a turn.
+        if (count % EXPIRIES_AT_ONCE === 0) await node.sleep(0);
+      }
+    } finally {
+      this.trimming = false;
+    }
+  }
+
+  /** The joins are read before `open` takes the name, so that those of a client that comes back afterwards stay. */
+  private async expire(name: string, open: () => LoadedPeer | undefined): Promise<void> {
+    const joins = await this.rooms.joinsOf(name);
+    const peer = this.node.closing ? undefined : open();
+    if (!peer) return;
+    const reported = peer.channel.undeliverable;
+    this.expiring.add(peer);
+    const expiry = peer.expire("PEER_EXPIRED", () => this.noteExpiry(name, joins));
+    if (!(await expiry.finally(() => this.expiring.delete(peer)))) return;
+    await this.forget(name, joins);
+    this.node.events.emit("expired", name, peer.channel.undeliverable - reported);
+  }
+
+  private noteExpiry(name: string, joins: readonly Join[]): Promise<void> {
+    return this.node.persist(() => this.rooms.membership.noteExpiry(name, joins));
+  }
+
+  private forget(name: string, joins: readonly Join[]): Promise<void> {
+    return this.node.persist(() => this.rooms.membership.forget(name, joins));
+  }
+
+  private claimed(name: string, idleForMs: number): LoadedPeer {
+    const peer = new LoadedPeer(this.peers, name);
+    peer.isExpiring = true;
+    void peer.channel.claim({ owner: ownerLabel(this.node), idleForMs });
+    return peer;
+  }
+
+  private async forEachName(visit: (status: NameStatus) => Promise<void>): Promise<void> {
+    let cursor: string | undefined;
+    do {
+      const page = await this.node.settings.store.list(cursor);
+      await this.node.forEach(page.names, visit);
+      cursor = page.cursor;
+    } while (cursor !== undefined);
+  }
+}

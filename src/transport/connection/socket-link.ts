@@ -1,0 +1,255 @@
+import { fromBase64, toBase64, viewOf } from "../../protocol/bytes.js";
+import { expectOfPeer, invalidArgument } from "../../protocol/errors.js";
+import { Fifo } from "../../protocol/fifo.js";
+import { decodeFrame, MAX_FRAME_BYTES, MIN_FRAME_BYTES, type Frame, type FrameBytes } from "../../protocol/frames.js";
+import { FRAME_EVENT, isReserved } from "../options.js";
+import type { AnyListener, SocketLike } from "../types.js";
+import { ACK_EVENT, readV1 } from "../v1/format.js";
+
+/** Binary costs socket.io a second packet, so a frame up to this size goes as base64 text. */
+const MAX_TEXT_FRAME_BYTES = 1024;
+const DEFAULT_HTTP_BUFFER_BYTES = 1_000_000;
+/** Event names that a 1.x peer can make us listen for. */
+const MAX_FORWARDED_EVENTS = 1000;
+const MANAGER_EVENT = /^reconnect(_attempt|_error|_failed)?$/;
+const OLD_CLIENT_EVENT = /^(error|p[io]ng|connect(ing|_timeout)|reconnect(ing|_attempt|_error|_failed)?)$/;
+const PEEKS = Symbol();
+/** Shared with other copies of this package. */
+const HOLDER = Symbol.for("socketgd.holder");
+
+export interface LinkSink {
+  frame(payload: unknown): void;
+  packet(event: string, args: unknown[]): void;
+}
+
+/** The one SocketGD that speaks on a socket. */
+export interface SocketHolder {
+  /** Another has taken the socket. */
+  displace(): void;
+  beforeDisconnect(): void;
+}
+
+interface Engine {
+  readonly protocol?: number;
+  readonly server?: { opts?: { maxHttpBufferSize?: number }; maxHttpBufferSize?: number };
+  readonly transport?: { ws?: { terminate?(): void }; socket?: { terminate?(): void } };
+  readonly _maxPayload?: number;
+  readonly maxPayload?: number;
+  close(discard?: boolean): void;
+  _onClose?(reason: string): void;
+  onClose?(reason: string): void;
+}
+
+/** What differs between socket.io's versions and sides. Each use allows for its absence. */
+interface SocketInternals extends SocketLike {
+  readonly conn?: Engine;
+  readonly io?: SocketLike & { engine?: Engine; opts?: { retries?: number } };
+  readonly nsp?: string | { name: string };
+  readonly _opts?: { retries?: number };
+  /** A server socket's middleware. */
+  readonly fns?: unknown[];
+  readonly flags?: { fromQueue?: boolean };
+  onAny?(listener: AnyListener): void;
+  offAny?(listener: AnyListener): void;
+  onevent?: (packet: { data?: unknown[] }) => void;
+  readonly handshake?: { issued?: number };
+  [PEEKS]?: Set<AnyListener>;
+  [HOLDER]?: SocketHolder;
+}
+
+export function requireSocket(socket: SocketLike): void {
+  const methods = ["on", "emit", "removeListener", "disconnect"] as const;
+  if (methods.every((method) => typeof socket[method] === "function")) return;
+  throw invalidArgument("Pass a socket.io socket, from a client or from a server's connection event.");
+}
+
+function bytesOf(payload: unknown): Uint8Array {
+  expectOfPeer(payload instanceof ArrayBuffer || ArrayBuffer.isView(payload), "it is neither text nor binary");
+  return viewOf(payload);
+}
+
+export function readFrame(payload: unknown): Frame {
+  if (Array.isArray(payload) && payload.length > 0) return decodeFrame(payload.map(bytesOf));
+  if (typeof payload !== "string") return decodeFrame(bytesOf(payload));
+  expectOfPeer(payload.length <= MAX_FRAME_BYTES && !/[^\w+/=]/.test(payload), "its text is not base64");
+  return decodeFrame(fromBase64(payload));
+}
+
+/** A client with `retries` adds a callback to every emit, and stalls until it gets an answer that is no error. */
+export function answerCallback(args: readonly unknown[]): void {
+  const last = args[args.length - 1];
+  if (typeof last === "function") (last as AnyListener)(null);
+}
+
+/** 1.x sent at once, so its programs disconnect the socket straight after an `emit` or an `ack`. */
+function flushThenDisconnect(this: SocketInternals, close?: boolean): unknown {
+  this[HOLDER]?.beforeDisconnect();
+  return (Object.getPrototypeOf(this) as SocketLike).disconnect.call(this, close);
+}
+
+/** All that touches a socket.io socket. */
+export class SocketLink {
+  readonly socket: SocketInternals;
+  private readonly listeners = new Map<string, AnyListener>();
+  private holder: SocketHolder | undefined;
+  /** Our packets that socket.io has read, and hands to their listeners in a moment. */
+  private readonly undispatched = new Fifo<[event: string, first: unknown, second: unknown]>();
+  private stopPeeking: (() => void) | undefined;
+
+  constructor(
+    socket: SocketLike,
+    public sink: LinkSink,
+  ) {
+    this.socket = socket;
+    this.attach(FRAME_EVENT, (...args: unknown[]) => {
+      this.dispatched(args);
+      if (args.length > 1) answerCallback(args);
+      this.sink.frame(args[0]);
+    });
+    if (!this.isServerSide) this.listen("connect");
+    this.listen("disconnect");
+    this.peekAtPackets();
+  }
+
+  get isServerSide(): boolean {
+    return this.socket.conn !== undefined;
+  }
+
+  /** The most that the client may send in one message, if this side knows it. */
+  get httpBufferBytes(): number | undefined {
+    const { server, _maxPayload, maxPayload } = this.engine ?? {};
+    return server?.opts?.maxHttpBufferSize ?? server?.maxHttpBufferSize ?? _maxPayload ?? maxPayload;
+  }
+
+  get maxFrameBytes(): number {
+    const { nsp, conn, onAny } = this.socket;
+    const envelopeBytes = 100 + 3 * (typeof nsp === "string" ? nsp : (nsp?.name ?? "")).length;
+    // Polling adds a third for base64, and a 2.5 client puts every frame in flight into one request.
+    const share = onAny && conn?.protocol !== 3 ? 0.74 : 0.08;
+    const bytes = Math.floor(((this.httpBufferBytes ?? DEFAULT_HTTP_BUFFER_BYTES) - envelopeBytes) * share);
+    return Math.max(MIN_FRAME_BYTES, Math.min(bytes, MAX_FRAME_BYTES));
+  }
+
+  get isHeld(): boolean {
+    return this.socket[HOLDER] !== undefined;
+  }
+
+  /** Two on one socket would each answer the peer's hellos, and no handshake would ever finish. */
+  hold(holder: SocketHolder): void {
+    const { socket } = this;
+    socket[HOLDER]?.displace();
+    socket[HOLDER] = this.holder = holder;
+    if (!Object.hasOwn(socket, "disconnect")) socket.disconnect = flushThenDisconnect;
+  }
+
+  listen(event: string): void {
+    if (this.listeners.has(event) || event === "newListener" || event === "removeListener") return;
+    this.attach(event, (...args: unknown[]) => {
+      if (event === "disconnect" && args[0] === "client namespace disconnect") this.takeUndispatched();
+      else this.dispatched(args);
+      this.sink.packet(event, args);
+    });
+  }
+
+  /** Whether the socket itself raises this event. A peer can send the others. */
+  isSocketEvent(event: string): boolean {
+    return (isReserved(event) && event !== ACK_EVENT) || this.sourceOf(event) !== this.socket;
+  }
+
+  /** Whether socket.io 2.5 raises this event on the sending socket, and sends nothing. */
+  swallows(event: string): boolean {
+    return !this.socket.onAny && (this.isServerSide ? event === "error" : OLD_CLIENT_EVENT.test(event));
+  }
+
+  sendFrame(frame: FrameBytes): void {
+    this.send(FRAME_EVENT, Array.isArray(frame) || frame.length > MAX_TEXT_FRAME_BYTES ? frame : toBase64(frame));
+  }
+
+  send(event: string, ...args: unknown[]): void {
+    const { socket } = this;
+    // Steps around the `retries` queue, which sends one packet per round trip and stops at an unanswered one.
+    if (socket._opts?.retries && socket.flags) socket.flags.fromQueue = true;
+    socket.emit(event, ...args);
+  }
+
+  /** Closes the connection under the socket, so that the client reconnects by itself. */
+  closeConnection(): void {
+    this.engine?.close();
+  }
+
+  /** The same at once: an orderly close would wait on the dead link. */
+  dropConnection(): void {
+    const { engine } = this;
+    if (!engine) return void this.socket.disconnect();
+    const webSocket = engine.transport?.ws ?? engine.transport?.socket;
+    const close = engine._onClose ?? engine.onClose;
+    if (close) close.call(engine, "transport close");
+    else engine.close(true);
+    webSocket?.terminate?.();
+  }
+
+  detach(): void {
+    for (const [event, listener] of this.listeners) this.sourceOf(event).removeListener(event, listener);
+    this.listeners.clear();
+    this.stopPeeking?.();
+    if (this.holder) this.socket[HOLDER] = this.holder = undefined;
+  }
+
+  private dispatched([first]: unknown[]): void {
+    if (this.undispatched.peek()?.[1] === first) this.undispatched.shift();
+  }
+
+  /** A socket.io server drops the events that it reads together with a client's disconnect. */
+  private takeUndispatched(): void {
+    for (const [event, ...args] of this.undispatched.takeAll()) this.listeners.get(event)?.(...args);
+  }
+
+  private get engine(): Engine | undefined {
+    return this.socket.conn ?? this.socket.io?.engine;
+  }
+
+  /** Since socket.io 3 only the Manager has the reconnect events, which 1.x programs expect on the socket. */
+  private sourceOf(event: string): SocketLike {
+    const { socket } = this;
+    return socket.io && socket.onAny && MANAGER_EVENT.test(event) ? socket.io : socket;
+  }
+
+  private attach(event: string, listener: AnyListener): void {
+    this.listeners.set(event, listener);
+    this.sourceOf(event).on(event, listener);
+  }
+
+  /**
+   * A 1.x message must be held even if its event has no listener yet. The catch-all only adds an ordinary listener
+   * in time for the packet: delivering from it would bypass the application's `socket.use` middleware.
+   */
+  private peekAtPackets(): void {
+    const { socket } = this;
+    const peek = (name: unknown, first: unknown, second: unknown): void => {
+      if (typeof name !== "string" && typeof name !== "number") return;
+      const event = String(name);
+      if (event !== FRAME_EVENT && event !== ACK_EVENT) {
+        if (isReserved(event) || !readV1(event, [first])) return;
+        if (!this.listeners.has(event) && this.listeners.size >= MAX_FORWARDED_EVENTS) return this.dropConnection();
+      }
+      this.listen(event);
+      // With middleware there is no telling whether it would have let the packet through.
+      if (socket.fns?.length === 0) this.undispatched.push([event, first, second]);
+    };
+    if (socket.onAny) {
+      socket.onAny(peek);
+      this.stopPeeking = () => socket.offAny?.(peek);
+    } else if (socket.onevent) {
+      // Two links can have a socket at once, and let go of it in either order.
+      if (!socket[PEEKS]) {
+        const { onevent } = socket;
+        socket.onevent = (packet) => {
+          for (const each of socket[PEEKS] ?? []) each(...(packet.data ?? []).slice(0, 3));
+          onevent.call(socket, packet);
+        };
+      }
+      const peeks = (socket[PEEKS] ??= new Set()).add(peek);
+      this.stopPeeking = () => peeks.delete(peek);
+    } else this.listen(ACK_EVENT);
+  }
+}

@@ -1,0 +1,62 @@
+import type { Endpoint } from "../../protocol/endpoint.js";
+import type { Introduction } from "../../protocol/frames.js";
+import type { Pending } from "../sending/pending.js";
+import type { SocketLink } from "./socket-link.js";
+import type { Wire } from "./wire.js";
+
+/** In handshake timeouts: by then an unanswered side stops knocking, and takes its peer for 1.x. */
+export const HANDSHAKE_PATIENCE = 32;
+
+/** Version 2 on one connection: it carries the endpoint's frames, repeats the knock, and probes a silent link. */
+export class V2Wire implements Wire {
+  private knockAfterMs: number;
+
+  constructor(
+    private readonly endpoint: Endpoint<Pending>,
+    private readonly link: SocketLink,
+    introduction: Introduction,
+    private readonly startedAt: number,
+  ) {
+    this.knockAfterMs = endpoint.limits.handshakeTimeoutMs;
+    endpoint.connect(link.maxFrameBytes, introduction);
+  }
+
+  get sendableEnd(): number {
+    return this.endpoint.sendableEnd;
+  }
+
+  transmit(now: number): void {
+    const { endpoint, link } = this;
+    for (let frame = endpoint.nextFrame(now); frame; frame = endpoint.nextFrame(now)) link.sendFrame(frame);
+  }
+
+  /** The endpoint has queued the answers itself. */
+  release(): void {}
+
+  tickInMs(_now: number, usualMs: number): number {
+    const { session, limits, awaitsPeer } = this.endpoint;
+    const isWaiting = session ? awaitsPeer : this.knockAfterMs <= limits.handshakeTimeoutMs * HANDSHAKE_PATIENCE;
+    return isWaiting ? usualMs : Infinity;
+  }
+
+  tick(now: number): "dead" | undefined {
+    if (this.endpoint.session) return this.endpoint.checkLink(now);
+    if (now - this.startedAt < this.knockAfterMs) return undefined;
+    // Middleware may have dropped the hello.
+    this.knockAfterMs *= 2;
+    this.endpoint.greet();
+    return undefined;
+  }
+
+  hurry(): void {
+    this.endpoint.session?.hurry();
+  }
+
+  askForReceipt(): () => boolean {
+    return this.endpoint.session?.askForReceipt() ?? (() => true);
+  }
+
+  end(): void {
+    this.endpoint.disconnect();
+  }
+}

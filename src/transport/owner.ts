@@ -1,0 +1,41 @@
+import type { ResetReason } from "../protocol/endpoint.js";
+import type { SocketGDError } from "../protocol/errors.js";
+import type { Hello, Introduction } from "../protocol/frames.js";
+import type { SocketLink } from "./connection/socket-link.js";
+import type { Observers } from "./observers.js";
+import type { EndCode } from "./part.js";
+import type { StoreTask } from "./persistence/commit-loop.js";
+import type { Pending } from "./sending/pending.js";
+import type { Outlet } from "./sending/sender.js";
+import type { ObservedMessage, TransportEvents } from "./types.js";
+
+export type Notice = Exclude<keyof TransportEvents, "undeliverable">;
+
+/** What a channel asks of the hub that it belongs to, and tells it. */
+export interface ChannelOwner {
+  /** They hear of everything before the channel's own observers do. */
+  readonly observers: Observers;
+  /** Where the application's messages go once the channel no longer sends them itself. */
+  readonly detour: Outlet | undefined;
+  /** Whether mail is read though it cannot be sent, in order to give it up. */
+  readonly isExpiring: boolean;
+  introduction(): Introduction;
+  /** False for a hello from another client than the one that was identified. */
+  acceptsHello(hello: Hello): boolean;
+  /** The client has sent a frame or a 1.x packet. */
+  heard(): void;
+  /** Asked before each delivery. After false, the owner has to pause deliveries for as long as it needs. */
+  mayDeliver(): boolean;
+  /** Whether a call on this node waits to hear how the message ends. */
+  isAwaited(message: Pending): boolean;
+  /** What has to be in the store, beside dead letters, before these messages leave it. */
+  outcomeWrites(closed: readonly Pending[]): StoreTask[];
+  /** A message has ended, and its caller has been told. */
+  concluded(message: Pending, error: SocketGDError | undefined): void;
+  /** `heard`: a listener or a caller on the peer itself has had it. */
+  undeliverable(error: SocketGDError, message: ObservedMessage, heard: boolean): void;
+  raised(name: Notice, error: SocketGDError, heard: boolean): void;
+  reset(reason: ResetReason): void;
+  /** `link` is the one that the channel had until now. */
+  ended(code: EndCode, link: SocketLink | undefined): void;
+}

@@ -1,0 +1,27 @@
+import type { SocketLink } from "../connection/socket-link.js";
+import { guarded, type Events } from "../emitter.js";
+import type { TransportEvents } from "../types.js";
+import type { CommitLoop } from "./commit-loop.js";
+import type { Store } from "./store.js";
+
+/**
+ * Claims the name for a SocketGD that has no hub. A server that wraps each connection may get to an old one last,
+ * and so supersede the live one. The label shows which socket is newer, and that one's client reconnects.
+ */
+export function claimName(
+  { name, events }: { readonly name: string; readonly events: Events<TransportEvents> },
+  commits: Pick<CommitLoop, "claim">,
+  store: Store,
+  link: SocketLink | undefined,
+): void {
+  const { pid } = (globalThis as { process?: { pid?: number } }).process ?? {};
+  const connectedAt = link?.socket.handshake?.issued;
+  commits.claim({ owner: (pid ? `process ${pid}` : "page") + (connectedAt ? ` socket ${connectedAt}` : "") });
+  if (!connectedAt) return;
+  const reconnectIfNewer = async (): Promise<void> => {
+    const rivalAt = (await store.describe(name))?.owner?.match(/ socket (\d+)$/)?.[1] ?? 0;
+    if (Number(rivalAt) < connectedAt && link.socket.connected && !link.isHeld) link.closeConnection();
+  };
+  // Each reconnect supersedes the wrapper of the connection before it, so this listener also keeps that from being printed.
+  events.on("superseded", () => guarded(reconnectIfNewer, () => undefined));
+}

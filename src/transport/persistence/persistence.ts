@@ -1,0 +1,239 @@
+// Joins a channel's memory to its store: what a claim finds goes into the outbox and inbox, each tick's changes
+// become records, and mail becomes messages. The commit loop makes the calls. Only a channel with a store has this.
+import type { Batch, Endpoint } from "../../protocol/endpoint.js";
+import { SocketGDError } from "../../protocol/errors.js";
+import { Lineage } from "../../protocol/lineage.js";
+import { pack } from "../../protocol/msgpack.js";
+import { guarded } from "../emitter.js";
+import { storeError } from "../failures.js";
+import type { EndCode, PartHost } from "../part.js";
+import { randomNonce } from "../random.js";
+import type { Pending } from "../sending/pending.js";
+import type { Sender } from "../sending/sender.js";
+import { CommitLoop, NO_BACKLOG, type Changes, type CommitLoopHost, type StoreTask } from "./commit-loop.js";
+import { deadLetterRow, isDeadLetter, writeDeadLetters } from "./dead-letters.js";
+import { Journal } from "./journal.js";
+import {
+  decodeMessages,
+  inIdOrder,
+  readRecords,
+  ROLLED_BACK,
+  type DecodedMessages,
+  type StoredState,
+} from "./records.js";
+import type { Claim, Mail, Store } from "./store.js";
+
+export interface PersistenceHost extends PartHost {
+  clientId: string;
+  readonly hasRoomForMail: boolean;
+  /** The stored state is in memory. */
+  loaded(): void;
+  /** The store has the batch, so the peer may hear of it. */
+  release(batch: Batch<Pending>): void;
+  resume(): void;
+  reset(reason: "store-lost-state"): void;
+  end(code: EndCode, cause?: SocketGDError): void;
+  /** Whether somebody besides the message's own promise waits to hear how it ends. */
+  isAwaited(message: Pending): boolean;
+  /** What else has to be in the store before these messages leave it. */
+  outcomeWrites(closed: readonly Pending[]): StoreTask[];
+}
+
+export class Persistence implements CommitLoopHost {
+  readonly commits: CommitLoop;
+  private readonly journal: Journal;
+  private mailbox: "empty" | "unknown" = "unknown";
+  /** The ids of the mail that is in the outbox, for the next commit to delete. */
+  private takenMail: string[] = [];
+  /** After a rollback, mail may be a repeat of what the store forgot that it had handed over. */
+  private distrustsMail = false;
+  private storedDistrust = false;
+  private clearsOnLoad = false;
+
+  constructor(
+    private readonly host: PersistenceHost,
+    private readonly store: Store,
+    private readonly endpoint: Endpoint<Pending>,
+    private readonly sender: Pick<Sender, "watch" | "fail" | "failAll" | "viewOf" | "errorOf">,
+  ) {
+    this.commits = new CommitLoop(host, this, store);
+    this.journal = new Journal(endpoint, host);
+  }
+
+  get hasChanges(): boolean {
+    const { takenMail, distrustsMail, storedDistrust, endpoint, journal } = this;
+    return endpoint.hasChanges || journal.hasChanges || takenMail.length > 0 || distrustsMail !== storedDistrust;
+  }
+
+  /** Mail that was read stays in the mailbox until a commit takes it, and must not be read twice. */
+  get wantsMail(): boolean {
+    return this.mailbox === "unknown" && this.takenMail.length === 0 && this.host.hasRoomForMail;
+  }
+
+  /** Whether an ack waits for a commit. */
+  get holdsAnswers(): boolean {
+    const unsent = [this.endpoint.inbox, ...this.commits.unconfirmed].map(({ answers }) => answers);
+    return unsent.some((answers) => answers && answers.acks.length + answers.replies.length > 0);
+  }
+
+  /** Own messages that no commit has confirmed. Mail that was read but not taken is still in the mailbox. */
+  get unstored(): Set<Pending> {
+    const { outbox, origin } = this.endpoint;
+    const added = [...this.commits.unconfirmed, outbox].flatMap((batch) => batch.added);
+    return new Set(added.filter((message) => message.origin === origin && !message.isStored));
+  }
+
+  /** Messages that could be in the store, though no commit has said so. */
+  get inDoubt(): Set<Pending> {
+    return new Set(this.commits.isInDoubt ? this.commits.unconfirmed.flatMap((batch) => batch.added) : []);
+  }
+
+  /** `clearPending` also covers what the store holds, if that has not loaded yet. */
+  clearOnLoad(): void {
+    this.clearsOnLoad = true;
+  }
+
+  distrustMail(): void {
+    this.distrustsMail = true;
+  }
+
+  renumbered(messages: readonly Pending[]): void {
+    this.journal.renumbered(messages);
+  }
+
+  /** For the messages that never got into the store. They have been reported, so one try is enough. */
+  keepLastDeadLetters(): void {
+    const unstored = this.endpoint.outbox.closing.filter((message) => message.failure?.code === "SUPERSEDED");
+    for (const write of this.outcomeWrites(unstored))
+      guarded(write, (cause) => this.host.raise("error", storeError(cause)));
+  }
+
+  load({ records }: Claim): void {
+    this.distrustsMail = this.storedDistrust = records.has(ROLLED_BACK);
+    try {
+      this.restore(readRecords(records));
+    } catch (cause) {
+      return this.unreadable(cause);
+    }
+    this.host.loaded();
+  }
+
+  seal(changes: Changes): void {
+    const batch = this.endpoint.seal();
+    this.journal.write(batch, this.host.settings.clock.now(), changes.records);
+    // The mark is stored with the repair, or the next owner would see nothing wrong and send the repeats unflagged.
+    if (changes.replace || this.distrustsMail !== this.storedDistrust) {
+      this.storedDistrust = this.distrustsMail;
+      changes.records.set(ROLLED_BACK, this.distrustsMail ? pack(true) : null);
+    }
+    const { openCount: messages, openBytes: bytes, messages: held } = this.endpoint.outbox;
+    changes.backlog = messages > 0 ? { messages, bytes, oldestAt: held.first()?.acceptedAt ?? 0 } : NO_BACKLOG;
+    changes.batches.push(batch);
+    if (this.takenMail.length > 0) changes.takeMail.push(...this.takenMail.splice(0));
+    if (batch.closed.length > 0) changes.writesBefore.push(...this.outcomeWrites(batch.closed));
+  }
+
+  committed({ batches }: Changes): void {
+    for (const batch of batches) this.host.release(batch);
+  }
+
+  mailMayWait(): void {
+    this.mailbox = "unknown";
+  }
+
+  readingMail(): void {
+    this.mailbox = "empty";
+  }
+
+  takeMail(mail: Mail[]): void {
+    if (mail.length === 0) this.distrustsMail = false;
+    let opened: DecodedMessages[];
+    try {
+      opened = mail.map(({ bytes }) => decodeMessages(bytes));
+    } catch (cause) {
+      return this.unreadable(cause);
+    }
+    this.takenMail = mail.map(({ id }) => id);
+    for (const piece of opened) this.accept(piece);
+    const aborted = new Set(opened.flatMap((piece) => piece.aborted));
+    if (aborted.size > 0) this.sender.failAll("ABORTED", (message) => aborted.has(message.key));
+    // One more read shows when the repeats have ended.
+    if (this.distrustsMail) this.mailMayWait();
+  }
+
+  lost(): void {
+    this.journal.rewriteAll();
+    this.host.reset("store-lost-state");
+  }
+
+  turnedDown(error: SocketGDError): void {
+    const { unstored } = this;
+    const isWaiting = (message: Pending): boolean => !!message.reject && (message.id < 0 || unstored.has(message));
+    for (const message of unstored) if (isWaiting(message)) message.acceptedAt = 0;
+    this.sender.failAll("STORE_UNAVAILABLE", isWaiting, error);
+  }
+
+  ended(code: EndCode, cause?: SocketGDError): void {
+    this.host.end(code, cause);
+  }
+
+  resume(): void {
+    this.host.resume();
+  }
+
+  /** What the channel accepted while the store was loading goes behind the stored messages. */
+  private restore(state: StoredState): void {
+    const { endpoint, sender, journal } = this;
+    const { outbox, inbox } = endpoint;
+    journal.restore(state);
+    const accepted = outbox.withdrawFrom(0);
+    const firstId = accepted[0]?.id ?? outbox.nextId;
+    outbox.forget(outbox.closing.splice(0), 0, []);
+    [outbox.nextId, outbox.exposedEnd, outbox.offeredEnd] = state.outbox;
+    outbox.nextId = Math.max(outbox.nextId, firstId);
+    endpoint.lineage = new Lineage(randomNonce(), state.lineage);
+    if (state.identity) {
+      [outbox.stream, this.host.clientId] = state.identity;
+      endpoint.peerStream = state.identity[2] ?? undefined;
+      endpoint.identity = state.identity[4];
+    }
+    for (const message of inIdOrder(state).flat()) {
+      message.isStored = true;
+      outbox.restore(message);
+      sender.watch(message, undefined);
+    }
+    if (this.clearsOnLoad) sender.failAll("CLEARED", (message) => message.origin !== endpoint.origin);
+    for (const message of accepted) outbox.add(message);
+    inbox.restore(state.streams.values(), journal);
+  }
+
+  private accept({ messages, user }: DecodedMessages): void {
+    const { endpoint, sender } = this;
+    // Another tab left these messages, and the user changed while they were on their way here.
+    const isForeign = user !== undefined && user !== endpoint.identity?.[0];
+    for (const message of messages) {
+      if (this.distrustsMail) message.exposed = message.redelivered = true;
+      endpoint.accept(message);
+      if (isForeign) sender.fail(message, "IDENTITY_CHANGED");
+      else sender.watch(message, undefined);
+    }
+  }
+
+  private outcomeWrites(closed: readonly Pending[]): StoreTask[] {
+    const { host, sender, store } = this;
+    const { settings } = host;
+    const rows = closed
+      .filter((message) => isDeadLetter(message) && !host.isAwaited(message))
+      .map((message) => {
+        const error = sender.errorOf(message, false) as SocketGDError;
+        return deadLetterRow(message, sender.viewOf(message), error, settings, settings.clock.now());
+      });
+    const writes = host.outcomeWrites(closed);
+    return rows.length > 0 ? [() => writeDeadLetters(store, rows, settings), ...writes] : writes;
+  }
+
+  private unreadable(cause: unknown): void {
+    const text = `The stored state of "${this.host.name}" is damaged, and was left as it is. Restore or remove it.`;
+    this.host.end("STORE_FORMAT", new SocketGDError("STORE_FORMAT", text, { cause }));
+  }
+}

@@ -1,0 +1,211 @@
+// Decides when each received message reaches the application: in order, after the checks, and once there is a taker.
+// A message with no listener, or whose handler has no room, steps aside. One in a check holds the later ones up.
+import { Fifo } from "../../protocol/fifo.js";
+import { QUEUED, RUNNING, type Inbox, type Incoming } from "../../protocol/inbox.js";
+import { runChecks } from "./checks.js";
+import type { Context } from "../context.js";
+import { Deliverer, infoOf } from "./deliverer.js";
+import { guarded, listenerFailure } from "../emitter.js";
+import { isReserved } from "../options.js";
+import type { PartHost } from "../part.js";
+import { Routes, type Route } from "./routes.js";
+import { Stalls } from "./stalls.js";
+import type { Packet } from "../types.js";
+
+export interface DispatcherHost extends PartHost {
+  /** Asked before each delivery. */
+  mayDeliver(): boolean;
+}
+
+export class Dispatcher {
+  readonly routes = new Routes();
+  private readonly deliverer: Deliverer;
+  private readonly stalls: Stalls;
+  /** Nothing is delivered while this is above 0. */
+  private pauses = 0;
+  /** The message at the front of the queue, while it waits for an asynchronous check. */
+  private checking: Incoming | undefined;
+  /** Messages whose event has no listener. */
+  private held: Incoming[] = [];
+  private routesChanged = false;
+  private pumping = false;
+  /** The checks that each message has been through, and the context in which the last one let it go on. */
+  private passed: WeakMap<Incoming, { checks: Routes["checks"]; context: Context }> | undefined;
+
+  constructor(
+    private readonly host: DispatcherHost,
+    private readonly inbox: Inbox,
+  ) {
+    this.stalls = new Stalls(host, inbox, this.routes);
+    this.deliverer = new Deliverer(host, inbox, this.routes, this.stalls);
+  }
+
+  get delivered(): number {
+    return this.deliverer.delivered;
+  }
+
+  get hasRunningHandlers(): boolean {
+    return this.deliverer.running > 0;
+  }
+
+  get isChecking(): boolean {
+    return this.checking !== undefined;
+  }
+
+  isServed(event: string): boolean {
+    return this.routes.isServed(event);
+  }
+
+  isForHandler({ state, event }: Incoming): boolean {
+    return state === RUNNING || (state === QUEUED && this.routes.byEvent.get(event)?.handler !== undefined);
+  }
+
+  stopWaitingFor(message: Incoming): void {
+    this.stalls.stopWaitingFor(message);
+  }
+
+  sweep(message: Incoming): void {
+    this.deliverer.sweep(message);
+  }
+
+  tick(now: number): void {
+    const { checking } = this;
+    if (checking?.state === QUEUED && now - checking.arrivedAt >= this.host.settings.stallWarningMs) {
+      this.deliverer.reject(checking, new Error("A check never called next()"));
+    }
+    this.stalls.sweep(now);
+  }
+
+  /** Held messages are looked at again at the end of the tick, so listeners added together see them in id order. */
+  changeRoutes(): void {
+    this.routesChanged = true;
+    this.host.schedule();
+  }
+
+  /** Returns the function that ends this pause. */
+  pause(): () => void {
+    this.pauses++;
+    return () => {
+      this.pauses--;
+      this.host.schedule();
+    };
+  }
+
+  /** Lets go of what the inbox has dropped. */
+  tidy(): void {
+    this.held = this.held.filter(isQueued);
+    this.inbox.ready = new Fifo(this.inbox.ready.takeAll().filter(isQueued));
+    for (const route of this.routes.byEvent.values()) {
+      if (route.hasWaiting) for (const message of route.waiting.takeAll().filter(isQueued)) route.waiting.push(message);
+    }
+  }
+
+  pump(): void {
+    if (this.pumping) return;
+    this.pumping = true;
+    while (this.hasCapacity()) {
+      if (this.routesChanged) this.requeue();
+      const { freed } = this.routes;
+      if ((!freed && this.inbox.ready.length === 0) || !this.host.mayDeliver()) break;
+      if (freed && this.resumeHandler(freed)) continue;
+      const message = this.inbox.ready.peek();
+      if (!message) break;
+      if (message.state === QUEUED && !(this.inbox.mayDeliver(message) && this.isCleared(message))) break;
+      // A check may have ended the session, and the queue with it.
+      if (this.inbox.ready.peek() === message) this.inbox.ready.shift();
+      if (message.state === QUEUED) this.route(message);
+    }
+    this.pumping = false;
+  }
+
+  /** A socket event, or a plain socket.io message: it gets its own arguments, and no guarantee. */
+  forward(event: string, args: unknown[], checked: boolean): void {
+    const { routes, host } = this;
+    const deliver = (): void => {
+      const route = routes.byEvent.get(event);
+      const failed = (cause: unknown): void => host.raise("error", listenerFailure(`A "${event}" listener`, cause));
+      for (const { callback } of route ? routes.takeListeners(event, route) : [])
+        guarded(() => callback(...args), failed);
+    };
+    if (!checked || routes.checks.length === 0 || !routes.byEvent.get(event)?.listeners.length) return deliver();
+    const packet: Packet = [event, args[0], undefined];
+    runChecks(routes.checks, packet, (refusal) => {
+      if (args.length > 0) args[0] = packet[1];
+      if (!refusal) deliver();
+    });
+  }
+
+  // Handlers from earlier connections are outside the window, so they are counted here.
+  private hasCapacity(): boolean {
+    const { running, runningBytes } = this.deliverer;
+    const { windowMessages, windowBytes } = this.host.settings;
+    return this.pauses === 0 && running < windowMessages && runningBytes < windowBytes;
+  }
+
+  private requeue(): void {
+    this.routesChanged = false;
+    let waiting = this.held;
+    for (const route of this.routes.byEvent.values())
+      if (route.hasWaiting) waiting = waiting.concat(route.waiting.takeAll());
+    if (waiting.length === 0) return;
+    this.held = [];
+    waiting = waiting.filter(isQueued).sort((a, b) => a.id - b.id);
+    this.inbox.ready = new Fifo(waiting.concat(this.inbox.ready.takeAll()));
+  }
+
+  /** Takes one step for a route that had a queue. Returns false when none can go on. */
+  private resumeHandler(freed: Set<Route>): boolean {
+    for (const route of freed) {
+      const message = route.isServed && route.running < route.concurrency ? route.waiting.peek() : undefined;
+      if (message?.state === QUEUED && !this.inbox.mayDeliver(message)) continue;
+      if (!message) freed.delete(route);
+      else if (route.waiting.shift()?.state === QUEUED) this.deliver(message, route);
+      return true;
+    }
+    if (freed.size === 0) this.routes.freed = undefined;
+    return false;
+  }
+
+  /** Whether the checks are through with the message. Later messages wait for an asynchronous one. */
+  private isCleared(message: Incoming): boolean {
+    const { checks } = this.routes;
+    if (this.host.observers.any) this.deliverer.announce(message);
+    if (checks.length === 0 || this.passed?.get(message)?.checks === checks) return true;
+    if (this.checking === message) return false;
+    this.checking = message;
+    const packet: Packet = [message.event, message.data, infoOf(message)];
+    runChecks(checks, packet, (refusal) => {
+      if (this.checking === message) this.checking = undefined;
+      if (message.state !== QUEUED) return;
+      message.data = packet[1];
+      (this.passed ??= new WeakMap()).set(message, { checks, context: new this.host.settings.Context("socketgd") });
+      if (refusal) this.deliverer.reject(message, refusal.error);
+      this.host.schedule();
+    });
+    return this.checking !== message;
+  }
+
+  private route(message: Incoming): void {
+    const route = this.routes.byEvent.get(message.event);
+    if (isReserved(message.event)) {
+      this.deliverer.reject(message, { code: "RESERVED_EVENT", message: "The event name is reserved" });
+    } else if (!route?.isServed) {
+      // Messages that expire while they are held would pile up here.
+      if (this.held.push(message) > message.stream.unsettled.size * 2 + 1024) this.tidy();
+      this.inbox.setAside(message);
+    } else if (route.handler && (route.running >= route.concurrency || route.hasWaiting)) {
+      route.waiting.push(message);
+      if (route.waiting.length > message.stream.unsettled.size * 2 + 1024) this.tidy();
+    } else this.deliver(message, route);
+  }
+
+  private deliver(message: Incoming, route: Route): void {
+    const context = this.passed?.get(message)?.context;
+    if (context) context.runInAsyncScope(() => this.deliverer.deliver(message, route));
+    else this.deliverer.deliver(message, route);
+  }
+}
+
+function isQueued(message: Incoming): boolean {
+  return message.state === QUEUED;
+}

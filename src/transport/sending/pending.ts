@@ -1,0 +1,29 @@
+import { Outgoing } from "../../protocol/outbox.js";
+import type { Cancel } from "../../common/clock.js";
+import type { FailureCode } from "../failures.js";
+import type { ObservedMessage } from "../types.js";
+
+/** An own message, with whoever waits for it. */
+export class Pending extends Outgoing {
+  /** An `emit` callback, or a promise's `resolve`. */
+  resolve: ((result: unknown) => unknown) | undefined = undefined;
+  reject: ((error: Error) => void) | undefined = undefined;
+  /** The promise is `enqueue`'s, and resolves once the message is stored. */
+  untilStored = false;
+  /** It came from `emit` or `send`, which 1.x lets outlive a `close`. */
+  classic = false;
+  /** For a payload of `send` that is no string: its text on the 1.x wire, or null to make that from the payload. */
+  text: string | null | undefined = undefined;
+  /** The hub whose id is `origin` waits for the outcome. */
+  routed = false;
+  stopDeadline: Cancel | undefined = undefined;
+  /** Why it was given up. */
+  failure: { readonly code: FailureCode; readonly cause?: unknown } | undefined = undefined;
+  /** Set when it is first stored. */
+  acceptedAt = 0;
+  /** A commit that holds it has been confirmed. */
+  isStored = false;
+  chunk: unknown = undefined;
+  /** Decoded on demand. */
+  view: ObservedMessage | undefined = undefined;
+}

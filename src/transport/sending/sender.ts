@@ -1,0 +1,314 @@
+// The application's side of the outbox: takes messages in, and tells each caller once how its message ended. A message
+// that is given up is reported only when the store agrees, since only then is "no" true for ever.
+import { isThenable } from "../../common/retry.js";
+import { REJECTED, REPLIED, SWEPT } from "../../protocol/codec.js";
+import type { Batch, Endpoint } from "../../protocol/endpoint.js";
+import { SocketGDError, type Delivered } from "../../protocol/errors.js";
+import { Fifo } from "../../protocol/fifo.js";
+import { CLOSED, OPEN, type Outbox } from "../../protocol/outbox.js";
+import { watchDeadline } from "./deadline.js";
+import { listenerFailure } from "../emitter.js";
+import { failure, rejected, type FailureCode } from "../failures.js";
+import { isSecret, observedBody, shownError } from "../observers.js";
+import { requireSendOptions } from "../options.js";
+import type { EndCode, Ending, PartHost } from "../part.js";
+import { Pending } from "./pending.js";
+import type { ObservedMessage, SendOptions } from "../types.js";
+
+/** Where a SocketGD's messages go. */
+export interface Outlet {
+  /** `text` is what 1.x would make of a payload of `send`. */
+  emit(event: string, data: unknown, onAck: Pending["resolve"], text?: string): void;
+  /** With `untilStored` it resolves with the key once the message is stored, and otherwise with the reply. */
+  call(event: string, data: unknown, options: SendOptions | undefined, untilStored: boolean): Promise<unknown>;
+}
+
+export interface SenderHost extends PartHost {
+  /** A message has ended, and its caller has been told. */
+  concluded(message: Pending, error: SocketGDError | undefined): void;
+}
+
+export class Sender implements Outlet {
+  readonly counts = { sent: 0, resent: 0, acked: 0, undeliverable: 0 };
+  private serial = 0;
+  /** Failures whose listeners are running now. */
+  private reports = 0;
+  /** Encoded, and waiting for room. Given-up ones stay until they reach the front. */
+  private waiting: Fifo<Pending> | undefined;
+  private waitingCount = 0;
+  /** Messages that were given up, and wait for the store to agree. */
+  private failing: Pending[] = [];
+  private drains: { resolve(): void; reject(error: Error): void }[] | undefined;
+  private readonly outbox: Outbox<Pending>;
+
+  constructor(
+    private readonly host: SenderHost,
+    private readonly endpoint: Pick<Endpoint<Pending>, "outbox" | "origin" | "settled" | "accept">,
+  ) {
+    this.outbox = endpoint.outbox;
+  }
+
+  get pending(): number {
+    return this.outbox.openCount + this.waitingCount;
+  }
+
+  /** Whether the application waits on a callback or a promise that only this object can settle. */
+  get hasCallers(): boolean {
+    if (this.waitingCount > 0 || this.drains) return true;
+    for (const message of this.outbox.messages.values()) if (message.resolve) return true;
+    return false;
+  }
+
+  hasRoomFor(bytes: number): boolean {
+    const { openCount, openBytes } = this.outbox;
+    const { maxPendingMessages, maxPendingBytes } = this.host.settings;
+    return openCount < maxPendingMessages && openBytes + bytes <= maxPendingBytes;
+  }
+
+  emit(event: string, data: unknown, onAck: Pending["resolve"], text?: string): void {
+    const { ending } = this.host;
+    // A listener that answers CLOSED by sending again would be called for ever.
+    if (ending && (this.hasStore || this.reports > 0)) throw failure(ending.code, { event, delivered: "no" });
+    const message = this.encode(event, data, undefined);
+    if (this.waitingCount > 0 || !this.hasRoomFor(message.body.length)) {
+      throw failure("OUTBOX_FULL", { event, delivered: "no" });
+    }
+    message.resolve = onAck;
+    message.classic = true;
+    message.text = text;
+    this.admit(message);
+    this.announce(message);
+    if (ending) this.reportFailure(message, this.errorFor(message, ending.code, "unknown"));
+  }
+
+  call(event: string, data: unknown, options: SendOptions | undefined, untilStored: boolean): Promise<unknown> {
+    const { ending, settings } = this.host;
+    if (options !== undefined) requireSendOptions(options);
+    if (ending) throw failure(ending.code, { event, delivered: "no", cause: ending.cause });
+    if (options?.signal?.aborted) throw failure("ABORTED", { event, delivered: "no", cause: options.signal.reason });
+    const message = this.encode(event, data, options);
+    const room = this.waitingCount === 0 && this.hasRoomFor(message.body.length);
+    if (!room && this.waitingCount >= settings.maxWaitingCalls) {
+      throw failure("OUTBOX_FULL", { event, delivered: "no" });
+    }
+    const promise = new Promise((resolve, reject) => {
+      message.resolve = resolve;
+      message.reject = reject;
+    });
+    message.untilStored = untilStored;
+    if (options) {
+      if (options.ttlMs && options.ttlMs < Infinity)
+        message.expiresAt = Math.ceil(settings.clock.now() + options.ttlMs);
+      this.watch(message, options.signal);
+    }
+    if (room) this.admit(message);
+    else this.wait(message);
+    this.announce(message);
+    return promise;
+  }
+
+  watch(message: Pending, signal: AbortSignal | undefined): void {
+    if (!message.expiresAt && !signal) return;
+    message.stopDeadline = watchDeadline(this.host.settings.clock, message.expiresAt, signal, (code, cause) =>
+      this.fail(message, code, cause),
+    );
+  }
+
+  admitWaiting(): void {
+    const { waiting } = this;
+    if (!waiting) return;
+    for (let message = waiting.peek(); message; message = waiting.peek()) {
+      if (message.state === OPEN) {
+        if (!this.hasRoomFor(message.body.length)) return;
+        this.waitingCount--;
+        this.admit(message);
+      }
+      waiting.shift();
+    }
+    this.waiting = undefined;
+  }
+
+  /** Gives a message up. It runs no application code; the next flush reports it. */
+  fail(message: Pending, code: FailureCode, cause?: unknown): void {
+    if (message.state !== OPEN) return;
+    message.stopDeadline?.();
+    message.failure = { code, cause };
+    if (message.id < 0) {
+      message.state = CLOSED;
+      this.waitingCount--;
+    } else {
+      message.needsDone = true;
+      this.outbox.close(message);
+    }
+    this.failing.push(message);
+    this.host.schedule();
+  }
+
+  failAll(code: FailureCode, which: (message: Pending) => boolean = () => true, cause?: unknown): void {
+    for (const message of this.openMessages()) if (which(message)) this.fail(message, code, cause);
+  }
+
+  /** Runs the callbacks of what has settled. With `storeIsDown`, failures do not wait for it. */
+  report(storeIsDown: boolean): void {
+    const { endpoint } = this;
+    if (endpoint.settled.length > 0) {
+      const { settled } = endpoint;
+      endpoint.settled = [];
+      for (const message of settled) this.reportAnswer(message);
+    }
+    if (this.failing.length === 0) return;
+    for (const message of this.failing.splice(0)) {
+      const final = !this.hasStore || message.state === CLOSED || message.acceptedAt === 0;
+      if (!final && !storeIsDown) this.failing.push(message);
+      else this.reportFailure(message, this.errorOf(message, final) as SocketGDError);
+    }
+  }
+
+  stored({ added }: Batch<Pending>): void {
+    if (!this.hasStore) return;
+    for (const message of added) {
+      message.isStored = true;
+      if (message.untilStored) this.resolveStored(message);
+    }
+  }
+
+  transmitted(message: Pending, again: boolean): void {
+    const { host } = this;
+    if (again) this.counts.resent++;
+    else this.counts.sent++;
+    if (host.observers.any)
+      host.later(() => host.observers.tell((each) => each.transmitted?.(this.viewOf(message), again)));
+  }
+
+  drained(): Promise<void> {
+    return new Promise((resolve, reject) => {
+      (this.drains ??= []).push({ resolve, reject });
+      this.host.schedule();
+    });
+  }
+
+  settleDrains(): void {
+    if (!this.drains || this.outbox.messages.size + this.waitingCount > 0) return;
+    for (const drain of this.drains) drain.resolve();
+    this.drains = undefined;
+  }
+
+  /** The channel has ended, so whatever is pending now stays so. */
+  failDrains(code: EndCode): void {
+    for (const drain of this.drains ?? []) {
+      if (this.pending === 0) drain.resolve();
+      else drain.reject(new SocketGDError(code, "Messages were still pending when this SocketGD stopped."));
+    }
+    this.drains = undefined;
+  }
+
+  /**
+   * Nothing more will be sent from this object. What is in the store stays there for the next owner, and only a
+   * caller who waits for it is told. Of the `unstored`, those `inDoubt` might have got there after all.
+   */
+  abandon({ code, cause }: Ending, unstored?: Set<Pending>, inDoubt?: Set<Pending>): void {
+    for (const message of this.openMessages()) {
+      message.stopDeadline?.();
+      if (!unstored && message.classic) this.reportFailure(message, this.errorFor(message, code, "unknown"));
+      else if (!unstored || message.id < 0) this.fail(message, code, cause);
+      else if (!unstored.has(message)) message.reject?.(this.errorFor(message, code, "unknown", cause));
+      else {
+        message.exposed ||= inDoubt?.has(message) === true;
+        message.acceptedAt = 0;
+        this.fail(message, code, cause);
+      }
+    }
+    this.report(true);
+  }
+
+  viewOf(message: Pending): ObservedMessage {
+    return (message.view ??= observedBody(message.body, message.key, this.host.name));
+  }
+
+  /** The error of a message that was rejected or given up. `final`: no store could bring it back. */
+  errorOf(message: Pending, final: boolean): SocketGDError | undefined {
+    const { outcome, failure: reason, key } = message;
+    if (outcome?.[0] === REJECTED) return rejected(outcome[1], { event: this.viewOf(message).event, key });
+    return reason && this.errorFor(message, reason.code, final && !message.exposed ? "no" : "unknown", reason.cause);
+  }
+
+  private get hasStore(): boolean {
+    return this.host.settings.store !== undefined;
+  }
+
+  private errorFor(message: Pending, code: FailureCode, delivered: Delivered, cause?: unknown): SocketGDError {
+    return failure(code, { event: this.viewOf(message).event, key: message.key, delivered, cause });
+  }
+
+  private openMessages(): Pending[] {
+    const waiting = this.waiting?.takeAll().filter((message) => message.state === OPEN) ?? [];
+    this.waiting &&= new Fifo([...waiting]);
+    return this.outbox.openMessages().concat(waiting);
+  }
+
+  private encode(event: string, data: unknown, options: SendOptions | undefined): Pending {
+    const { observers, name, settings } = this.host;
+    const body = observers.encode(event, data, options, name, settings);
+    if (body.length > settings.maxPendingBytes) throw failure("OUTBOX_FULL", { event, delivered: "no" });
+    return new Pending(this.endpoint.origin, this.serial++, body);
+  }
+
+  private wait(message: Pending): void {
+    const waiting = (this.waiting ??= new Fifo());
+    waiting.push(message);
+    if (waiting.length > ++this.waitingCount * 2 + 1024) this.openMessages();
+  }
+
+  private admit(message: Pending): void {
+    this.endpoint.accept(message);
+    if (message.untilStored && !this.hasStore) this.resolveStored(message);
+    this.host.schedule();
+  }
+
+  private announce(message: Pending): void {
+    const { observers } = this.host;
+    if (observers.any) observers.tell((observer) => observer.accepted?.(this.viewOf(message)));
+  }
+
+  private resolveStored(message: Pending): void {
+    if (message.failure) return;
+    message.resolve?.(message.key);
+    message.resolve = message.reject = undefined;
+  }
+
+  private reportAnswer(message: Pending): void {
+    const { outcome, resolve } = message;
+    const { observers } = this.host;
+    message.stopDeadline?.();
+    if (outcome?.[0] === REJECTED) return this.reportFailure(message, this.errorOf(message, true) as SocketGDError);
+    this.counts.acked++;
+    const reply = outcome?.[0] === REPLIED ? outcome[1] : undefined;
+    if (observers.any) {
+      const view = this.viewOf(message);
+      observers.tell((observer) => observer.settled?.(view, { reply: isSecret(view.headers) ? undefined : reply }));
+    }
+    this.host.concluded(message, undefined);
+    if (!resolve || (outcome?.[0] === SWEPT && message.classic)) return;
+    try {
+      const result = resolve(reply);
+      if (isThenable(result)) result.then(undefined, (cause) => this.callbackFailed(cause));
+    } catch (cause) {
+      this.callbackFailed(cause);
+    }
+  }
+
+  private callbackFailed(cause: unknown): void {
+    this.host.raise("error", listenerFailure("An ack callback", cause));
+  }
+
+  private reportFailure(message: Pending, error: SocketGDError): void {
+    const { host } = this;
+    const view = this.viewOf(message);
+    this.counts.undeliverable++;
+    this.reports++;
+    message.reject?.(error);
+    host.observers.tell((observer) => observer.settled?.(view, { error: shownError(error, view) }));
+    host.concluded(message, error);
+    this.reports--;
+  }
+}

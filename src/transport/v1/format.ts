@@ -1,0 +1,76 @@
+// What the 1.x wire puts in a socket.io event. docs/protocol.md has the table.
+import { Carriable } from "../../protocol/carriable.js";
+import { expectOfPeer, SocketGDError } from "../../protocol/errors.js";
+import { MAX_NESTING_LEVELS } from "../../protocol/limits.js";
+
+export const ACK_EVENT = "socketgd_ack";
+/** The extra argument on a message that `protocol: "auto"` sends on the 1.x wire. protocol.md says why it is no text. */
+export const FALLBACK_MARK = 2;
+
+/** A message, or under `ACK_EVENT` an ack. */
+export interface V1Packet {
+  readonly event: string;
+  /** Any number that a program gave to `setId`, counted on from there. NaN for an ack that has none. */
+  readonly id: number;
+  readonly data: unknown;
+  /** Its sender speaks version 2, and only tried this wire. */
+  readonly isFallback: boolean;
+}
+
+export function readV1(event: string, [payload, mark]: readonly unknown[]): V1Packet | undefined {
+  const isFallback = mark === FALLBACK_MARK;
+  const isAck = event === ACK_EVENT;
+  if (typeof payload === "string" && !isAck) {
+    const match = event === "message" ? /^socketgd:(-?\d{1,16}(?:\.\d{1,20})?):/.exec(payload) : null;
+    return match ? { event, id: Number(match[1]), data: payload.slice(match[0].length), isFallback } : undefined;
+  }
+  const fields = (payload ?? {}) as Record<string, unknown>;
+  const [id, data] = isAck ? [fields.id, fields.data] : [fields.socketgd, fields.msg];
+  if (typeof id === "number") return { event, id, data, isFallback };
+  return isAck ? { event, id: NaN, data, isFallback } : undefined;
+}
+
+/** `text` is set for what `send` was given, which 1.x turns into text whatever it is. */
+export function writeV1(event: string, id: number, data: unknown, text: string | null | undefined): unknown {
+  const isText = text !== undefined || (event === "message" && typeof data === "string");
+  return isText ? `socketgd:${id}:${text ?? textOf(data)}` : { socketgd: id, msg: data };
+}
+
+export function textOf(value: unknown): string {
+  try {
+    return String(value);
+  } catch {
+    return Object.prototype.toString.call(value);
+  }
+}
+
+/** Roughly what a value that socket.io has parsed takes up. */
+export function sizeOfParsed(value: unknown): number {
+  const carriable = new Carriable(MAX_NESTING_LEVELS);
+  try {
+    carriable.from(value, "", 0);
+  } catch {
+    expectOfPeer(false, "a 1.x message nests too deep");
+  }
+  return carriable.sizeHint;
+}
+
+/** 1.x packets that came before there was anybody to take them. The sender would not repeat them by itself. */
+export class EarlyPackets {
+  readonly packets: V1Packet[] = [];
+  bytes = 0;
+
+  add(packet: V1Packet, maxBytes: number): void {
+    const bytes = this.bytes + sizeOfParsed([packet.event, packet.data]) + 100;
+    expectOfPeer(bytes <= maxBytes, "it sent too much before it was let in");
+    this.bytes = bytes;
+    this.packets.push(packet);
+  }
+
+  /** For a socket that has closed before anybody took them. */
+  unheardWarning(): SocketGDError | undefined {
+    const count = this.packets.filter(({ event }) => event !== ACK_EVENT).length;
+    const text = `A 1.x peer left before ${count} of its messages could be delivered. It has them still, unacked.`;
+    return count > 0 ? new SocketGDError("NOT_SENT", text) : undefined;
+  }
+}

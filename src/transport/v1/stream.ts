@@ -1,0 +1,57 @@
+import { GONE, InboundStream, QUEUED, type Incoming } from "../../protocol/inbox.js";
+import { randomId } from "../random.js";
+
+/** Starts the id that is made up for a 1.x sender, which names no stream. No version 2 id can hold a dot. */
+const PREFIX = "1.x-";
+/** How many of a 1.x sender's first messages are compared, to tell a restart from a resend. */
+const FINGERPRINTED_IDS = 32;
+
+/** What this side remembers of a 1.x sender. */
+export class V1Stream extends InboundStream {
+  override readonly isResent = false;
+  override readonly maxId = Number.MAX_SAFE_INTEGER;
+  /** The messages that hold back the acks of higher ids, by id and oldest first. Each leaves once its ack is stored. */
+  readonly holding = new Map<number, Incoming>();
+  /** Hashes of the first messages, by id. */
+  declare notes: (number | undefined)[] | undefined;
+
+  constructor(id = PREFIX + randomId()) {
+    super(id);
+  }
+
+  /** What 1.x calls `lastAcked`: the highest ack that nothing holds back. */
+  override get position(): number {
+    let end = Infinity;
+    for (const { id, state, stalled } of this.holding.values()) if (id < end && state !== GONE && !stalled) end = id;
+    return this.settled.highestBelow(end);
+  }
+
+  override isBeyond(id: number): boolean {
+    return (this.settled.ranges.at(-1) ?? -1) > id;
+  }
+
+  /** A 1.x sender that starts again from 0 does not say so, but its messages differ from those that had these ids. */
+  isOwn(id: number, event: string, data: unknown): boolean {
+    if (id >= FINGERPRINTED_IDS) return true;
+    const fingerprint = hashOf(JSON.stringify([event, data]));
+    return ((this.notes ??= [])[id] ??= fingerprint) === fingerprint;
+  }
+
+  /** Messages that no listener has had. Those that hold nothing back may have been cleared at the sender. */
+  unheard(evenIfHolding: boolean): Incoming[] {
+    const isCleared = ({ id, stalled }: Incoming): boolean => stalled || !this.holding.has(id);
+    return this.unsettled.values().filter((each) => each.state === QUEUED && (evenIfHolding || isCleared(each)));
+  }
+}
+
+/** The stream for an id from the store. */
+export function streamFor(id: string): InboundStream {
+  return id.startsWith(PREFIX) ? new V1Stream(id) : new InboundStream(id);
+}
+
+/** FNV-1a. */
+function hashOf(text: string): number {
+  let hash = 0x811c9dc5;
+  for (let index = 0; index < text.length; index++) hash = Math.imul(hash ^ text.charCodeAt(index), 0x01000193);
+  return hash;
+}
