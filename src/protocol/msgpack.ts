@@ -1,4 +1,4 @@
-// MessagePack through msgpackr. The script-tag files have browser/msgpack in this file's place.
+// MessagePack through msgpackr. The builds for a page have browser/msgpack in this file's place.
 import { Packr, type Options } from "msgpackr";
 import { allocate, allocateAlone, viewOf, writeHead } from "./bytes.js";
 import { asBadFrame, expectOfPeer } from "./errors.js";
