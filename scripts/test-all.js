@@ -7,6 +7,7 @@ const SYSTEM_NEEDS = [
   { name: "redis-server", find: findRedis, apt: "redis-server", brew: ["redis"] },
   { name: "Chromium", find: findChromium, apt: "chromium", brew: ["--cask", "google-chrome"] },
   { name: "git", find: () => findProgram("git"), apt: "git", brew: ["git"] },
+  { name: "openssl", find: () => findProgram("openssl"), apt: "openssl", brew: ["openssl"] },
 ];
 
 // npm is a batch file on Windows, which only a shell can start.

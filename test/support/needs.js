@@ -21,3 +21,4 @@ export function findChromium() {
 export const hasRedis = Boolean(findRedis());
 export const hasChromium = Boolean(findChromium());
 export const hasGit = Boolean(findProgram("git"));
+export const hasOpenssl = Boolean(findProgram("openssl"));
