@@ -72,7 +72,8 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   messageParts: Partials | undefined;
   replyParts: Partials | undefined;
   private peerOrigin: string | undefined;
-  private link: { nonce: number; maxFrameBytes: number; introduction: Introduction } | undefined;
+  /** This side's half of the current handshake. Undefined while there is no connection. */
+  private handshake: { nonce: number; maxFrameBytes: number; introduction: Introduction } | undefined;
   private hellos: Uint8Array[] = [];
   private beforeHello: DataFrame[] = [];
 
@@ -100,7 +101,8 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   /** The first rule about this state that does not hold. Each takes constant time, so that it can always be asked. */
   get brokenInvariant(): string | undefined {
     const { offeredEnd, exposedEnd, nextId, openCount, openBytes, messages } = this.outbox;
-    if (offeredEnd > exposedEnd || exposedEnd > nextId) return "an id is given before it is exposed, and then offered";
+    if (offeredEnd > exposedEnd || exposedEnd > nextId)
+      return "offeredEnd is at most exposedEnd, which is at most nextId";
     if (openCount < 0 || openCount > messages.size) return "the outbox holds every message that it counts";
     if ((openCount === 0) !== (openBytes === 0)) return "the outbox counts bytes only for open messages";
     if (this.session && this.queue !== this.session.writer.queue) return "a session alone walks the outbox";
@@ -130,12 +132,12 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   /** Starts a handshake, and ends any session. */
   connect(maxFrameBytes: number, introduction: Introduction = {}): void {
     this.disconnect();
-    this.link = { nonce: this.host.nonce(), maxFrameBytes, introduction };
+    this.handshake = { nonce: this.host.nonce(), maxFrameBytes, introduction };
     this.greet();
   }
 
   disconnect(): void {
-    this.link = this.session = this.queue = undefined;
+    this.handshake = this.session = this.queue = undefined;
     this.hellos = [];
     this.beforeHello = [];
     this.inbox.close();
@@ -143,15 +145,15 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
 
   /** Queues a hello: an answer to `peer`, or else a knock. */
   greet(peer?: Hello): void {
-    if (!this.link) return;
+    if (!this.handshake) return;
     const { windowMessages, windowBytes, maxMessageBytes } = this.limits;
     const hello: Hello = {
-      nonce: this.link.nonce,
-      maxFrameBytes: this.link.maxFrameBytes,
-      ...this.link.introduction,
+      nonce: this.handshake.nonce,
+      maxFrameBytes: this.handshake.maxFrameBytes,
+      ...this.handshake.introduction,
       version: PROTOCOL_VERSION,
       echo: peer?.nonce ?? 0,
-      final: peer?.echo === this.link.nonce,
+      final: peer?.echo === this.handshake.nonce,
       stream: this.outbox.stream,
       origin: this.origin,
       windowMessages: Math.min(windowMessages, Number.MAX_SAFE_INTEGER),
@@ -166,29 +168,28 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   receiveHello(peer: Hello, now: number): void {
     // A nonce serves one session, or a late hello could open another with a position that is out of date.
     if (this.session && peer.nonce !== this.session.peer.nonce) this.startOver();
-    const { link } = this;
-    if (!link) return;
-    const opens = peer.echo === link.nonce && !this.session;
+    const { handshake } = this;
+    if (!handshake) return;
+    const opens = peer.echo === handshake.nonce && !this.session;
     const wasUser = this.identity?.[1] === false;
     if (opens && this.isOtherUser(peer) && wasUser && !this.host.mayChangeIdentity()) return this.disconnect();
     if (!peer.final) this.greet(peer);
     if (!opens) return;
-    this.open(peer as Hello & { resume: Resume }, Math.min(link.maxFrameBytes, peer.maxFrameBytes));
+    this.open(peer as Hello & { resume: Resume }, Math.min(handshake.maxFrameBytes, peer.maxFrameBytes));
     for (const frame of this.beforeHello.splice(0)) this.receiveData(frame, now);
   }
 
   receiveData(frame: DataFrame, now: number): void {
-    const { link, session } = this;
-    if (!link) return;
+    const { handshake, session } = this;
+    if (!handshake) return;
     if (!session) {
       if (this.beforeHello.push(frame) > MAX_FRAMES_BEFORE_HELLO) this.beforeHello.shift();
     } else if (!session.receive(frame, now)) this.startOver();
   }
 
   receiveParting(frame: PartingFrame, now: number): void {
-    // A session that the sender never learnt of has a window that these messages must not count against.
+    // The sender never learnt of this session, and so cannot take its answers.
     if (this.session) this.startOver();
-    if (!this.link) return;
     if (frame.stream !== this.peerStream) {
       if (this.peerStream !== undefined) this.host.reset("peer-restarted");
       this.peerStream = frame.stream;
@@ -200,8 +201,8 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
 
   /** For a side with no store and no session that is about to disconnect. Returns how many messages it holds. */
   part(now: number): number {
-    if (!this.link) return 0;
-    const { frame, messages } = writeParting(this.outbox, this.link.maxFrameBytes, now);
+    if (!this.handshake) return 0;
+    const { frame, messages } = writeParting(this.outbox, this.handshake.maxFrameBytes, now);
     for (const message of messages) {
       this.host.transmitted(message, message.exposed);
       message.exposed = message.redelivered = true;
@@ -274,7 +275,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   }
 
   private startOver(): void {
-    if (this.link) this.connect(this.link.maxFrameBytes, this.link.introduction);
+    if (this.handshake) this.connect(this.handshake.maxFrameBytes, this.handshake.introduction);
   }
 
   private resumeFor(peer: Hello): Resume {
@@ -326,7 +327,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   }
 
   private get isClient(): boolean {
-    return this.link?.introduction.clientId !== undefined;
+    return this.handshake?.introduction.clientId !== undefined;
   }
 
   private isOtherUser({ identity }: Hello): boolean {

@@ -26,6 +26,8 @@ export class Incoming {
   charged = false;
   /** Its bytes count against `maxHeldBytes`. */
   held = false;
+  /** It came outside a session, so it may never come again, and is kept until it is delivered. */
+  outlivesSession = false;
   /** Its listener has left it unacked for so long that nothing waits for it any more. */
   stalled = false;
 
@@ -194,7 +196,7 @@ export class Inbox {
     this.chargedMessages = this.chargedBytes = 0;
     for (const message of this.current.unsettled.values()) {
       message.charged = false;
-      if (message.state !== QUEUED || !this.current.isResent) continue;
+      if (message.state !== QUEUED || message.outlivesSession) continue;
       if (message.seen) this.markDelivered(message, SEEN);
       else this.remove(message);
     }
@@ -240,7 +242,7 @@ export class Inbox {
 
   /** Takes a message outside any window, where only the limits on holding stand between it and our memory. */
   hold(message: Incoming): void {
-    message.held = true;
+    message.held = message.outlivesSession = true;
     this.heldBytes += message.size;
     this.queue(message);
   }
@@ -283,8 +285,9 @@ export class Inbox {
   /** The first settlement of an id counts. `reply` is an encoded outcome; a plain ack has none. */
   settle(stream: InboundStream, id: number, reply?: Uint8Array): boolean {
     const message = stream.unsettled.get(id);
-    if (!message) return false;
-    this.remove(message);
+    // A stream with no window can have had a message removed to make room, and its listener may still ack it.
+    if (message) this.remove(message);
+    else if (stream.isResent || stream.settled.has(id) || stream !== this.current) return false;
     stream.settled.add(id, id);
     this.log?.settled(stream, id);
     if (reply) {
@@ -340,7 +343,7 @@ export class Inbox {
   setAside(message: Incoming): void {
     const { maxHeldMessages, maxHeldBytes } = this.limits;
     if (!message.charged || message.stream.unsettled.size - this.chargedMessages >= maxHeldMessages) return;
-    if (message.state === QUEUED) {
+    if (message.state === QUEUED && !message.held) {
       if (this.heldBytes + message.size > maxHeldBytes) return;
       message.held = true;
       this.heldBytes += message.size;

@@ -1,11 +1,11 @@
 // A side that disconnects before the handshake is over has no session to send in. It puts what it has into one frame
 // that needs none. Nothing answers that frame, so its messages stay pending, and a later session finds them settled.
 import { FIXED_HEADER_BYTES, MAX_BODIES_PER_FRAME, RUN_BYTES } from "./frame-writer.js";
-import { encodeParting, type PartingFrame, type Run } from "./frames.js";
-import type { Inbox } from "./inbox.js";
+import { encodeParting, readMessage, type PartingFrame, type Run } from "./frames.js";
+import { Incoming, type Inbox } from "./inbox.js";
 import type { Limits } from "./limits.js";
+import { rejectIfTooDeep } from "./nesting.js";
 import type { Outbox, Outgoing } from "./outbox.js";
-import { receiveMessage } from "./receive.js";
 
 /** The oldest open messages that fit in a frame. Only for an outbox with no store, whose ids nobody else has used. */
 export function writeParting<Message extends Outgoing>(
@@ -35,7 +35,12 @@ export function readParting(inbox: Inbox, limits: Limits, frame: PartingFrame, n
   for (const [nth, [id, , origin, serial]] of runs.entries()) {
     const index = nth + 1;
     const size = offsets[index + 1] - offsets[index];
-    if (!inbox.hasRoom || size > limits.maxMessageBytes) return;
-    receiveMessage(inbox, limits, stream, id, `${origin}:${serial}`, true, values[index], size, levels[index], now);
+    if (!inbox.canHold(stream) || size > limits.maxMessageBytes) return;
+    stream.highestSeen = Math.max(stream.highestSeen, id);
+    if (stream.settled.has(id) || stream.unsettled.get(id)) continue;
+    const body = readMessage(values[index]);
+    const message = new Incoming(stream, id, `${origin}:${serial}`, body[0], body[1], body[2], size, true, now);
+    inbox.hold(message);
+    rejectIfTooDeep(inbox, limits, message, body, values[index], levels[index]);
   }
 }

@@ -1,15 +1,23 @@
 import type { Outcome } from "./codec.js";
 import { expectOfPeer } from "./errors.js";
 import { FrameWriter, type WriterHost } from "./frame-writer.js";
-import { readOutcome, type DataFrame, type Fragment, type Hello, type Resume, type Run } from "./frames.js";
-import type { Inbox, InboundStream } from "./inbox.js";
+import {
+  readMessage,
+  readOutcome,
+  type DataFrame,
+  type Fragment,
+  type Hello,
+  type Resume,
+  type Run,
+} from "./frames.js";
+import { Incoming, type Inbox, type InboundStream } from "./inbox.js";
 import type { Limits } from "./limits.js";
 import { decode } from "./msgpack.js";
+import { rejectIfTooDeep } from "./nesting.js";
 import { OPEN, type Outgoing } from "./outbox.js";
 import { Partials } from "./partials.js";
 import type { Probe } from "./probe.js";
 import { appendRange } from "./ranges.js";
-import { receiveMessage } from "./receive.js";
 
 /** Frames that asynchronous socket.io middleware let overtake an earlier one. */
 const MAX_EARLY_FRAMES = 64;
@@ -140,7 +148,9 @@ export class Session<Message extends Outgoing> {
     this.lastMessageId = id;
     this.endpoint.messageParts?.forget(id);
     const key = `${run[2] ?? this.peer.origin}:${run[3] + nth}`;
-    receiveMessage(inbox, limits, this.stream, id, key, run[4], value, size, levels, now);
+    const body = readMessage(value);
+    const message = new Incoming(this.stream, id, key, body[0], body[1], body[2], size, run[4], now);
+    if (inbox.receive(message)) rejectIfTooDeep(inbox, limits, message, body, value, levels);
   }
 
   private takeFragment([of, offset, totalBytes]: Fragment, piece: Uint8Array, now: number): boolean {

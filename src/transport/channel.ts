@@ -38,6 +38,8 @@ export class Channel implements Hosts, LifecycleHost {
   clientId = randomId(16);
   idShifts: IdShifts | undefined;
   private usedDeparture: Departure | undefined;
+  /** The link that this object has had since before its first message, if it has had no other. */
+  private firstLink: SocketLink | null | undefined;
   private scheduled = false;
   private flushing = false;
   /** Application code that a protocol step called for. It runs once the step is over. */
@@ -79,6 +81,7 @@ export class Channel implements Hosts, LifecycleHost {
 
   set nextId(id: number) {
     const { outbox } = this.endpoint;
+    if (!isId(id) && this.persistence) throw invalidArgument("With a store, make the id less than 2^48.");
     if (id < this.nextId) {
       if (this.pending > 0 || this.persistence) {
         throw invalidArgument("Ids can go back only with nothing pending and no store. Call clearPending() first.");
@@ -99,6 +102,7 @@ export class Channel implements Hosts, LifecycleHost {
     // That commit may have shown that the name is gone, and raised `superseded`.
     if (this.lifecycle.isStopped) return link.detach();
     this.context = new this.settings.Context("socketgd");
+    this.firstLink = this.firstLink === undefined && this.pending === 0 && !link.isServerSide ? link : null;
     this.connection.attach(link, this.deliveries.routes.byEvent.keys());
   }
 
@@ -286,8 +290,12 @@ export class Channel implements Hosts, LifecycleHost {
   }
 
   mayChangeIdentity(): boolean {
-    const { persistence } = this;
-    if (!persistence || this.pending === 0) return true;
+    const { persistence, sender, endpoint } = this;
+    if (!persistence) return true;
+    // What a page sends as it loads is the user's whose credentials it connected with straight away.
+    const isNewUsers = ({ origin }: Pending): boolean => !!this.firstLink?.isFirstAttempt && origin === endpoint.origin;
+    if (endpoint.outbox.openMessages().every(isNewUsers)) return true;
+    sender.failAll("IDENTITY_CHANGED", isNewUsers);
     this.later(() => void this.lifecycle.stopForOtherUser(persistence));
     return false;
   }
@@ -305,8 +313,8 @@ export class Channel implements Hosts, LifecycleHost {
     if (!isPlain || !isLeaving) this.deliveries.forward(event, args, isPlain);
   }
 
-  tick(now: number): void {
-    this.deliveries.tick(now);
+  onTimer(now: number): void {
+    this.deliveries.onTimer(now);
   }
 
   wireEnded(): void {
@@ -316,6 +324,10 @@ export class Channel implements Hosts, LifecycleHost {
 
   beforeDisconnect(): void {
     this.departure.sendLast();
+  }
+
+  beforeConnect(): void {
+    this.usedDeparture?.finishNow();
   }
 
   loaded(): void {

@@ -10,7 +10,7 @@ const EXPLANATIONS = {
   CLEARED: "was dropped by clearPending()",
   CLOSED: "was not settled before close(). Await drained() first",
   EXPIRED: "was not settled within its ttlMs. Check the other side, or allow more time",
-  IDENTITY_CHANGED: "belongs to another user than the hub now takes this client for",
+  IDENTITY_CHANGED: "cannot be sent from a store that holds another user's messages. Give each user a name",
   MESSAGE_TOO_LARGE: "is over the other side's limit. Split it, or raise maxMessageBytes (for 1.x, maxHttpBufferSize)",
   OUTBOX_FULL: "found no room. Await enqueue(), or raise maxPendingMessages, maxPendingBytes or maxWaitingCalls",
   PEER_EXPIRED: "outlived its peer, which stayed away too long or cannot return",

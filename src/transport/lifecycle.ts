@@ -75,7 +75,8 @@ export class Lifecycle {
     }
     host.flushOutput();
     disconnect();
-    this.end("CLOSED");
+    // A `disconnect` listener may have given it a new socket.
+    if (this.life.ending) this.end("CLOSED");
     await persistence?.commits.release();
   }
 

@@ -83,7 +83,13 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
     const payload: unknown = text;
     const primitive = typeof payload === "number" || typeof payload === "boolean";
     if (primitive || typeof payload === "string") return this.#emit("message", String(payload), onAck);
-    return this.#emit("message", payload, onAck, textOf(payload));
+    try {
+      return this.#emit("message", payload, onAck, textOf(payload));
+    } catch (error) {
+      // 1.x sends the text of anything, such as an Error.
+      if ((error as SocketGDError).code !== "UNENCODABLE") throw error;
+      return this.#emit("message", textOf(payload), onAck);
+    }
   }
 
   /** Throws OUTBOX_FULL when there is no room. A failure is reported as an `undeliverable` event. */

@@ -157,9 +157,9 @@ export interface Stats {
   /** Received messages that this side has not answered. */
   readonly unanswered: number;
   readonly connected: boolean;
-  /** The wire in use; undefined until one is agreed. */
+  /** The version that messages are sent in. It is 1 while a silent peer is tried, and undefined before that. */
   readonly protocol: 1 | 2 | undefined;
-  /** Counts since this object was made. */
+  /** This and the counts below run from when this object was made. */
   readonly sent: number;
   readonly resent: number;
   readonly acked: number;

@@ -113,6 +113,22 @@ it("the dead letters do not show a message whose withdrawal is about to come too
   expect(await listed).toEqual([]);
 });
 
+it("withdrawals that come too late push no real dead letter out", async () => {
+  const store = new MemoryStore();
+  const mayAnswer = gate();
+  let withdrawals = 0;
+  const view = viewOf(store, (method, _, call) =>
+    method === "withdraw" && ++withdrawals > 1 ? mayAnswer.opened.then(() => false) : call(),
+  );
+  const { hub } = startWorker({ store: view, maxDeadLetters: 1 });
+  await hub.to("ann").enqueue("note", "real", { ttlMs: 5 });
+  await until(async () => (await hub.deadLetters.list()).length === 1);
+  await Promise.all(range(3).map((n) => hub.to("bob").enqueue("note", n, { ttlMs: 200 })));
+  await until(() => withdrawals === 4);
+  mayAnswer.open();
+  expect(await hub.deadLetters.list()).toMatchObject([{ data: "real" }]);
+});
+
 it("a join that a leave on another node overtakes is still found by expiry", async () => {
   const store = new MemoryStore();
   const memberWrite = gate();

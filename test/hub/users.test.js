@@ -110,6 +110,44 @@ describe("a client that comes back as another user", () => {
     expect([orders, codesOf(client.seen.error)]).toEqual([["tea for bob"], ["IDENTITY_CHANGED"]]);
   });
 
+  it("sends what the next user's page emits as it loads as that user's", async () => {
+    const store = new MemoryStore();
+    const { node, orders, client } = await loggedIn("ann", {}, { store });
+    await client.gd.close();
+    await startClient(node, "bob", { store }).gd.emitWithAck("order", "beer");
+    expect(orders).toEqual(["beer for bob"]);
+  });
+
+  it("does not leave the next user's messages among those that wait for their owner", async () => {
+    const store = new MemoryStore();
+    const { node, orders, client } = await loggedIn("ann", {}, { store });
+    await client.gd.enqueue("order", "tea");
+    await client.gd.close();
+    const bob = startClient(node, "bob", { store });
+    expect(await failureOf(bob.gd.emitWithAck("order", "beer"))).toMatchObject({ code: "IDENTITY_CHANGED" });
+    await until(() => bob.seen.error.length > 0);
+    await startClient(node, "ann", { store }).gd.drained();
+    expect(orders).toEqual(["tea for ann"]);
+  });
+
+  it("keeps for their owner the messages of a page that loaded offline", async () => {
+    const store = new MemoryStore();
+    const { node, orders, client } = await loggedIn("ann", {}, { store });
+    await client.gd.close();
+    let isDown = true;
+    node.io.use((_, next) => next(isDown ? new Error("down") : undefined));
+    const reloaded = startClient(node, "ann", { store });
+    await Promise.all([
+      reloaded.gd.enqueue("order", "tea"),
+      new Promise((resolve) => reloaded.socket.once("connect_error", resolve)),
+    ]);
+    isDown = false;
+    logIn(reloaded.socket, "bob");
+    await until(() => reloaded.seen.error.length > 0);
+    await startClient(node, "ann", { store }).gd.drained();
+    expect(orders).toEqual(["tea for ann"]);
+  });
+
   it("goes on with no store, and says so", async () => {
     const { orders, client } = await loggedIn("ann");
     const sent = client.gd.emitWithAck("order", "tea");

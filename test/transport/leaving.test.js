@@ -118,6 +118,82 @@ describe.concurrent("leaving", () => {
     expect([got, reply, client.heard.reset, server.heard.reset]).toEqual([[1], 1, [], []]);
   });
 
+  test.for(["whose store is loading", "whose check takes time"])(
+    "a client %s still gets it",
+    async (which, { rig }) => {
+      const { io, dial } = await rig.network();
+      io.on("connection", (socket) => rig.wrap(socket).emit("kicked", "full").disconnect());
+      const socket = dial();
+      const gone = new Promise((resolve) => socket.once("disconnect", resolve));
+      const store = new MemoryStore();
+      const claim = store.claim.bind(store);
+      if (which === "whose store is loading") store.claim = (...args) => gone.then(() => claim(...args));
+      const client = rig.wrap(socket, { store }).use((_, next) => void gone.then(() => next()));
+      const got = echo(client, "kicked");
+      await until(() => got.length > 0);
+      expect(got).toEqual(["full"]);
+    },
+  );
+
+  test.for(["disconnect", "close"])(
+    "connect() cuts short a %s that waits, so new credentials count",
+    async (method, { rig }) => {
+      const { io, dial } = await rig.network();
+      const users = [];
+      io.on(
+        "connection",
+        (socket) => rig.wrap(socket).handle("who", () => users.at(-1)) && users.push(socket.handshake.auth.user),
+      );
+      const socket = dial({ auth: { user: "ann" } });
+      const store = new MemoryStore();
+      const commit = store.commit.bind(store);
+      store.commit = async (...args) => commit(...args);
+      const anns = rig.wrap(socket, { store });
+      await anns.emitWithAck("who");
+      const left = anns.emit("bye")[method]();
+      socket.auth = { user: "bob" };
+      socket.connect();
+      await left;
+      await until(() => users.length === 2);
+      expect(await rig.wrap(socket).emitWithAck("who")).toBe("bob");
+    },
+  );
+
+  test("a listener that disconnects in answer to the warning is called once", async ({ rig }) => {
+    const { client, socket } = await rig.connected();
+    client.events.on("warning", () => client.disconnect());
+    client.emit("bye").disconnect();
+    expect([codes(client.heard.warning), socket.connected]).toEqual([["NOT_SENT"], false]);
+  });
+
+  test("a socket that a disconnect listener sets during close() is kept", async ({ rig }) => {
+    const { client, server, dial } = await rig.connected();
+    echo(server, "n");
+    client.once("disconnect", () => client.setSocket(dial()));
+    await client.close();
+    expect(await client.emitWithAck("n", 1)).toBe(1);
+  });
+
+  test.for([2, 4])("a server's message precedes io.close() on socket.io %i", async (version, { rig }) => {
+    const { client, server, io, socket } = await rig.connected({ version });
+    const got = collect(client, "bye");
+    echo(server, "n");
+    await client.emitWithAck("n");
+    server.emit("bye");
+    void io.server.close();
+    await until(() => !socket.connected);
+    expect(got).toHaveLength(1);
+  });
+
+  test("a client's message precedes close() on a socket.io 2.5 socket", async ({ rig }) => {
+    const { client, server, socket } = await rig.connected({ version: 2 });
+    const got = collect(server, "bye");
+    client.emit("bye");
+    socket.close();
+    await until(() => !server.stats().connected);
+    expect(got).toHaveLength(1);
+  });
+
   test("a large message is not cut short by the pacing of frames", async ({ rig }) => {
     const { client, server, socket } = await rig.connected();
     const got = collect(client, "file");

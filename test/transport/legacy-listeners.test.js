@@ -87,6 +87,51 @@ describe.concurrent("a 1.x sender's acks", () => {
     expect(await replies).toEqual(["first", "second", "third"]);
   });
 
+  test("do not wait for a listener that has no ack parameter", async ({ rig }) => {
+    const { gd, old } = await withOldClient(rig, { clock: manualClock() });
+    const saved = [];
+    gd.on("ready", () => {}).on("tile", (_, ack) => (ack(), saved.push(gd.lastAcked())));
+    old.emit("ready");
+    await ask(old, "tile");
+    expect(saved).toEqual([1]);
+  });
+
+  test("that are held at a cut count for lastAcked()", async ({ rig }) => {
+    const { gd, old } = await withOldClient(rig, { clock: manualClock() });
+    collect(gd, "ready");
+    const tiles = echo(gd, "tile");
+    old.emit("ready");
+    old.emit("tile");
+    await until(() => tiles.length === 1);
+    const saved = new Promise((resolve) => gd.on("disconnect", () => resolve(gd.lastAcked())));
+    old.socket.disconnect();
+    expect(await saved).toBe(1);
+  });
+
+  test("wait for a handler that was added late", async ({ rig }) => {
+    const clock = manualClock();
+    const { gd, old, caughtUp } = await withOldClient(rig, { clock });
+    const replies = Promise.all([ask(old, "slow"), ask(old, "quick", "second")]);
+    await until(() => gd.stats().unanswered === 2);
+    await clock.pass(2000);
+    let finish;
+    gd.handle("slow", () => new Promise((resolve) => (finish = resolve)));
+    echo(gd, "quick");
+    await clock.pass(2000);
+    await caughtUp();
+    finish("first");
+    expect(await replies).toEqual(["first", "second"]);
+  });
+
+  test("still leave for messages that were let go to make room", async ({ rig }) => {
+    const { gd, old } = await withOldClient(rig, { windowMessages: 5, maxHeldMessages: 20 });
+    const got = collect(gd, "n");
+    const replies = Promise.all(range(100).map((n) => ask(old, "n", n)));
+    await until(() => got.length === 100);
+    for (const { data, ack } of got) ack(data);
+    expect(await replies).toEqual(range(100));
+  });
+
   test("that are held leave before a disconnect", async ({ rig }) => {
     const { gd, old } = await withOldClient(rig, { clock: manualClock() });
     collect(gd, "ready");
@@ -127,6 +172,16 @@ describe.concurrent("a 1.x sender", () => {
     expect([await reply, runs, jobs.map(({ info }) => info.redelivered)]).toEqual(["done", 1, [false, true]]);
   });
 
+  test("does not start an automatic listener twice with a resend", async ({ rig }) => {
+    const { gd, old } = await withOldClient(rig, { ackMode: "auto" });
+    let runs = 0;
+    gd.on("job", () => new Promise(() => runs++));
+    old.emit("job");
+    old.sendPending();
+    await until(() => gd.stats().duplicates === 1);
+    expect(runs).toBe(1);
+  });
+
   test.for([1.8e14, 1.8e15, Number.MAX_SAFE_INTEGER - 2, 1234.5])("may count its ids from %d", async (id, { rig }) => {
     const { gd, old } = await withOldClient(rig, { store: new MemoryStore() });
     const got = [echo(gd, "message"), echo(gd, "n")];
@@ -137,8 +192,16 @@ describe.concurrent("a 1.x sender", () => {
 });
 
 describe.concurrent("a 1.x receiver", () => {
-  const payloads = [{ a: 1 }, Buffer.from("hi"), [1, 2], null, undefined, new URL("http://localhost/a")];
-  const texts = ["[object Object]", "hi", "1,2", "null", "undefined", "http://localhost/a"];
+  const payloads = [
+    { a: 1 },
+    Buffer.from("hi"),
+    [1, 2],
+    null,
+    undefined,
+    new URL("http://localhost/a"),
+    new Error("no"),
+  ];
+  const texts = ["[object Object]", "hi", "1,2", "null", "undefined", "http://localhost/a", "Error: no"];
 
   function textsAt(old) {
     const got = [];
@@ -182,6 +245,10 @@ describe.concurrent("a 1.x program on version 2 at both ends", () => {
     const { client, server } = await rig.pair({ server: { lastAcked: 1.8e15 } });
     echo(server, "n");
     expect(await client.setId(1.8e15 + 1).emitWithAck("n", 1)).toBe(1);
+  });
+
+  test("is refused an id that its store could not keep", ({ rig }) => {
+    expect(() => rig.wrap(null, { store: new MemoryStore() }).setId(1.8e15)).toThrow(/less than 2\^48/);
   });
 
   test("sends an object with send() as an object", async ({ rig }) => {

@@ -141,6 +141,7 @@ export class Admission implements LinkSink {
   packet(event: string, args: unknown[]): void {
     const { protocol } = this.node.settings;
     if (event === "disconnect") return this.disconnected();
+    if (event === "disconnecting") return;
     const packet = readV1(event, args);
     if (!packet || (this.hello && !packet.isFallback)) return this.guard(() => this.holdPlain(event, args));
     if (this.hello || protocol === 2) return;

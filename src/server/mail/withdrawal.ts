@@ -47,7 +47,10 @@ export async function withdrawExpired(
   const value = result === "too late" ? null : rowFor(failure("EXPIRED", { event: view.event, delivered })).value;
   const correction = { key: provisional.key, value, expect: provisional.value };
   decided(result);
-  await node.persist(() => writeDeadLetters(store, [correction], settings));
+  // A removal applies no limit, or the other provisional letters would push real ones out.
+  await node.persist(() =>
+    value ? writeDeadLetters(store, [correction], settings) : store.writeRows(DEAD_LETTERS, [correction]),
+  );
 }
 
 /** Most letters are long delivered by their deadline, and must not pass through the dead letters for nothing. */

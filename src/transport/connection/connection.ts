@@ -3,7 +3,15 @@
 import type { Cancel } from "../../common/clock.js";
 import type { Batch, Endpoint } from "../../protocol/endpoint.js";
 import { messageOf, SocketGDError } from "../../protocol/errors.js";
-import { DATA, HELLO, PARTING, type Frame, type Hello, type Introduction } from "../../protocol/frames.js";
+import {
+  DATA,
+  HELLO,
+  PARTING,
+  type Frame,
+  type Hello,
+  type Introduction,
+  type PartingFrame,
+} from "../../protocol/frames.js";
 import type { Pending } from "../sending/pending.js";
 import { transition, type Transitions } from "../states.js";
 import type { SocketLike } from "../types.js";
@@ -13,7 +21,7 @@ import { answerCallback, readFrame, type LinkSink, type SocketHolder, type Socke
 import { HANDSHAKE_PATIENCE, V2Wire } from "./v2-wire.js";
 import type { Wire } from "./wire.js";
 
-const MAX_TICK_MS = 500;
+const MAX_TIMER_MS = 500;
 /** In handshake timeouts: how long a peer that has spoken version 2 before may stay silent. */
 const KNOWN_PEER_PATIENCE = 4;
 
@@ -27,14 +35,15 @@ export interface ConnectionHost extends V1Host {
   /** Passes on a socket's own event, or a plain socket.io message. */
   forward(event: string, args: unknown[], isPlain: boolean): void;
   /** Runs at intervals while anything is unanswered. */
-  tick(now: number): void;
+  onTimer(now: number): void;
   wireEnded(): void;
   beforeDisconnect(): void;
+  beforeConnect(): void;
   /** The hub has given this client's name to another. */
   evicted(error: SocketGDError): void;
 }
 
-/** `v2` is missing only under `protocol: 1`. Beside the 1.x wire it still knocks, and listens for a hello. */
+/** `v2` is missing only under `protocol: 1`. Beside the 1.x wire it still sends hellos, and listens for one. */
 type ConnectionState =
   | { readonly is: "detached"; readonly v1?: never; readonly v2?: never }
   | { readonly is: "waiting"; early?: EarlyPackets; readonly v1?: never; readonly v2?: never }
@@ -47,9 +56,13 @@ const TRANSITIONS: Transitions<ConnectionState> = {
   detached: ["waiting"],
   // There is a socket, but it is not connected or the store has not loaded.
   waiting: ["greeting", "waiting", "detached"],
+  // A hello has gone out, and nothing has come back.
   greeting: ["trying 1.x", "1.x", "version 2", "waiting"],
+  // Some messages go on the 1.x wire, in case the silent peer is 1.x.
   "trying 1.x": ["1.x", "version 2", "waiting"],
+  // The peer has spoken 1.x or stayed silent for long, or `protocol: 1` is set.
   "1.x": ["version 2", "waiting"],
+  // The 1.x wire is ruled out for now. The handshake is over only once the endpoint has a session.
   "version 2": ["1.x", "waiting"],
 };
 
@@ -62,6 +75,8 @@ export class Connection implements LinkSink, SocketHolder {
   link: SocketLink | undefined;
   private state: ConnectionState = { is: "detached" };
   private peerWasV1 = false;
+  /** It came while the store was loading, from a peer that will not send it again. */
+  private parting: PartingFrame | undefined;
   /** A server socket that was still connected when another took its place, and the stream that it spoke for. */
   private displaced: { socket: SocketLike; stream: string | undefined } | undefined;
   private stopTimer: Cancel | undefined;
@@ -121,8 +136,13 @@ export class Connection implements LinkSink, SocketHolder {
     this.host.beforeDisconnect();
   }
 
+  beforeConnect(): void {
+    this.host.beforeConnect();
+  }
+
   /** Begins the handshake once the socket is connected and the stored state is here. */
   start(): void {
+    if (this.parting && this.host.isReady) this.takeParting(this.parting);
     const { host, link, state } = this;
     if (state.is !== "waiting" || !link?.socket.connected || !host.isReady) return;
     const { protocol, clock } = host.settings;
@@ -149,14 +169,19 @@ export class Connection implements LinkSink, SocketHolder {
   }
 
   /** A peer that is about to be disconnected, and has not shown what it speaks, may be 1.x. */
-  stopGreeting(link: SocketLink): void {
+  tryV1BeforeLeaving(link: SocketLink): void {
     if (this.host.settings.protocol !== 2 && this.endpoint.peerStream === undefined) this.tryV1(link);
   }
 
   frame(payload: unknown): void {
     if (this.host.settings.protocol === 1) return;
     this.start();
-    if (this.wire) this.receive((now) => this.takeFrame(readFrame(payload), now));
+    if (this.wire) return this.receive((now) => this.takeFrame(readFrame(payload), now));
+    if (this.host.isReady) return;
+    this.receive(() => {
+      const frame = readFrame(payload);
+      if (frame.type === PARTING) this.parting = frame;
+    });
   }
 
   packet(event: string, args: unknown[]): void {
@@ -171,7 +196,7 @@ export class Connection implements LinkSink, SocketHolder {
       return host.forward(event, args, !(args[0] instanceof Error));
     }
     answerCallback(args);
-    // The sender of a fallback is version 2, and resends it after the handshake.
+    // A version 2 sender that only tried the 1.x wire marks the packet as a fallback, and resends it after the handshake.
     if (!packet.isFallback || host.settings.protocol === 1) this.receiveV1(packet);
   }
 
@@ -202,9 +227,9 @@ export class Connection implements LinkSink, SocketHolder {
     this.state.v2?.transmit(now);
     this.state.v1?.transmit(now);
     if (this.stopTimer || this.wire !== wire) return;
-    const usualMs = Math.min(MAX_TICK_MS, probeIntervalMs / 2, handshakeTimeoutMs / 2, stallWarningMs / 2);
-    const tickMs = Math.min(wire.tickInMs(now, usualMs), this.endpoint.inbox.unanswered > 0 ? usualMs : Infinity);
-    if (tickMs !== Infinity) this.stopTimer = clock.after(tickMs, () => this.tick(link));
+    const usualMs = Math.min(MAX_TIMER_MS, probeIntervalMs / 2, handshakeTimeoutMs / 2, stallWarningMs / 2);
+    const timerMs = Math.min(wire.timerInMs(now, usualMs), this.endpoint.inbox.unanswered > 0 ? usualMs : Infinity);
+    if (timerMs !== Infinity) this.stopTimer = clock.after(timerMs, () => this.onTimer(link));
   }
 
   private moveTo(next: ConnectionState): void {
@@ -246,7 +271,7 @@ export class Connection implements LinkSink, SocketHolder {
   private takeFrame(frame: Frame, now: number): void {
     const { host, endpoint, state } = this;
     if (state.is !== "version 2") {
-      state.v1?.giveWay();
+      state.v1?.yieldToVersion2();
       this.peerWasV1 = false;
       this.moveTo({ is: "version 2", v2: state.v2 });
     }
@@ -266,6 +291,11 @@ export class Connection implements LinkSink, SocketHolder {
     }
   }
 
+  private takeParting(frame: PartingFrame): void {
+    this.parting = undefined;
+    this.receive((now) => this.endpoint.receiveParting(frame, now));
+  }
+
   private tryV1(link: SocketLink): void {
     const { state } = this;
     if (state.is !== "greeting") return;
@@ -275,7 +305,7 @@ export class Connection implements LinkSink, SocketHolder {
   private agreeOnV1(link: SocketLink): V1Wire {
     const { is, v2, v1 = new V1Wire(this.host, this.endpoint, link) } = this.state;
     if (is !== "1.x") this.moveTo({ is: "1.x", v1, v2 });
-    v1.stopRationing();
+    v1.confirmPeer();
     return v1;
   }
 
@@ -294,26 +324,26 @@ export class Connection implements LinkSink, SocketHolder {
     this.host.raise("warning", new SocketGDError("SECOND_CLIENT", text));
   }
 
-  private tick(link: SocketLink): void {
+  private onTimer(link: SocketLink): void {
     const { host, state } = this;
     const now = host.settings.clock.now();
     this.stopTimer = undefined;
     host.schedule();
-    if (state.is !== "1.x" && state.v2?.tick(now) === "dead") {
+    if (state.is !== "1.x" && state.v2?.onTimer(now) === "dead") {
       this.stop();
       return link.dropConnection();
     }
-    if (state.is === "greeting" || state.is === "trying 1.x") this.bearSilence(link, now - state.since);
-    host.tick(now);
-    this.state.v1?.tick(now);
+    if (state.is === "greeting" || state.is === "trying 1.x") this.fallBackAfterSilence(link, now - state.since);
+    host.onTimer(now);
+    this.state.v1?.onTimer(now);
   }
 
-  private bearSilence(link: SocketLink, silentMs: number): void {
+  private fallBackAfterSilence(link: SocketLink, silentMs: number): void {
     const { protocol, handshakeTimeoutMs } = this.host.settings;
     const timeouts = silentMs / handshakeTimeoutMs;
     if (protocol === 2 || timeouts < (this.endpoint.peerStream === undefined ? 1 : KNOWN_PEER_PATIENCE)) return;
     if (timeouts >= HANDSHAKE_PATIENCE) return void this.agreeOnV1(link);
     this.tryV1(link);
-    this.state.v1?.renewRation();
+    this.state.v1?.renewTrialQuota();
   }
 }

@@ -28,13 +28,16 @@ export interface DepartureHost extends PartHost {
 export class Departure {
   /** The link that is disconnected as soon as the handshake or the store allows. */
   leaving: SocketLink | undefined;
+  /** A link that has been disconnected ahead of its turn. Its socket may have a new connection by now. */
+  private cutShort: SocketLink | undefined;
+  /** A listener that disconnects in answer to a warning or to the `disconnect` event must not start it all again. */
   private isDisconnecting = false;
 
   constructor(
     private readonly host: DepartureHost,
     private readonly connection: Pick<
       Connection,
-      "link" | "wire" | "protocol" | "isAgreed" | "stopGreeting" | "detach"
+      "link" | "wire" | "protocol" | "isAgreed" | "tryV1BeforeLeaving" | "detach"
     >,
     private readonly endpoint: Pick<Endpoint<Pending>, "outbox" | "queue" | "part">,
   ) {}
@@ -55,6 +58,14 @@ export class Departure {
         this.disconnect(link, close, true);
         resume();
       });
+  }
+
+  /** Stops waiting, if a `disconnect` or a `close` waits. */
+  finishNow(): void {
+    const { link } = this.connection;
+    if (!link || (this.leaving !== link && !this.host.ending)) return;
+    this.disconnect(link, undefined, true);
+    this.cutShort = link;
   }
 
   /** Sends nothing more. */
@@ -95,15 +106,18 @@ export class Departure {
 
   /** Sends all that can go without waiting. It also runs when the application disconnects the socket itself. */
   sendLast(): void {
+    if (!this.isDisconnecting) this.whileDisconnecting(() => this.sendOrWarn());
+  }
+
+  private sendOrWarn(): void {
     const { host, connection, endpoint } = this;
     const { store, clock } = host.settings;
-    if (this.isDisconnecting) return;
     const sentEarlierEnd = this.sentEnd;
     connection.wire?.hurry();
     host.flushOutput();
     const { link, isAgreed } = connection;
     if (!link?.socket.connected || host.pending === 0) return;
-    if (!isAgreed) connection.stopGreeting(link);
+    if (!isAgreed) connection.tryV1BeforeLeaving(link);
     const parted = isAgreed || store ? 0 : endpoint.part(clock.now());
     host.flushOutput();
 
@@ -130,13 +144,19 @@ export class Departure {
 
   private disconnect(link: SocketLink, close: boolean | undefined, sendsFirst: boolean): void {
     const { connection } = this;
+    if (link === this.cutShort) return;
     if (sendsFirst && connection.link === link) this.sendLast();
+    if (connection.link === link || !link.isHeld) this.whileDisconnecting(() => link.socket.disconnect(close));
+    if (connection.link === link) connection.detach();
+  }
+
+  private whileDisconnecting(task: () => void): void {
+    const was = this.isDisconnecting;
     this.isDisconnecting = true;
     try {
-      if (connection.link === link || !link.isHeld) link.socket.disconnect(close);
+      task();
     } finally {
-      this.isDisconnecting = false;
+      this.isDisconnecting = was;
     }
-    if (connection.link === link) connection.detach();
   }
 }

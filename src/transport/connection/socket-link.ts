@@ -13,6 +13,7 @@ const DEFAULT_HTTP_BUFFER_BYTES = 1_000_000;
 const MAX_FORWARDED_EVENTS = 1000;
 const MANAGER_EVENT = /^reconnect(_attempt|_error|_failed)?$/;
 const OLD_CLIENT_EVENT = /^(error|p[io]ng|connect(ing|_timeout)|reconnect(ing|_attempt|_error|_failed)?)$/;
+const SHUTDOWN = "server shutting down";
 const PEEKS = Symbol();
 /** Shared with other copies of this package. */
 const HOLDER = Symbol.for("socketgd.holder");
@@ -27,6 +28,7 @@ export interface SocketHolder {
   /** Another has taken the socket. */
   displace(): void;
   beforeDisconnect(): void;
+  beforeConnect(): void;
 }
 
 interface Engine {
@@ -48,6 +50,9 @@ interface SocketInternals extends SocketLike {
   readonly _opts?: { retries?: number };
   /** A server socket's middleware. */
   readonly fns?: unknown[];
+  /** A client socket has these while it is connected or trying to be. */
+  readonly subs?: unknown;
+  connect?(): unknown;
   readonly flags?: { fromQueue?: boolean };
   onAny?(listener: AnyListener): void;
   offAny?(listener: AnyListener): void;
@@ -87,9 +92,17 @@ function flushThenDisconnect(this: SocketInternals, close?: boolean): unknown {
   return (Object.getPrototypeOf(this) as SocketLike).disconnect.call(this, close);
 }
 
+/** A disconnect that still waits has to happen first, or the old connection would go on under new credentials. */
+function leaveThenConnect(this: SocketInternals): unknown {
+  this[HOLDER]?.beforeConnect();
+  return (Object.getPrototypeOf(this) as SocketInternals).connect?.call(this);
+}
+
 /** All that touches a socket.io socket. */
 export class SocketLink {
   readonly socket: SocketInternals;
+  /** A client's socket was connecting when it was wrapped, and has not failed or been cut since. */
+  isFirstAttempt: boolean;
   private readonly listeners = new Map<string, AnyListener>();
   private holder: SocketHolder | undefined;
   /** Our packets that socket.io has read, and hands to their listeners in a moment. */
@@ -106,7 +119,9 @@ export class SocketLink {
       if (args.length > 1) answerCallback(args);
       this.sink.frame(args[0]);
     });
-    if (!this.isServerSide) this.listen("connect");
+    this.isFirstAttempt = !!this.socket.subs;
+    if (!this.isServerSide) for (const event of ["connect", "connect_error"]) this.listen(event);
+    else this.listen("disconnecting");
     this.listen("disconnect");
     this.peekAtPackets();
   }
@@ -139,12 +154,19 @@ export class SocketLink {
     const { socket } = this;
     socket[HOLDER]?.displace();
     socket[HOLDER] = this.holder = holder;
-    if (!Object.hasOwn(socket, "disconnect")) socket.disconnect = flushThenDisconnect;
+    if (Object.hasOwn(socket, "disconnect")) return;
+    socket.disconnect = flushThenDisconnect;
+    // A client's socket has a second name for each.
+    if (socket.connect)
+      Object.assign(socket, { close: flushThenDisconnect, connect: leaveThenConnect, open: leaveThenConnect });
   }
 
   listen(event: string): void {
     if (this.listeners.has(event) || event === "newListener" || event === "removeListener") return;
     this.attach(event, (...args: unknown[]) => {
+      if (event === "disconnect" || event === "connect_error") this.isFirstAttempt = false;
+      // This is `io.close()`, for which socket.io 2.5 gives no reason.
+      if (event === "disconnecting" && (args[0] ?? SHUTDOWN) === SHUTDOWN) this.holder?.beforeDisconnect();
       if (event === "disconnect" && args[0] === "client namespace disconnect") this.takeUndispatched();
       else this.dispatched(args);
       this.sink.packet(event, args);

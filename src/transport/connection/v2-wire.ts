@@ -33,13 +33,13 @@ export class V2Wire implements Wire {
   /** The endpoint has queued the answers itself. */
   release(): void {}
 
-  tickInMs(_now: number, usualMs: number): number {
+  timerInMs(_now: number, usualMs: number): number {
     const { session, limits, awaitsPeer } = this.endpoint;
     const isWaiting = session ? awaitsPeer : this.knockAfterMs <= limits.handshakeTimeoutMs * HANDSHAKE_PATIENCE;
     return isWaiting ? usualMs : Infinity;
   }
 
-  tick(now: number): "dead" | undefined {
+  onTimer(now: number): "dead" | undefined {
     if (this.endpoint.session) return this.endpoint.checkLink(now);
     if (now - this.startedAt < this.knockAfterMs) return undefined;
     // Middleware may have dropped the hello.

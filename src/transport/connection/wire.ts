@@ -9,10 +9,10 @@ export interface Wire {
   transmit(now: number): void;
   /** The store has the batch, so its answers may leave. */
   release(batch: Batch<Pending>): void;
-  /** How soon `tick` is needed at the latest; Infinity if nothing is awaited. */
-  tickInMs(now: number, usualMs: number): number;
+  /** How soon `onTimer` is needed at the latest; Infinity if nothing is awaited. */
+  timerInMs(now: number, usualMs: number): number;
   /** Does what waits on time. "dead" means that the connection has to be dropped. */
-  tick(now: number): "dead" | undefined;
+  onTimer(now: number): "dead" | undefined;
   /** Sends the rest without waiting for the link, as the connection is about to end. */
   hurry(): void;
   /** Returns the test of whether all that was sent so far has arrived. */

@@ -98,7 +98,9 @@ export class Deliverer {
     ack.reject = (error) => this.reject(message, error);
     if (settings.ackMode === "cumulative") this.noteUnacked(message);
     let promises: PromiseLike<unknown>[] | undefined;
+    let takesAck = false;
     for (const { callback } of this.routes.takeListeners(message.event, route)) {
+      takesAck ||= callback.length > 1;
       try {
         const result = callback(data, ack, message.id, info);
         if (isThenable(result)) {
@@ -110,7 +112,7 @@ export class Deliverer {
     }
     if (auto && promises) void Promise.all(promises).then(() => ack());
     else if (auto) ack();
-    else if (message.state === SEEN) this.stalls.leftUnacked(message, promises !== undefined);
+    else if (message.state === SEEN) this.stalls.leftUnacked(message, promises !== undefined, takesAck);
   }
 
   private listenerFailed(message: Incoming, cause: unknown, auto: boolean): void {

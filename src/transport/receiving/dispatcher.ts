@@ -68,7 +68,7 @@ export class Dispatcher {
     this.deliverer.sweep(message);
   }
 
-  tick(now: number): void {
+  onTimer(now: number): void {
     const { checking } = this;
     if (checking?.state === QUEUED && now - checking.arrivedAt >= this.host.settings.stallWarningMs) {
       this.deliverer.reject(checking, new Error("A check never called next()"));

@@ -24,8 +24,10 @@ export class Stalls {
     private readonly routes: Pick<Routes, "isServed">,
   ) {}
 
-  /** `mayAckLater`: a listener returned a promise. */
-  leftUnacked(message: Incoming, mayAckLater: boolean): void {
+  /** `mayAckLater`: a listener returned a promise. `takesAck`: one has a parameter for the `ack` function. */
+  leftUnacked(message: Incoming, mayAckLater: boolean, takesAck: boolean): void {
+    // Outside a window, only other messages' acks wait for it, so nothing is gained by giving it time.
+    if (!takesAck && !message.stream.isResent) message.stalled = true;
     if (message.redelivered && message.stream.isResent && !mayAckLater && this.host.settings.ackMode === "manual") {
       this.warn("repeat", message, "NOT_ACKED", `comes again after each reconnect until it is acked. ${ACK_ADVICE}`);
     }

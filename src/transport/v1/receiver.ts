@@ -5,7 +5,7 @@ import type { ResetReason } from "../../protocol/endpoint.js";
 import { expectOfPeer, SocketGDError } from "../../protocol/errors.js";
 import { Incoming, QUEUED, SEEN, type Inbox } from "../../protocol/inbox.js";
 import type { PartHost } from "../part.js";
-import { HeldAcks, type AckHost } from "./acks.js";
+import { HeldAcks, HOLD_MS, type AckHost } from "./acks.js";
 import { ACK_EVENT, sizeOfParsed, type V1Packet } from "./format.js";
 import { V1Stream } from "./stream.js";
 
@@ -45,24 +45,26 @@ export class V1Receiver {
     stream.highestSeen = Math.max(stream.highestSeen, id);
     if (stream.settled.has(id)) return inbox.answerAgain(id);
     const earlier = stream.unsettled.get(id);
-    // A resend reaches a listener that did not ack, as in 1.x, unless a later ack is about to clear it.
-    if (earlier && (earlier.state !== SEEN || stream.isBeyond(id))) return void inbox.duplicates++;
+    if (earlier && !this.isDueAgain(earlier)) return void inbox.duplicates++;
     if (earlier) inbox.remove(earlier);
-    if (!inbox.canHold(stream)) this.makeRoom(stream);
-    expectOfPeer(inbox.canHold(stream), "too much is waiting for a listener");
+    while (!inbox.canHold(stream)) expectOfPeer(this.makeRoom(stream, now), "too much is waiting for a listener");
     const redelivered = earlier !== undefined || id <= this.doubtfulThrough;
     const message = new Incoming(stream, id, `${stream.id}:${id}`, event, data, undefined, size, redelivered, now);
     inbox.hold(message);
     acks.arrived(message);
   }
 
-  tickInMs(now: number): number {
+  timerInMs(now: number): number {
     return this.acks?.expiresInMs(now) ?? Infinity;
   }
 
-  tick(now: number): void {
+  onTimer(now: number): void {
     this.acks?.expire(now);
     this.sendAcks([]);
+  }
+
+  endHolds(): void {
+    this.acks?.expire(Infinity);
   }
 
   sendAcks(storedIds: readonly number[]): void {
@@ -89,6 +91,12 @@ export class V1Receiver {
     if (lastId >= 0) this.sweepBelow(acks.stream, lastId);
   }
 
+  /** A resend reaches a listener that did not ack, as in 1.x, unless it is sure to or a later ack covers the message. */
+  private isDueAgain({ state, session, stream, id }: Incoming): boolean {
+    const willAck = this.host.settings.ackMode === "auto" && session === this.inbox.session;
+    return state === SEEN && !willAck && !stream.isBeyond(id);
+  }
+
   private acksFor(id: number, event: string, data: unknown): HeldAcks {
     const { inbox, host } = this;
     let stream = this.acks?.stream ?? [...inbox.streams.values()].filter((each) => each instanceof V1Stream).pop();
@@ -112,11 +120,11 @@ export class V1Receiver {
     this.sweepAboveCount = unsettled.size + Math.min(settings.windowMessages, 1024);
   }
 
-  /** Closing the connection would only bring all of it again, so the older half of what nobody acks is let go. */
-  private makeRoom(stream: V1Stream): void {
+  /** Closing the connection would only bring all of it again, so the older half of what nobody acks is let go, if any. */
+  private makeRoom(stream: V1Stream, now: number): boolean {
     const { host, inbox } = this;
-    const isUnwanted = ({ state, id, event }: Incoming): boolean =>
-      state === SEEN || (state === QUEUED && !stream.holding.has(id) && !host.deliveries.isServed(event));
+    const isUnwanted = ({ state, arrivedAt, event }: Incoming): boolean =>
+      state === SEEN || (state === QUEUED && now - arrivedAt >= HOLD_MS && !host.deliveries.isServed(event));
     const unwanted = stream.unsettled.values().filter(isUnwanted);
     const older = unwanted.slice(0, Math.ceil(unwanted.length / 2));
     const unheard = older.filter(({ state }) => state === QUEUED);
@@ -125,9 +133,10 @@ export class V1Receiver {
       stream.holding.delete(message.id);
       this.fractionalIds?.delete(message.id);
     }
-    if (unheard.length === 0) return;
+    if (unheard.length === 0) return older.length > 0;
     const { event } = unheard[0];
     const text = `${unheard.length} messages from a 1.x peer found no listener, and were dropped to make room. Add one.`;
     host.later(() => host.raise("warning", new SocketGDError("NO_LISTENER", text, { event })));
+    return true;
   }
 }

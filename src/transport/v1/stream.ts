@@ -21,8 +21,12 @@ export class V1Stream extends InboundStream {
 
   /** What 1.x calls `lastAcked`: the highest ack that nothing holds back. */
   override get position(): number {
+    const { unsettled, holding } = this;
     let end = Infinity;
-    for (const { id, state, stalled } of this.holding.values()) if (id < end && state !== GONE && !stalled) end = id;
+    // A burst of acks makes the one large, and a listener that never acks the other.
+    for (const { id, state, stalled } of (unsettled.size < holding.size ? unsettled : holding).values()) {
+      if (id < end && state !== GONE && !stalled && holding.has(id)) end = id;
+    }
     return this.settled.highestBelow(end);
   }
 

@@ -1,5 +1,5 @@
 // One connection's traffic on the 1.x wire. Until the peer has shown that it is 1.x, it may be a late version 2 that
-// ignores this wire. So it gets a ration of messages at a time, and nothing fails for being unfit for 1.x.
+// ignores this wire. So it gets a quota of messages at a time, and nothing fails for being unfit for 1.x.
 import { decodeBody, REPLIED, SWEPT, type MessageBody } from "../../protocol/codec.js";
 import type { Batch, Endpoint } from "../../protocol/endpoint.js";
 import { expectOfPeer } from "../../protocol/errors.js";
@@ -12,6 +12,8 @@ import { ACK_EVENT, FALLBACK_MARK, sizeOfParsed, writeV1, type V1Packet } from "
 import type { IdShifts } from "./ids.js";
 import { V1Receiver, type ReceiverHost } from "./receiver.js";
 
+const RECEIPT_WAIT_MS = 100;
+
 export interface V1Host extends ReceiverHost {
   readonly idShifts: IdShifts | undefined;
   /** Gives the message up. */
@@ -22,7 +24,7 @@ export interface V1Host extends ReceiverHost {
 export class V1Wire implements Wire {
   private readonly receiver: V1Receiver;
   /** What may still be sent to a peer that may not be 1.x. Undefined once it is known to be. */
-  private ration: { messages: number; bytes: number } | undefined = { messages: 0, bytes: 0 };
+  private trialQuota: { messages: number; bytes: number } | undefined = { messages: 0, bytes: 0 };
   private queue!: SendQueue<Pending>;
 
   constructor(
@@ -41,15 +43,15 @@ export class V1Wire implements Wire {
   /** Sends everything unacked again. The receiving half goes on, as the peer will not repeat what is in work. */
   resend(): void {
     this.queue = this.endpoint.queue = new SendQueue(this.endpoint.outbox);
-    this.renewRation();
+    this.renewTrialQuota();
   }
 
-  renewRation(): void {
-    this.ration &&= { messages: this.host.settings.windowMessages, bytes: this.link.maxFrameBytes };
+  renewTrialQuota(): void {
+    this.trialQuota &&= { messages: this.host.settings.windowMessages, bytes: this.link.maxFrameBytes };
   }
 
-  stopRationing(): void {
-    this.ration = undefined;
+  confirmPeer(): void {
+    this.trialQuota = undefined;
   }
 
   receive(packet: V1Packet, now: number): void {
@@ -58,9 +60,9 @@ export class V1Wire implements Wire {
   }
 
   transmit(now: number): void {
-    const { queue, host, ration } = this;
+    const { queue, host, trialQuota } = this;
     const mark = host.settings.protocol === 1 ? [] : [FALLBACK_MARK];
-    while (!ration || (ration.messages > 0 && ration.bytes > 0)) {
+    while (!trialQuota || (trialQuota.messages > 0 && trialQuota.bytes > 0)) {
       const message = queue.peek(this.sendableEnd);
       queue.done.length = 0;
       if (!message) return;
@@ -72,7 +74,7 @@ export class V1Wire implements Wire {
       if (message.expiresAt !== 0 && message.expiresAt <= now) host.unsendable(message, "EXPIRED");
       else if (!obstacle && this.trySend(event, payload, ...mark)) this.markSent(message);
       // Version 2 could carry it, so it waits until the peer is known.
-      else if (ration) return;
+      else if (trialQuota) return;
       else host.unsendable(message, obstacle || "UNENCODABLE");
     }
   }
@@ -82,33 +84,41 @@ export class V1Wire implements Wire {
     this.receiver.sendAcks(answers.acks.concat(answers.replies.map(({ id }) => id)));
   }
 
-  tickInMs(now: number, usualMs: number): number {
-    return Math.min(this.ration ? usualMs : Infinity, this.receiver.tickInMs(now));
+  timerInMs(now: number, usualMs: number): number {
+    return Math.min(this.trialQuota ? usualMs : Infinity, this.receiver.timerInMs(now));
   }
 
-  tick(now: number): undefined {
-    this.receiver.tick(now);
+  onTimer(now: number): undefined {
+    this.receiver.onTimer(now);
   }
 
   /** Held acks would be lost with the connection, and their messages run again. */
   hurry(): void {
-    this.receiver.tick(Infinity);
+    this.receiver.endHolds();
+    this.receiver.sendAcks([]);
   }
 
-  /** This wire has no word of a message's arrival but its ack. */
+  /** This wire has no word of a message's arrival but its ack, which may never come, so a short wait stands in. */
   askForReceipt(): () => boolean {
-    return () => false;
+    let hasWaited = false;
+    this.host.settings.clock.after(RECEIPT_WAIT_MS, () => {
+      hasWaited = true;
+      this.host.schedule();
+    });
+    return () => hasWaited;
   }
 
   /** The peer has turned out to be version 2, and so has ignored what it was sent. */
-  giveWay(): void {
+  yieldToVersion2(): void {
     if (this.endpoint.queue === this.queue) this.endpoint.queue = undefined;
   }
 
   /** The peer may have handled what it was sent. */
   end(): void {
     const { outbox, inbox } = this.endpoint;
-    this.giveWay();
+    this.yieldToVersion2();
+    // A program saves `lastAcked()` now, for the next connection.
+    this.receiver.endHolds();
     inbox.close();
     for (const message of outbox.messages.values()) message.redelivered ||= message.exposed;
   }
@@ -135,9 +145,9 @@ export class V1Wire implements Wire {
     this.host.transmitted(message, message.exposed);
     message.exposed = true;
     this.queue.shift();
-    if (!this.ration) return;
-    this.ration.messages--;
-    this.ration.bytes -= message.body.length;
+    if (!this.trialQuota) return;
+    this.trialQuota.messages--;
+    this.trialQuota.bytes -= message.body.length;
   }
 
   /** Over `maxHttpBufferSize`, a message cuts the connection, and would do so on every resend. */

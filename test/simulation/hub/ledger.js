@@ -162,8 +162,10 @@ export class Ledger {
   #checkRepeat(receiver, copy, redelivered) {
     const { deliveries, ackSeenBy } = copy;
     this.world.count("repeat");
-    // While two nodes contend for a peer, the flagged copy can be handled before the unflagged one.
-    const isOvertaken = receiver.isDeposed && deliveries.every((other) => other.redelivered);
+    // The first copy left unflagged, and a slow node can handle it after the flagged one has reached another peer: the
+    // same name's next owner, or the next user of a client with no store.
+    const wentElsewhere = (other) => receiver.isDeposed || (receiver.isPeer && other.receiver.name !== receiver.name);
+    const isOvertaken = deliveries.every((other) => other.redelivered && wentElsewhere(other));
     this.#require(redelivered || isOvertaken, "unflagged repeat", copy);
     const isSameReceiver = deliveries.some((other) => other.receiver === receiver);
     this.#require(!isSameReceiver, "handled twice", copy, "by the same receiver");
