@@ -1,9 +1,14 @@
-import { request as plainRequest, validateHeaderName, validateHeaderValue } from "node:http";
-import { request as secureRequest } from "node:https";
-import { bytesOf } from "../shared/encoding.js";
+import { validateHeaderName, validateHeaderValue } from "node:http";
+import { bytesOf, charsetOf } from "../shared/encoding.js";
 import { invalid, requireCount, requireKnown, requireOneOf, requireText } from "../shared/errors.js";
 import { DeliveryError } from "./failures.js";
-import type { Attempt, HttpResponse, OutgoingRecord } from "./types.js";
+import { agentFor, type TlsOptions } from "./http-agent.js";
+import { ACCEPTED_CODINGS, type HttpAnswer } from "./http-exchange.js";
+import { unreachable } from "./http-failures.js";
+import { follow } from "./http-redirects.js";
+import type { Attempt, OutgoingRecord } from "./types.js";
+
+export type { HttpAnswer, TlsOptions };
 
 export type HttpAuth =
   | { readonly type: "basic"; readonly username: string; readonly password: string }
@@ -19,14 +24,22 @@ export interface HttpDestination {
   readonly auth?: HttpAuth;
   /** The timeout covers the whole exchange, redirects and body included. The default is 30,000. */
   readonly timeoutMs?: number;
-  /** The default is 1 MiB. */
+  /** The limit holds before and after decompression. The default is 1 MiB. */
   readonly maxResponseBytes?: number;
+  /** A private authority and a client certificate, which are never written to the store. */
+  readonly tls?: TlsOptions;
+  /** Requests go through a CONNECT tunnel at this URL, which may hold a user and a password. */
+  readonly proxy?: string;
+  /** Sends `Idempotency-Key` in quotes, as the IETF draft asks. Most services take it bare, which is the default. */
+  readonly quoteIdempotencyKey?: boolean;
 }
 
-export const HTTP_OPTIONS = ["url", "method", "headers", "auth", "timeoutMs", "maxResponseBytes"];
+export const HTTP_OPTIONS = [
+  ...["url", "method", "headers", "auth", "timeoutMs", "maxResponseBytes"],
+  ...["tls", "proxy", "quoteIdempotencyKey"],
+];
 const METHODS = ["GET", "POST", "PUT", "PATCH", "DELETE"];
-const REDIRECTS = [301, 302, 303, 307, 308];
-const MAX_REDIRECTS = 5;
+const CLIENT_HEADERS = { "user-agent": "socketgd", "accept-encoding": ACCEPTED_CODINGS };
 
 function authHeader(auth: HttpAuth | undefined): Record<string, string> {
   if (auth === undefined) return {};
@@ -50,104 +63,71 @@ export function checkHeaders(headers: Readonly<Record<string, string>>): void {
   }
 }
 
-function retryAfterMs(header: string | undefined): number | undefined {
-  const waitMs = /^\d+$/.test(header ?? "") ? Number(header) * 1000 : Date.parse(header ?? "") - Date.now();
-  return waitMs > 0 ? waitMs : undefined;
+/** A later header replaces an earlier one in any case of letters. A null is left out, not sent as "null". */
+function mergeHeaders(...sets: (Readonly<Record<string, string | undefined>> | undefined)[]): Record<string, string> {
+  const pairs = sets.flatMap((set) => Object.entries(set ?? {}));
+  return Object.fromEntries(pairs.flatMap(([name, value]) => (value == null ? [] : [[name.toLowerCase(), value]])));
 }
 
-/** Errors name the origin only: a path or query may hold a secret. */
-function refusal(origin: string, response: HttpResponse): DeliveryError {
-  const { status, headers } = response;
-  const retry = status === 408 || status === 429 || status >= 500;
-  const remedy = retry ? "" : " Check the destination's URL, its auth and the record.";
-  const details = { retry, retryAfterMs: retryAfterMs(headers["retry-after"]), response };
-  return new DeliveryError("HTTP_STATUS", `${origin} answered ${status}.${remedy}`, details);
+export function contentTypeOf(body: unknown): string {
+  if (body instanceof Uint8Array) return "application/octet-stream";
+  return typeof body === "string" ? "text/plain; charset=utf-8" : "application/json";
 }
 
-interface Exchange {
-  readonly method: string;
-  readonly headers: Record<string, string>;
-  readonly body?: Uint8Array;
-  readonly signal: AbortSignal;
-  readonly maxBytes: number;
-}
-
-function exchange(url: URL, { body, maxBytes, ...options }: Exchange): Promise<HttpResponse & { cut: boolean }> {
-  return new Promise((resolve, reject) => {
-    const request = (url.protocol === "https:" ? secureRequest : plainRequest)(url, options, (response) => {
-      const chunks: Buffer[] = [];
-      let size = 0;
-      const finish = (cut: boolean): void =>
-        resolve({ status: response.statusCode ?? 0, headers: response.headers, body: Buffer.concat(chunks), cut });
-      response.on("error", reject).on("end", () => finish(false));
-      response.on("data", (chunk: Buffer) => {
-        if ((size += chunk.length) <= maxBytes) return void chunks.push(chunk);
-        finish(true);
-        response.destroy();
-      });
-    });
-    if (body) request.setHeader("content-length", body.length);
-    request.on("error", reject).end(body);
-  });
+/** Text goes out as UTF-8, so a server that is told another charset would misread all of it that is not ASCII. */
+function encodeBody(body: unknown, contentType: string): Uint8Array {
+  const bytes = bytesOf(body);
+  const charset = charsetOf(contentType) ?? "utf-8";
+  if (body instanceof Uint8Array || /^utf-?8$/.test(charset)) return bytes;
+  if (!/^utf-?(16|32)/.test(charset) && bytes.every((byte) => byte < 0x80)) return bytes;
+  const text = `Text is sent as UTF-8, but Content-Type says ${charset}. Correct the header, or pass bytes.`;
+  throw new DeliveryError("INVALID_ARGUMENT", text, { retry: false });
 }
 
 /** Checks the settings, and returns the function that makes one attempt. */
 export function httpSender(
   destination: HttpDestination,
-): (record: OutgoingRecord, attempt: Attempt) => Promise<HttpResponse> {
+  defaultTypeOf = contentTypeOf,
+): (record: OutgoingRecord, attempt: Attempt) => Promise<HttpAnswer> {
   requireKnown(destination, HTTP_OPTIONS, "an HTTP destination");
   if (!/^https?:\/\/[^/?#{]+([/?#]|$)/i.test(requireText(destination.url, "url")) || !URL.canParse(destination.url)) {
     throw invalid("Set url to an absolute http or https URL, with no macro in its host or port.");
   }
   const method = requireOneOf(String(destination.method ?? "POST").toUpperCase(), METHODS, "method");
   const timeoutMs = requireCount(destination.timeoutMs ?? 30_000, "timeoutMs");
-  const maxBytes = requireCount(destination.maxResponseBytes ?? 1024 * 1024, "maxResponseBytes");
+  const maxResponseBytes = requireCount(destination.maxResponseBytes ?? 1024 * 1024, "maxResponseBytes");
+  const quotesKey = requireOneOf(destination.quoteIdempotencyKey ?? false, [true, false], "quoteIdempotencyKey");
   const auth = authHeader(destination.auth);
   checkHeaders({ ...destination.headers, ...auth });
+  const agent = agentFor(new URL(destination.url), destination.tls, destination.proxy);
+  const route = destination.proxy === undefined ? "" : " through the proxy";
 
-  async function follow(url: URL, request: Exchange): Promise<HttpResponse> {
-    const { origin } = url;
-    for (let redirects = 0; ; redirects++) {
-      const { cut, ...response } = await exchange(url, request);
-      const { status, headers } = response;
-      if (status >= 200 && status < 300) {
-        if (!cut) return response;
-        const text = `${origin} took the record, but answered with over ${maxBytes} bytes. Raise maxResponseBytes.`;
-        throw new DeliveryError("RESPONSE_TOO_LARGE", text, { retry: false });
-      }
-      if (!REDIRECTS.includes(status) || !headers.location) throw refusal(origin, response);
-      const next = URL.canParse(headers.location, url.href) ? new URL(headers.location, url) : undefined;
-      if (next?.origin !== origin || redirects === MAX_REDIRECTS) {
-        const text = `${origin} redirects to another origin, or over ${MAX_REDIRECTS} times. Set url to the final address.`;
-        throw new DeliveryError("REDIRECT_REFUSED", text, { retry: false });
-      }
-      url = next;
-      // Only 303 says that the body was taken. Turning the others into a GET would lose the record.
-      if (status === 303) request = { ...request, method: "GET", body: undefined };
-    }
-  }
-
-  return async (record, { id, signal }) => {
+  return async (record, { id, attempt, signal }) => {
     const address = record.url ?? destination.url;
     if (!URL.canParse(address)) throw new DeliveryError("INVALID_ARGUMENT", "The URL is not valid.", { retry: false });
     const url = new URL(address);
-    const raw = record.body instanceof Uint8Array ? "application/octet-stream" : "text/plain; charset=utf-8";
-    const type = typeof record.body === "string" || record.body instanceof Uint8Array ? raw : "application/json";
-    const own = { "content-type": type, "idempotency-key": id };
-    const headers = { ...own, ...destination.headers, ...record.headers, ...auth };
-    const body = method === "GET" || record.body === undefined ? undefined : bytesOf(record.body);
+    const hasBody = method !== "GET" && record.body !== undefined;
+    const own = {
+      "content-type": hasBody ? defaultTypeOf(record.body) : undefined,
+      "idempotency-key": quotesKey ? JSON.stringify(id) : id,
+    };
+    const headers = mergeHeaders(CLIENT_HEADERS, own, destination.headers, record.headers, auth);
+    const body = hasBody ? encodeBody(record.body, headers["content-type"]) : undefined;
 
     const stop = new AbortController();
     const abort = (): void => stop.abort();
     const timer = setTimeout(abort, timeoutMs);
     signal.addEventListener("abort", abort);
+    function failureOf(cause: unknown): DeliveryError {
+      if (cause instanceof DeliveryError) return cause;
+      return unreachable(url.origin + route, stop.signal.aborted ? new Error(`no answer in ${timeoutMs} ms`) : cause);
+    }
     try {
       signal.throwIfAborted();
-      return await follow(url, { method, headers, body, signal: stop.signal, maxBytes });
+      const request = { method, headers, body, signal: stop.signal, agent, maxResponseBytes };
+      return await follow(url, request, { isRepeat: attempt > 1, maxWaitMs: timeoutMs / 10, failureOf });
     } catch (cause) {
-      if (cause instanceof DeliveryError) throw cause;
-      const reason = stop.signal.aborted ? `no answer in ${timeoutMs} ms` : (cause as NodeJS.ErrnoException).code;
-      throw new DeliveryError("UNREACHABLE", `Cannot reach ${url.origin} (${reason}).`, { retry: true, cause });
+      throw failureOf(cause);
     } finally {
       clearTimeout(timer);
       signal.removeEventListener("abort", abort);

@@ -5,18 +5,20 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { backoffMs, type Backoff } from "../../common/retry.js";
 import { MemoryStore, SocketGDError } from "../../index.js";
 import { addressOf, checkHeaders, DeliveryError, DeliveryQueue, HTTP_OPTIONS, httpSender } from "../delivery/index.js";
-import type { DeliveryLimits, HttpDestination, HttpResponse, QueuedRecord, QueueView } from "../delivery/index.js";
+import type { DeliveryLimits, HttpAnswer, HttpDestination, QueuedRecord, QueueView } from "../delivery/index.js";
 import type { EventLog, LogStatus } from "../event-log/index.js";
 import { callHook, invalid, reporter, requireKnown, requireOneOf, requireText } from "../shared/errors.js";
 import type { AdapterOptions, Report } from "../shared/errors.js";
 import { KeyedMutex } from "../shared/keyed-mutex.js";
 import { StoreRetry } from "../shared/store-retry.js";
 import { currentInterchangeId, INTERCHANGE_HEADER } from "../shared/targets.js";
-import { CONTENT_TYPES, readResponse, requestBody, type BodyOptions } from "./bodies.js";
+import { faultIn, RESPONSE_FORMS, shownAnswer, type AnswerOptions } from "./answers.js";
+import { FORMATS, requestBody, requestType, type BodyOptions, type RequestBody } from "./bodies.js";
 import { fillHeaders, fillQuery, hasPlaceholder, headerPairs, type Values } from "./placeholders.js";
 import { RecentRows, RETENTION_OPTIONS, type Retention } from "./recent-rows.js";
 
-export interface CalloutOptions extends Omit<HttpDestination, "headers">, BodyOptions, Retention, AdapterOptions {
+export interface CalloutOptions
+  extends Omit<HttpDestination, "headers">, BodyOptions, AnswerOptions, Retention, AdapterOptions {
   /** The name identifies the callout's queue in the store, so keep it across restarts. */
   readonly name: string;
   /** The query may hold placeholders, as in "?city={!City}". */
@@ -45,6 +47,8 @@ export interface CalloutStatus {
   readonly request: {
     readonly id: string;
     readonly body: string;
+    /** This is set when the body was bytes. */
+    readonly encoding?: "base64";
     readonly responseId?: string;
     readonly comment?: string;
   };
@@ -53,20 +57,34 @@ export interface CalloutStatus {
     readonly id: string;
     readonly requestId: string;
     readonly status: number;
+    readonly contentType?: string;
     readonly body: unknown;
+    /** This says why the body is not the parsed answer that was to be expected. */
+    readonly comment?: string;
   };
 }
 
 /** One id can be in the queue twice. Only the copy that failed is sent again, by `retryDeadLetters`. */
 type StoredStatus = CalloutStatus & { readonly failedCopy?: string };
 
-const shown = ({ failedCopy: _internal, ...status }: StoredStatus): CalloutStatus => status;
+function shown({ failedCopy: _internal, ...status }: StoredStatus): CalloutStatus {
+  const { response } = status;
+  // Some stores give bytes back as a plain Uint8Array.
+  if (!(response?.body instanceof Uint8Array)) return status;
+  return { ...status, response: { ...response, body: Buffer.from(response.body) } };
+}
+
+function shownRequest({ id, body }: QueuedRecord<RequestBody>): CalloutStatus["request"] {
+  return typeof body === "string"
+    ? { id, body }
+    : { id, body: Buffer.from(body).toString("base64"), encoding: "base64" };
+}
 
 const HOOK = "A callout's hook";
 const STATUS_POLL: Backoff = { minRetryDelayMs: 2, maxRetryDelayMs: 250 };
 const OPTIONS = [
   ...[...HTTP_OPTIONS, ...RETENTION_OPTIONS, "name", "store", "query", "format", "root", "namespace", "body"],
-  ...["soapHeader", "soapAction", "onResult", "log", "limits", "onError"],
+  ...["soapHeader", "soapAction", "responseAs", "onResult", "log", "limits", "onError"],
 ];
 
 /** A callout queues calls to an HTTP or SOAP service, and keeps each response with its request. */
@@ -74,7 +92,7 @@ export class Callout {
   readonly #options: CalloutOptions;
   readonly #headers: [string, string][];
   readonly #statuses: RecentRows<StoredStatus>;
-  readonly #queue: DeliveryQueue<string>;
+  readonly #queue: DeliveryQueue<RequestBody>;
   readonly #report: Report;
   readonly #storeRetry: StoreRetry;
   readonly #mutex = new KeyedMutex();
@@ -82,9 +100,9 @@ export class Callout {
 
   constructor(options: CalloutOptions) {
     requireKnown(options, OPTIONS, "a callout's options");
-    const { name, store = new MemoryStore(), url, method, auth, timeoutMs, maxResponseBytes, limits } = options;
-    const format = requireOneOf(options.format ?? "json", ["json", "xml", "soap"] as const, "format");
-    if (format === "xml") requireText(options.root, "root");
+    const { name, store = new MemoryStore(), url, limits } = options;
+    const format = requireOneOf(options.format ?? "json", FORMATS, "format");
+    requireOneOf(options.responseAs ?? "parsed", RESPONSE_FORMS, "responseAs");
     if (hasPlaceholder(requireText(url, "url"))) throw invalid("Put {!Name} placeholders in query, not in url.");
     this.#options = options;
     this.#headers = headerPairs(options.headers);
@@ -94,9 +112,10 @@ export class Callout {
 
     const fixed = this.#headers.filter((pair) => !pair.some(hasPlaceholder));
     const action = format === "soap" && { SOAPAction: `"${options.soapAction ?? ""}"` };
-    const headers = { "Content-Type": CONTENT_TYPES[format], ...action, ...Object.fromEntries(fixed) };
-    const send = httpSender({ url, method, auth, timeoutMs, maxResponseBytes, headers });
-    this.#queue = new DeliveryQueue<string>({
+    const headers = { ...action, ...Object.fromEntries(fixed) };
+    const http = Object.fromEntries(Object.entries(options).filter(([option]) => HTTP_OPTIONS.includes(option)));
+    const send = httpSender({ ...http, url, headers }, (body) => requestType(body, format));
+    this.#queue = new DeliveryQueue<RequestBody>({
       name: `callout/${name}`,
       store,
       limits,
@@ -107,13 +126,16 @@ export class Callout {
         const known = await this.#storeRetry.run(() => this.#statuses.get(attempt.id), isAborted);
         if (known?.state === "succeeded" || (known?.failedCopy && known.failedCopy !== record.note)) return undefined;
         const answer = await send(record, attempt).catch((error: DeliveryError) => error);
-        const response = answer instanceof DeliveryError ? answer.response : answer;
-        const fault = response && readResponse(response, format).fault;
+        const failure = answer instanceof DeliveryError ? answer : answer.unread;
+        // A body that could not be decoded says nothing about a fault.
+        if (failure?.code === "CONTENT_INVALID") throw failure;
+        const response = failure ? failure.response : (answer as HttpAnswer);
+        const fault = response && faultIn(response, format);
         if (fault !== undefined) throw new DeliveryError("SOAP_FAULT", fault, { retry: false, response });
         if (answer instanceof DeliveryError) throw answer;
-        return response;
+        return answer;
       },
-      onDelivered: (record, response) => response && this.#conclude(record, response as HttpResponse),
+      onDelivered: (record, answer) => answer && this.#conclude(record, answer as HttpAnswer),
       onRetry: ({ key }, error) => this.#log(key, "Warning", "will be tried again", error.message),
       onDead: (record, error) => this.#conclude(record, error.response, error.message),
     });
@@ -189,30 +211,31 @@ export class Callout {
     this.#closed = true;
   }
 
-  async #store(record: QueuedRecord<string>): Promise<void> {
-    const { id, key: interchangeId, body } = record;
+  async #store(record: QueuedRecord<RequestBody>): Promise<void> {
+    const { id, key: interchangeId } = record;
     await this.#queue.push(record);
     // The status is written after the push, so that a refused request leaves no status that would stay pending.
-    const pending: CalloutStatus = { state: "pending", interchangeId, request: { id, body } };
+    const pending: CalloutStatus = { state: "pending", interchangeId, request: shownRequest(record) };
     await this.#storeRetry
       .run(() => this.#statuses.update(id, (old) => (old ? undefined : pending)))
       // The request will be sent all the same, so a rejection would mislead the caller.
       .catch(this.#report);
   }
 
-  async #conclude(record: QueuedRecord<string>, answer?: HttpResponse, comment?: string): Promise<void> {
-    const { id, key, body } = record;
-    const { format = "json", onResult } = this.#options;
+  async #conclude(record: QueuedRecord<RequestBody>, answer?: HttpAnswer, comment?: string): Promise<void> {
+    const { id, key } = record;
+    const { onResult } = this.#options;
     const responseId = answer && `${id}/response`;
     const status: CalloutStatus = {
       state: comment === undefined ? "succeeded" : "failed",
       interchangeId: key,
-      request: { id, body, responseId, comment },
+      request: { ...shownRequest(record), responseId, comment },
       response: answer && {
         id: responseId as string,
         requestId: id,
         status: answer.status,
-        body: readResponse(answer, format).body,
+        contentType: answer.headers["content-type"],
+        ...shownAnswer(answer, this.#options),
       },
     };
     const failedCopy = comment === undefined ? undefined : (record.note as string | undefined);

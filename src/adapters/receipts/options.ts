@@ -9,7 +9,10 @@ export interface ReceiptsOptions extends Retention, AdapterOptions {
   readonly events?: Readonly<Record<string, readonly ReceiptKind[]>>;
   /** The destination gets the receipts of messages sent and received here. */
   readonly destination?: Destination;
-  /** Makes the body for `destination`. Without one, a receiver's result reaches the sender as `mapped`. */
+  /**
+   * Makes the body for `destination`, where text and bytes go over HTTP as they are. Without a destination, a
+   * receiver's result reaches the sender as `mapped`.
+   */
   readonly map?: (context: ReceiptContext, success: boolean) => unknown;
   /** This hook hears each receipt of a message that this side sent. */
   readonly onReceipt?: (receipt: Receipt) => unknown;

@@ -36,7 +36,9 @@ export function fillQuery(template: string, sources: readonly unknown[]): string
 
 /** Reads "Name:value|Name:value", or an object. */
 export function headerPairs(headers: string | Readonly<Record<string, string>> = {}): [string, string][] {
-  if (typeof headers !== "string") return Object.entries(headers).map(([name, value]) => [name, String(value)]);
+  if (typeof headers !== "string") {
+    return Object.entries(headers).flatMap(([name, value]) => (value == null ? [] : [[name, String(value)]]));
+  }
   return headers.split("|").map((pair) => {
     const colon = pair.indexOf(":");
     if (colon < 1) throw invalid('Write headers as "Name:value|Name:value", or as an object.');

@@ -27,14 +27,23 @@ export function keyOf(...parts: unknown[]): string {
   return createHash("sha256").update(JSON.stringify(parts)).digest("base64url");
 }
 
-/** Returns JSON for anything that a message can carry: binary as base64, BigInt as digits. */
+/** Returns JSON for anything that a message can carry: binary as base64, and a BigInt, NaN or Infinity as a string. */
 export function toJson(value: unknown): string {
   function replace(this: Record<string, unknown>, key: string, converted: unknown): unknown {
+    if (typeof converted === "number") return Number.isFinite(converted) ? converted : String(converted);
+    if (typeof converted !== "object") return typeof converted === "bigint" ? String(converted) : converted;
     const original = this[key];
+    if (original instanceof ArrayBuffer) return Buffer.from(original).toString("base64");
     if (original instanceof Uint8Array) return Buffer.from(original).toString("base64");
-    return typeof converted === "bigint" ? String(converted) : converted;
+    if (converted instanceof Map) return Object.fromEntries(converted);
+    return converted instanceof Set ? [...converted] : converted;
   }
   return JSON.stringify(value, replace) ?? "null";
+}
+
+/** Returns the charset that a Content-Type names, in lower case. */
+export function charsetOf(contentType = ""): string | undefined {
+  return /;\s*charset\s*=\s*["']?([\w.:-]{1,40})/i.exec(contentType)?.[1].toLowerCase();
 }
 
 /** Text and bytes go out as they are, and anything else as JSON. */

@@ -1,0 +1,106 @@
+// A destination with its own authority, client certificate or proxy gets its own pool of connections.
+import * as http from "node:http";
+import * as https from "node:https";
+import { isIPv6 } from "node:net";
+import type { Duplex } from "node:stream";
+import { connect, createSecureContext, type ConnectionOptions, type SecureContext } from "node:tls";
+import { invalid, requireKnown, textOf } from "../shared/errors.js";
+
+type Pem = string | Buffer;
+
+export interface TlsOptions {
+  /** These authorities are trusted in place of the public ones. */
+  readonly ca?: Pem | Pem[];
+  /** This is the client's certificate, followed by any intermediate ones. */
+  readonly cert?: Pem;
+  readonly key?: Pem;
+  readonly passphrase?: string;
+}
+
+/** Node keeps a request's `signal` from its agent, so the signal that ends a stalled CONNECT has its own name. */
+export interface TunnelOptions {
+  readonly tunnelSignal: AbortSignal;
+}
+
+interface ProxyServer {
+  readonly url: URL;
+  readonly auth?: string;
+  readonly ca?: TlsOptions["ca"];
+}
+
+const POOL = { keepAlive: true, timeout: 5000 };
+
+export const clientFor = (url: URL): typeof http | typeof https => (url.protocol === "https:" ? https : http);
+
+function secureContextOf(tls: TlsOptions): SecureContext {
+  requireKnown(tls, ["ca", "cert", "key", "passphrase"], "tls");
+  for (const name of ["ca", "cert", "key"] as const) {
+    // Node takes a file's name for an empty list of authorities, and would then trust nobody.
+    const isPem = tls[name] === undefined || [tls[name]].flat().every((pem) => String(pem).includes("-----BEGIN "));
+    if (!isPem) throw invalid(`Set tls.${name} to PEM text or a Buffer of it, not to a file's name.`);
+  }
+  if (!tls.cert !== !tls.key) throw invalid("Set tls.cert and tls.key together.");
+  // Node's own error for another type would quote the value.
+  if (typeof (tls.passphrase ?? "") !== "string") throw invalid("Set tls.passphrase to a string.");
+  try {
+    return createSecureContext(tls);
+  } catch (cause) {
+    throw invalid(`The settings in tls cannot be used (${textOf(cause)}). Check the key and its passphrase.`);
+  }
+}
+
+function proxyServerAt(address: string): ProxyServer {
+  const advice = "Set proxy to an http or https URL, with any user and password percent-encoded.";
+  if (!/^https?:\/\//i.test(address)) throw invalid(advice);
+  try {
+    const { origin, username, password } = new URL(address);
+    const credentials = Buffer.from(decodeURIComponent(`${username}:${password}`));
+    return { url: new URL(origin), auth: username || password ? `Basic ${credentials.toString("base64")}` : undefined };
+  } catch {
+    // The cause is left out, because it quotes the password.
+    throw invalid(advice);
+  }
+}
+
+function openTunnel({ url, auth, ca }: ProxyServer, target: ConnectionOptions & TunnelOptions): Promise<Duplex> {
+  const { host = "", port, tunnelSignal: signal } = target;
+  const path = `${isIPv6(host) ? `[${host}]` : host}:${port}`;
+  const headers = { host: path, ...(auth && { "proxy-authorization": auth }) };
+  // Without a name of its own, the proxy's certificate would be checked against the Host header.
+  const servername = /^[\d.]+$|^\[/.test(url.hostname) ? "" : url.hostname;
+  return new Promise((resolve, reject) => {
+    const request = clientFor(url).request(url, {
+      method: "CONNECT",
+      path,
+      headers,
+      ca,
+      servername,
+      signal,
+      agent: false,
+    });
+    request.on("connect", ({ statusCode = 0 }, socket) => {
+      if (statusCode >= 200 && statusCode < 300) return resolve(socket);
+      socket.destroy();
+      reject(new Error(`the proxy answered ${statusCode}`));
+    });
+    request.on("error", reject).end();
+  });
+}
+
+/** Checks the settings. With neither of them there is no agent, and Node's global one serves. */
+export function agentFor(target: URL, tls?: TlsOptions, proxy?: string): http.Agent | undefined {
+  if (tls === undefined && proxy === undefined) return undefined;
+  const secureContext = tls === undefined ? undefined : secureContextOf(tls);
+  const proxyServer = proxy === undefined ? undefined : { ...proxyServerAt(proxy), ca: tls?.ca };
+  const isSecure = target.protocol === "https:";
+  if (tls && !isSecure && proxyServer?.url.protocol !== "https:") throw invalid("The option tls needs an https URL.");
+  const agent = isSecure ? new https.Agent({ ...POOL, secureContext }) : new http.Agent(POOL);
+  if (!proxyServer) return agent;
+  return Object.assign(agent, {
+    createConnection(options: ConnectionOptions & TunnelOptions, done: (error: unknown, socket?: Duplex) => void) {
+      openTunnel(proxyServer, options)
+        .then((socket) => (isSecure ? connect({ ...options, socket }) : socket))
+        .then((socket) => done(null, socket), done);
+    },
+  });
+}
