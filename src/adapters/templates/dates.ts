@@ -14,6 +14,8 @@ export interface Moment {
 const INVARIANT = { zone: "utc", locale: "en-US", numberingSystem: "latn", outputCalendar: "gregory" } as const;
 const UNITS = ["seconds", "minutes", "hours", "days", "months", "years"];
 const ISO_DATE = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(?:(:\d\d)(?:[.,](\d+))?)? ?(Z|[+-]\d\d(?::?\d\d)?)?)?$/i;
+/** An xsd:date may have a zone and no time. Only its exact form is read, or 2024-03-01-0930 would pass for one. */
+const ZONED_DAY = /^(\d{4}-\d\d-\d\d)(Z|[+-](?:0\d|1[0-4]):[0-5]\d)$/i;
 
 let zones: Map<string, string> | undefined;
 
@@ -36,7 +38,7 @@ export function momentAt(date: Date): Moment {
 
 /** Only ISO 8601 is read, because 01/02/2024 means two different days. */
 export function parseMoment(text: string): Moment {
-  const match = ISO_DATE.exec(text.trim());
+  const match = ISO_DATE.exec(text.trim().replace(ZONED_DAY, "$1T00:00$2"));
   if (!match) throw macroFailure("The date pipe needs an ISO 8601 value, such as 2024-03-01T09:30:00Z.");
   const [, day, minute = "00:00", second = ":00", fraction = "", offset = ""] = match;
   const time = inRange(() => DateTime.fromISO(`${day}T${minute}${second}${offset}`, { ...INVARIANT, setZone: true }));

@@ -1,5 +1,4 @@
 import { macroFailure } from "./limits.js";
-import { localName, type XmlElement, type XmlValue } from "./xml.js";
 
 export type Step = string | number;
 
@@ -23,20 +22,4 @@ export function own(holder: unknown, step: Step): unknown {
 
 export function follow(root: unknown, steps: readonly Step[]): unknown {
   return steps.reduce(own, root);
-}
-
-function childOf(element: XmlValue | undefined, name: string): XmlElement[string] {
-  if (typeof element !== "object") return name === "#text" ? element : undefined;
-  return element[name] ?? Object.entries(element).find(([key]) => localName(key) === name)?.[1];
-}
-
-/** One element and several read alike: a name means the first, and `[0]` finds an only child. */
-export function followXml(document: XmlElement, steps: readonly Step[]): string | undefined {
-  let found: XmlElement[string] = document;
-  const nth = (index: number): XmlValue | undefined => (Array.isArray(found) ? found : [found])[index];
-  for (const step of steps) found = typeof step === "number" ? nth(step) : childOf(nth(0), step);
-  const element = nth(0);
-  if (typeof element !== "object") return element;
-  const text = element["#text"] as string | undefined;
-  return text ?? (Object.keys(element).every((key) => key.startsWith("@")) ? "" : undefined);
 }

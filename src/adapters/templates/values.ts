@@ -5,8 +5,9 @@ import { decodeText, isEncoded } from "./decode.js";
 import { jsonText, parseJson } from "./json.js";
 import { macroFailure } from "./limits.js";
 import { KEYWORDS, type Macro, type Pipe } from "./parse.js";
-import { follow, followXml, own, parsePath, type Step } from "./paths.js";
-import { parseXml } from "./xml.js";
+import { follow, own, parsePath, type Step } from "./paths.js";
+import { followXml } from "./xml-paths.js";
+import { readXmlTree } from "./xml-tree.js";
 
 export interface TemplateContext {
   /** The content is JSON or XML, as text or bytes, or an object. */
@@ -27,7 +28,7 @@ function readerOf(content: unknown): Reader {
   try {
     if (!isEncoded(content)) return (steps) => follow(content, steps);
     const text = decodeText(content);
-    if (text.startsWith("<")) return followXml.bind(null, parseXml(text));
+    if (text.startsWith("<")) return followXml.bind(null, readXmlTree(text));
     return follow.bind(null, parseJson(text));
   } catch (error) {
     // The error is kept, so that unreadable content is not parsed again for each macro.
