@@ -1,11 +1,14 @@
 import { readFileSync, writeFileSync } from "node:fs";
+import { createServer } from "node:net";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { identifyConnector } from "socketgd/connector";
-import { afterEach, expect, test } from "vitest";
+import { afterEach, expect, onTestFinished, test } from "vitest";
 import { loadConfig } from "../../src/cli/connector/module.js";
 import { killChildren, runProgram, startChild } from "../support/child.js";
 import { tempDir } from "../support/cleanup.js";
+import { listen } from "../support/ports.js";
+import { createAuthority, startConnectProxy } from "../support/tls.js";
 import { ID, startBackend } from "./rig.js";
 
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));
@@ -65,6 +68,62 @@ test("check names a missing method and a bad record", async () => {
   expect(await checkWith("approve: null")).toMatchObject({ code: 2, stderr: expect.stringContaining("lacks approve") });
   const bad = await checkWith('fetch: () => [{ number: "E-7" }]');
   expect(bad).toMatchObject({ code: 1, stderr: expect.stringMatching(/index 0 \(E-7\).*amount/) });
+});
+
+test.each(["module.exports =", "export default"])("resources/transformer.js may start with %s", async (start) => {
+  const directory = await newModule();
+  const write = (name, text) => writeFileSync(join(directory, "resources", name), text);
+  const check = () => socketgd("connector", "check", directory);
+  write("package.json", JSON.stringify({ type: start.startsWith("export") ? "module" : "commonjs" }));
+  write("transformer.js", `${start} { public: { why: "{{purpose}}" }, private: { id: "{{number}}" } };`);
+  expect(JSON.parse((await check()).stdout)[0].public).toHaveProperty("title");
+  write("config.json", "{}");
+  expect(JSON.parse((await check()).stdout)[0].public).toEqual({ why: "Train to Lyon" });
+  write("transformer.js", `${start} {`);
+  expect(await check()).toMatchObject({ code: 2, stderr: expect.stringContaining("transformer.js") });
+});
+
+test("a new module dials nothing until its credentials are replaced", async () => {
+  const directory = await newModule();
+  let dialled = 0;
+  const server = createServer((socket) => socket.destroy(void dialled++));
+  onTestFinished(() => void server.close());
+  const file = join(directory, "resources/capriza.json");
+  const apiUrl = `http://127.0.0.1:${await listen(server)}`;
+  writeFileSync(file, JSON.stringify({ ...JSON.parse(readFileSync(file, "utf8")), apiUrl }));
+  const child = startChild(MAIN, { args: ["connector", "run", directory] });
+  await child.output(/capriza\.json: caprizaConfig\.creds: .*placeholder|Cannot reach/);
+  expect(dialled).toBe(0);
+  expect((await child.exited).code).toBe(2);
+});
+
+test("run reads its certificates from files, goes through a proxy, and logs why it cannot but no secret", async () => {
+  const directory = await newModule();
+  const write = (name, text) => writeFileSync(join(directory, "resources", name), text);
+  const authority = createAuthority();
+  const { cert, key, passphrase } = authority.issue({ passphrase: "open sesame" });
+  const { port, sync } = await startBackend({ tls: { ...authority.issue(), ca: authority.ca, requestCert: true } });
+  const proxy = await startConnectProxy({ credentials: "gate:hunter2" });
+  onTestFinished(proxy.close);
+  write("authority.pem", Buffer.from(`\uFEFF${authority.ca.replaceAll("\n", "\r\n")}`, "utf16le"));
+  write("client.pem", cert + key);
+  const run = (ca) => {
+    const tls = { ca, cert: "client.pem", key: "resources\\client.pem", passphrase };
+    const network = { apiUrl: `https://127.0.0.1:${port}`, tls, proxy: proxy.url.replace("//", "//gate:hunter2@") };
+    write("capriza.json", JSON.stringify({ connectorId: ID, creds, ...network }));
+    return startChild(MAIN, { args: ["connector", "run", directory, "--log-level", "debug"] });
+  };
+  const lost = run("nowhere.pem");
+  await lost.output(/capriza\.json: caprizaConfig\.tls\.ca: /);
+  const untrusting = run(undefined);
+  await untrusting.output(/"reason":"[^"]*certificate/);
+  await untrusting.kill();
+  const trusting = run(["authority.pem"]);
+  expect((await sync()).added).toBe(2);
+  await trusting.kill("SIGTERM");
+  for (const { stdout, stderr } of [lost, untrusting, trusting]) {
+    expect(stdout + stderr).not.toMatch(/hunter2|open sesame|PRIVATE KEY/);
+  }
 });
 
 test("run serves tasks and drains on SIGTERM", async () => {

@@ -1,4 +1,5 @@
 import { createServer } from "node:http";
+import { createServer as createSecureServer } from "node:https";
 import { Server } from "socket.io";
 import { io as connect } from "socket.io-client";
 import { SocketGD } from "socketgd";
@@ -48,8 +49,8 @@ export function makeBl(count, overrides = {}) {
   return bl;
 }
 
-export async function startBackend({ hub: hubOptions, ...options } = {}) {
-  const http = createServer();
+export async function startBackend({ hub: hubOptions, tls, ...options } = {}) {
+  const http = tls ? createSecureServer(tls) : createServer();
   const port = await listen(http);
   const io = new Server(http);
   const hub = createHub(io, { identify: (socket) => socket.handshake.auth.connectorId, ...hubOptions });

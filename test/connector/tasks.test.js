@@ -285,7 +285,7 @@ describe("the controller", () => {
       blConfigWaitMs: Infinity,
     };
     const { backend, sync } = await startPair(bl, options);
-    expect(configs).toEqual([{ blConfig: { id: ID }, systemConfig: { url: "u" } }]);
+    expect(configs).toMatchObject([{ blConfig: { id: ID }, systemConfig: { url: "u" } }]);
     await backend.setBlConfig(ID, { kind: "po" });
     await sync();
     expect(bl.calls).toEqual(["init", "stop", "init", "fetch"]);

@@ -1,20 +1,30 @@
 import { ConnectorError } from "./errors.js";
 import type { TaskContext } from "./task-context.js";
-import type { Fields } from "./types.js";
+import { isFields, type Fields } from "./types.js";
 import { PART_BYTES } from "./wire.js";
 
 const PARTS_IN_FLIGHT = 4;
+const MAX_MEDIA_TYPE_LENGTH = 255;
 
 function bytesOf(file: unknown): Uint8Array {
   if (ArrayBuffer.isView(file)) return new Uint8Array(file.buffer, file.byteOffset, file.byteLength);
   if (file instanceof ArrayBuffer) return new Uint8Array(file);
   if (file == null) throw new ConnectorError("ATTACHMENT_NOT_FOUND", "downloadAttachment returned nothing.");
-  throw new ConnectorError("TASK_FAILED", `downloadAttachment must return a Uint8Array, not this ${typeof file}.`);
+  const expected = "a Uint8Array, alone or as { data, mediaType }";
+  throw new ConnectorError("TASK_FAILED", `downloadAttachment must return ${expected}, not this ${typeof file}.`);
+}
+
+function describedFile(given: unknown): { file: Uint8Array; mediaType?: string } {
+  if (!isFields(given) || ArrayBuffer.isView(given) || !("data" in given)) return { file: bytesOf(given) };
+  const file = bytesOf(given.data);
+  const mediaType: unknown = given.mediaType ?? "";
+  if (typeof mediaType === "string" && mediaType.length <= MAX_MEDIA_TYPE_LENGTH) return { file, mediaType };
+  throw new ConnectorError("TASK_FAILED", `mediaType must be text of up to ${MAX_MEDIA_TYPE_LENGTH} characters.`);
 }
 
 /** Sends the file in parts, so that its size is not bound by a message's. */
 export async function sendAttachment(task: TaskContext, data: unknown): Promise<Fields> {
-  const file = bytesOf(await task.connector.downloadAttachment(data, task.options));
+  const { file, mediaType } = describedFile(await task.connector.downloadAttachment(data, task.options));
   const totalBytes = file.length;
   let next = 0;
   const sendParts = async (): Promise<void> => {
@@ -24,5 +34,5 @@ export async function sendAttachment(task: TaskContext, data: unknown): Promise<
     }
   };
   await Promise.all(Array.from({ length: PARTS_IN_FLIGHT }, sendParts));
-  return { totalBytes };
+  return { totalBytes, ...(mediaType && { mediaType }) };
 }

@@ -10,11 +10,19 @@ import { StoreRetry } from "../shared/store-retry.js";
 import { serveEachPeer } from "../shared/targets.js";
 import { answerCalls, stopAnswering, type CallHandlerHost } from "./call-handler.js";
 import { ConnectorError, invalid } from "./errors.js";
-import { isIterable } from "./records.js";
 import { partKeysOf, ResultCollector, valueOf, type CollectOptions } from "./result-collector.js";
 import { keys, TaskTable, type TaskRow } from "./task-table.js";
-import { isFields } from "./types.js";
-import type { ActionData, ActionResult, Anything, Approval, Fields, SyncResult, TaskKind } from "./types.js";
+import { isFields, isIterable } from "./types.js";
+import type {
+  ActionData,
+  ActionResult,
+  Anything,
+  Approval,
+  Attachment,
+  Fields,
+  SyncResult,
+  TaskKind,
+} from "./types.js";
 import { ownHeaders, REFRESH_EVENT, TICKET_EVENT, type Outcome } from "./wire.js";
 
 const MIB = 1024 * 1024;
@@ -28,7 +36,7 @@ export interface LateResult {
   readonly taskId: string;
   readonly connectorId: string;
   readonly task: TaskKind;
-  readonly value?: ActionResult | SyncResult | Uint8Array;
+  readonly value?: ActionResult | SyncResult | Attachment;
   readonly error?: ConnectorError;
 }
 
@@ -148,12 +156,12 @@ export class ConnectorBackend {
   }
 
   /** `data` reaches the BL as it is. */
-  downloadAttachment(connectorId: string, data: unknown, options?: CallOptions): TaskPromise<Uint8Array> {
+  downloadAttachment(connectorId: string, data: unknown, options?: CallOptions): TaskPromise<Attachment> {
     return this.#call(connectorId, "downloadAttachment", data, { ...options });
   }
 
   /** Waits for a task that any node started, also before a restart. A late result takes the place of a timeout. */
-  async result<Value = ActionResult | SyncResult | Uint8Array>(
+  async result<Value = ActionResult | SyncResult | Attachment>(
     taskId: string,
     options: CollectOptions = {},
   ): Promise<Value> {

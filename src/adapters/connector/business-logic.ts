@@ -12,9 +12,20 @@ export function findConnector(exported: unknown): Fields | undefined {
   const count = (candidate?: Fields): number =>
     METHODS.filter((name) => typeof candidate?.[name] === "function").length;
   const [best] = candidates.filter(count).sort((a, b) => count(b) - count(a));
-  if (best) return best;
-  const Class = candidates.find((candidate) => count(candidate?.prototype));
-  return Class && new (Class as new () => Fields)();
+  const found = best ?? candidates.find((candidate) => count(candidate?.prototype));
+  // A class whose `fetch` is static is the BL itself.
+  const isClass = typeof found === "function" && (found as Fields).prototype && !(found as Fields).fetch;
+  return found && withStatics(isClass ? new (found as new () => Fields)() : found);
+}
+
+/** A class may keep `init`, `stop` and `settings` for itself, and the other methods for its instance. */
+function withStatics(instance: Fields): Fields {
+  const Class: Fields = instance.constructor ?? {};
+  for (const name of ["init", "stop"]) {
+    if (typeof Class[name] === "function") instance[name] ??= Class[name].bind(Class);
+  }
+  if (Class.settings) instance.settings ??= Class.settings;
+  return instance;
 }
 
 /** With both settings on, `getApproval` may be missing or a placeholder, so its null proves nothing. */
@@ -37,11 +48,6 @@ export function requireConnector(exported: unknown): Connector {
 
 /** Returns what a BL gets as `config`. A key of either section can also be read directly, as some BLs expect. */
 export function configForBl(config: ValidConfig, blConfig: Fields = {}): InitOptions["config"] {
-  const { caprizaConfig: _backendCredentials, controllerConfig: _settings, ...rest } = config;
-  const result = { ...rest, blConfig };
-  const shortcuts = { ...blConfig, ...config.systemConfig, controllerConfig: config.controllerConfig };
-  for (const [key, value] of Object.entries(shortcuts)) {
-    if (!Object.hasOwn(result, key)) Object.defineProperty(result, key, { value, writable: true, configurable: true });
-  }
-  return result;
+  const { caprizaConfig: _backendCredentials, ...rest } = config;
+  return { ...blConfig, ...config.systemConfig, ...rest, blConfig };
 }

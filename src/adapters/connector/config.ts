@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { ConnectorError } from "./errors.js";
+import { userInfoOf } from "./secrets.js";
 import { isFields, type Fields } from "./types.js";
 
 const MAX_TIMER_MS = 2 ** 31 - 1;
@@ -19,6 +20,7 @@ const controllerSchema = z.strictObject(
   {
     schemaTransformer: template.optional(),
     actionTemplate: template.optional(),
+    actionFingerprint: template.optional(),
     schemaId: text.optional(),
     sourceIdPath: z
       .string(PATH_EXPECTED)
@@ -37,12 +39,31 @@ const controllerSchema = z.strictObject(
 );
 
 const credsSchema = z.strictObject({ apiKey: text, apiSecret: text }, "an object with apiKey and apiSecret");
+const isPem = (value: unknown): boolean =>
+  (typeof value === "string" || Buffer.isBuffer(value)) && value.includes("-----BEGIN ");
+const pem = z.custom<Pem>(isPem, "PEM text");
+const tlsSchema = z.strictObject(
+  {
+    ca: z.custom<Pem | Pem[]>((value) => [value].flat().every(isPem), "PEM text, or a list of such").optional(),
+    cert: pem.optional(),
+    key: pem.optional(),
+    passphrase: z.string("text").optional(),
+  },
+  "an object with ca, or with cert and key",
+);
+// A deployment tool may write null or "" where there is no proxy.
+const proxySchema = z.custom<string>(
+  (value) => !value || (typeof value === "string" && /^https?:\/\//i.test(value) && userInfoOf(value) !== undefined),
+  "a URL that starts with http:// or https://, with any user and password percent-encoded",
+);
 // Deployment tools write this file, and may add keys of their own.
 const caprizaSchema = z.looseObject(
   {
     connectorId: text,
     apiUrl: z.url({ protocol: /^(http|ws)s?$/, error: "a URL that starts with https:// or http://" }),
     creds: credsSchema,
+    tls: tlsSchema.optional(),
+    proxy: proxySchema.optional(),
   },
   "an object with connectorId, apiUrl and creds",
 );
@@ -60,6 +81,8 @@ const configSchema = z.looseObject(
 export interface ControllerSettings {
   readonly schemaTransformer?: unknown;
   readonly actionTemplate?: unknown;
+  /** This is another name for `actionTemplate`. */
+  readonly actionFingerprint?: unknown;
   readonly schemaId?: string;
   readonly sourceIdPath: string;
   readonly bulkSize: number;
@@ -72,10 +95,23 @@ export interface ControllerSettings {
   readonly separateBlLog: boolean;
 }
 
+type Pem = string | Buffer;
+
+export interface ConnectorTls {
+  /** These authorities are trusted in place of the public ones. */
+  readonly ca?: Pem | Pem[];
+  readonly cert?: Pem;
+  readonly key?: Pem;
+  readonly passphrase?: string;
+}
+
 export interface CaprizaConfig {
   readonly connectorId: string;
   readonly apiUrl: string;
   readonly creds: { readonly apiKey: string; readonly apiSecret: string };
+  readonly tls?: ConnectorTls;
+  /** This is the URL of a proxy that takes CONNECT, with any user and password. */
+  readonly proxy?: string;
 }
 
 export interface ConnectorConfig {
@@ -95,6 +131,7 @@ const KEYS_AT: Record<string, string[]> = {
   controllerConfig: Object.keys(controllerSchema.shape),
   caprizaConfig: Object.keys(caprizaSchema.shape),
   "caprizaConfig.creds": Object.keys(credsSchema.shape),
+  "caprizaConfig.tls": Object.keys(tlsSchema.shape),
 };
 
 function editDistance(a: string, b: string): number {
@@ -159,6 +196,13 @@ export function validateConfig(given: unknown, fileOf: (path: string) => string 
     const path = issue.path.join(".");
     if (issue.code === "unrecognized_keys") problems.push(...issue.keys.map((key) => unknownKey(path, key)));
     else problems.push([path, `expected ${issue.message}; ${kindOf(issue.input)}.`]);
+  }
+  const settings = data?.controllerConfig;
+  if (settings?.actionFingerprint) {
+    if (settings.actionTemplate) problems.push(["controllerConfig.actionFingerprint", "give it or actionTemplate."]);
+    settings.actionTemplate = settings.actionFingerprint;
+    // A valid config must pass again, as it does when the command line hands it to the controller.
+    delete settings.actionFingerprint;
   }
   if (data && problems.length === 0) return data;
   const lines = problems.map(([path, problem]) => `${fileOf(path)}: ${path || "the top level"}: ${problem}`);

@@ -4,19 +4,23 @@ export { checkCredentials, connectorAuth, identifyConnector } from "./auth.js";
 export { ConnectorBackend } from "./backend.js";
 export { ConnectorController } from "./controller.js";
 export { ConnectorError } from "./errors.js";
+export { connectorSocketOptions } from "./socket-options.js";
 
 export type { ApiCredentials } from "./auth.js";
 export type { BackendOptions, CallOptions, LateResult, SyncRequest, TaskPromise } from "./backend.js";
 export type { CollectOptions } from "./result-collector.js";
-export type { CaprizaConfig, ConnectorConfig, ControllerSettings } from "./config.js";
+export type { CaprizaConfig, ConnectorConfig, ConnectorTls, ControllerSettings } from "./config.js";
 export type { ControllerOptions } from "./controller.js";
+export type { ConnectorSocketOptions } from "./socket-options.js";
 export type {
   ActionData,
   ActionResult,
   Approval,
+  Attachment,
   BlLogger,
   Connector,
   ControllerEvent,
+  FetchCallback,
   InitOptions,
   Logger,
   Progress,

@@ -57,9 +57,20 @@ export class RecordMaker {
 
   /** Throws BAD_RECORD. */
   make(raw: unknown): Approval {
+    const record = this.makeUnlessExists(raw);
+    if (record) return record;
+    throw badRecord("The record is marked with exists where its content is needed. Give the whole record.");
+  }
+
+  /** Returns nothing for a record that is marked `exists`, which stands for the backend's copy. Throws BAD_RECORD. */
+  makeUnlessExists(raw: unknown): Approval | undefined {
     const { schemaTransformer, sourceIdPath, schemaId } = this.settings;
     if (!isFields(raw)) throw badRecord("The record is not an object.");
-    const shaped = schemaTransformer ? this.transform(raw, "schemaTransformer") : raw;
+    // A marked record may hold little but its id, so it is not transformed.
+    const shaped = schemaTransformer && !raw.error && !raw.exists ? this.transform(raw, "schemaTransformer") : raw;
+    const { error, exists } = (shaped ?? {}) as Fields;
+    if (error) throw badRecord(`The record is marked with error: ${textOf(error)}`);
+    if (exists) return undefined;
     if (!isFields(shaped) || sourceIdOf(shaped, sourceIdPath) === undefined) {
       throw badRecord(`The record has no text or number at ${sourceIdPath}. Check schemaTransformer and sourceIdPath.`);
     }
@@ -82,15 +93,16 @@ export class RecordMaker {
     return hashOf(this.settings.actionTemplate ? this.transform(content, "actionTemplate") : content);
   }
 
-  /** Returns the source id of a record that `make` refused, if that much of it works. */
+  /** Returns the source id of a record that was marked or refused, if that much of it works. */
   salvageId(raw: unknown): string | undefined {
     const { schemaTransformer, sourceIdPath } = this.settings;
+    let shaped: unknown;
     try {
-      const shaped = schemaTransformer ? jslt.transform(raw, schemaTransformer, { continueOnError: true }) : raw;
-      return sourceIdOf(shaped, sourceIdPath);
+      shaped = schemaTransformer && jslt.transform(raw, schemaTransformer, { continueOnError: true });
     } catch (thrown) {
-      return sourceIdOf((thrown as Fields | null)?.result, sourceIdPath);
+      shaped = (thrown as Fields | null)?.result;
     }
+    return sourceIdOf(shaped, sourceIdPath) ?? sourceIdOf(raw, sourceIdPath);
   }
 
   private transform(data: unknown, template: "schemaTransformer" | "actionTemplate"): unknown {
@@ -110,24 +122,6 @@ export class RecordMaker {
     }
     if (text.length <= MAX_RECORD_LENGTH) return JSON.parse(text);
     throw badRecord(`The record is longer than ${MAX_RECORD_LENGTH} characters. Offer its bulk as an attachment.`);
-  }
-}
-
-export function isIterable(value: unknown): value is Iterable<unknown> | AsyncIterable<unknown> {
-  return typeof value === "object" && value !== null && (Symbol.iterator in value || Symbol.asyncIterator in value);
-}
-
-/** Anything but a list is an error: taken for an empty one, it would delete every approval. */
-export async function* pagesOf(fetched: unknown): AsyncGenerator<unknown[]> {
-  const result = await fetched;
-  const wrong = (what: string): ConnectorError =>
-    new ConnectorError("TASK_FAILED", `fetch must give an array or an async iterable of arrays, but gave ${what}.`);
-  if (Array.isArray(result)) return yield result;
-  if (!isIterable(result)) throw wrong(result === null ? "null" : typeof result);
-  for await (const page of result) {
-    if (Array.isArray(page)) yield page;
-    else if (isFields(page)) yield [page];
-    else throw wrong(`a page that is ${page === null ? "null" : typeof page}`);
   }
 }
 

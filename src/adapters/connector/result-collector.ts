@@ -137,5 +137,7 @@ export async function valueOf(table: TaskTable, { taskId, task }: TaskRow, outco
     if (!part) throw new ConnectorError("RESULT_EXPIRED", "The file is no longer kept. Download it again.", { taskId });
     file.set(part, index * PART_BYTES);
   }
-  return file;
+  const { mediaType } = outcome.value;
+  // The property is not enumerable, so the file still equals its bytes.
+  return mediaType === undefined ? file : Object.defineProperty(file, "mediaType", { value: mediaType });
 }

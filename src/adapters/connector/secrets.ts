@@ -33,8 +33,23 @@ function spellingsOf(values: string[]): string[] {
 /** Returns every value in `source`. */
 export const allValuesOf = (source: unknown): string[] => spellingsOf(leavesOf(source, true));
 
-/** Returns the values under keys such as `password`. */
-export const secretValuesOf = (source: unknown): string[] => spellingsOf(leavesOf(source, false));
+/** Returns a URL's "user:password", decoded. It is empty if there is none, and absent if the URL is malformed. */
+export function userInfoOf(url: string): string | undefined {
+  try {
+    const { username, password } = new URL(url);
+    return username || password ? decodeURIComponent(`${username}:${password}`) : "";
+  } catch {
+    return undefined;
+  }
+}
+
+/** Returns a config's values under keys such as `password`, and the secrets of its connection to the backend. */
+export function secretValuesOf(config: Fields): string[] {
+  const { tls, proxy } = config.caprizaConfig ?? {};
+  const userInfo = userInfoOf(proxy) ?? "";
+  const connection = [tls?.key, userInfo, userInfo.slice(userInfo.indexOf(":") + 1)];
+  return spellingsOf([...leavesOf(config, false), ...leavesOf(connection, true).filter(Boolean)]);
+}
 
 /** Returns every value, and the host of each URL, which is the part that a network error quotes. */
 export function systemValuesOf(systemConfig: Fields): string[] {

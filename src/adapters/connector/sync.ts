@@ -4,7 +4,8 @@ import { randomUUID } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { canLookUp } from "./business-logic.js";
 import { ConnectorError } from "./errors.js";
-import { identified, MAX_RECORD_LENGTH, onlyRecord, pagesOf, signaturesOf, sourceIdOf } from "./records.js";
+import { fetchPages } from "./fetching.js";
+import { identified, MAX_RECORD_LENGTH, onlyRecord, signaturesOf, sourceIdOf } from "./records.js";
 import type { TaskContext } from "./task-context.js";
 import type { Approval, Fields, SkippedRecord, SyncCounts } from "./types.js";
 
@@ -67,8 +68,8 @@ export class SyncRun {
   /** A known approval leaves this map when `fetch` gives it, so those that are left at the end are gone. */
   private readonly unseen = new Map<string, KnownApproval>();
   private readonly seen = new Set<string>();
-  /** These known approvals came as bad records, so they still exist. */
-  private readonly knownButBad = new Set<string>();
+  /** These known approvals came as bad or marked records, so they still exist. */
+  private readonly leftAlone = new Set<string>();
   private readonly bulks: BulkSender;
   /** A bad record showed no id, so it could be any of the unseen ones. */
   private sawRecordWithoutId = false;
@@ -88,10 +89,12 @@ export class SyncRun {
   async run(knownPages: number): Promise<Fields> {
     const { connector, options } = this.task;
     for (let page = 0; page < knownPages; page++) await this.loadKnown(page);
+    let partial = false;
     try {
-      for await (const page of pagesOf(connector.fetch(options))) {
+      for await (const page of fetchPages(connector, options)) {
         options.signal.throwIfAborted();
-        for (const raw of page) {
+        partial ||= page.partial;
+        for (const raw of page.records) {
           const changed = this.compare(raw);
           if (changed) await this.bulks.add(changed);
           // An unchanged list never waits for the backend, and must not starve the socket and the timers.
@@ -100,11 +103,11 @@ export class SyncRun {
       }
       // A BL may answer the signal by ending its list early.
       options.signal.throwIfAborted();
-      await this.sendDeletions(knownPages);
+      if (!partial) await this.sendDeletions(knownPages);
     } finally {
       await this.bulks.finish();
     }
-    return { ...this.counts, skippedRecords: this.skippedRecords };
+    return { ...this.counts, skippedRecords: this.skippedRecords, ...(partial && { partialSync: true }) };
   }
 
   private async loadKnown(page: number): Promise<void> {
@@ -122,15 +125,13 @@ export class SyncRun {
   /** Returns the record, if the backend needs it. */
   private compare(raw: unknown): Approval | undefined {
     const { records, settings } = this.task;
-    let record: Approval;
+    let record: Approval | undefined;
     try {
-      record = records.make(raw);
+      record = records.makeUnlessExists(raw);
     } catch (error) {
-      const sourceId = records.salvageId(raw);
-      if (sourceId === undefined) this.sawRecordWithoutId = true;
-      else if (this.unseen.has(sourceId)) this.knownButBad.add(sourceId);
-      return this.skip(sourceId, this.task.failureOf(error).message);
+      return this.skip(this.leaveAlone(raw), this.task.failureOf(error).message);
     }
+    if (!record) return this.countExisting(this.leaveAlone(raw));
     if (record.deleted) return undefined;
     const sourceId = sourceIdOf(record, settings.sourceIdPath) as string;
     if (this.seen.has(sourceId)) return this.skip(sourceId, `An earlier record has the same ${settings.sourceIdPath}.`);
@@ -142,6 +143,19 @@ export class SyncRun {
     return same ? undefined : identified(record, known?.id, known?.syncver);
   }
 
+  /** Saves the backend's copy of a record from deletion, and returns its source id. */
+  private leaveAlone(raw: unknown): string | undefined {
+    const sourceId = this.task.records.salvageId(raw);
+    if (sourceId === undefined) this.sawRecordWithoutId = true;
+    else if (this.unseen.has(sourceId)) this.leftAlone.add(sourceId);
+    return sourceId;
+  }
+
+  private countExisting(sourceId: string | undefined): undefined {
+    if (sourceId !== undefined && this.unseen.get(sourceId)?.deleted === false) this.counts.unchanged++;
+    else this.skip(sourceId, "The record is marked with exists, but matches no known approval. Give the whole record.");
+  }
+
   private skip(sourceId: string | undefined, message: string): undefined {
     const skipped = { index: this.counts.fetched, sourceId, message };
     if (this.counts.skipped++ < MAX_LISTED_SKIPS) this.skippedRecords.push(skipped);
@@ -151,7 +165,7 @@ export class SyncRun {
   private async sendDeletions(knownPages: number): Promise<void> {
     const indexesByPage = Array.from({ length: knownPages }, (): number[] => []);
     for (const [sourceId, { page, index, deleted }] of this.unseen) {
-      if (!deleted && !this.knownButBad.has(sourceId)) indexesByPage[page].push(index);
+      if (!deleted && !this.leftAlone.has(sourceId)) indexesByPage[page].push(index);
     }
     for (const [page, indexes] of indexesByPage.entries()) {
       if (indexes.length === 0) continue;

@@ -9,6 +9,10 @@ export function isFields(value: unknown): value is Fields {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 
+export function isIterable(value: unknown): value is Iterable<unknown> | AsyncIterable<unknown> {
+  return typeof value === "object" && value !== null && (Symbol.iterator in value || Symbol.asyncIterator in value);
+}
+
 export type TaskKind = "sync" | "approve" | "reject" | "downloadAttachment";
 
 export interface Approval {
@@ -51,19 +55,27 @@ export interface ActionData {
   readonly rejectionReason?: string;
 }
 
-type Fetched = Iterable<unknown> | AsyncIterable<unknown>;
+type List = Iterable<unknown> | AsyncIterable<unknown>;
+type Fetched<Approvals = List> = Approvals | { readonly approvals: Approvals; readonly partialSync?: boolean };
+type Downloaded = Uint8Array | { readonly data: Uint8Array; readonly mediaType?: string };
+
+/** A `fetch` may call this once for each page, with `hasMore` for all but the last. */
+export type FetchCallback = (error: unknown, approvals?: Fetched<readonly unknown[]>, hasMore?: boolean) => void;
+
+/** An attachment has a media type if the BL gave one. */
+export type Attachment = Uint8Array & { readonly mediaType?: string };
 
 /** A Connector is the business logic (BL) of one source system. */
 export interface Connector {
   readonly settings?: { readonly selfValidation?: boolean; readonly disableMiniSync?: boolean };
   init(options: InitOptions): unknown;
   stop(): unknown;
-  fetch(options: TaskOptions): Fetched | PromiseLike<Fetched>;
+  fetch(options: TaskOptions, callback?: FetchCallback): Fetched | void | PromiseLike<Fetched | void>;
   /** This method may be left out only when both settings are on. */
   getApproval?(approval: Approval, options: TaskOptions): unknown;
   approve(data: ActionData, options: TaskOptions): unknown;
   reject(data: ActionData, options: TaskOptions): unknown;
-  downloadAttachment(data: Anything, options: TaskOptions): Uint8Array | PromiseLike<Uint8Array>;
+  downloadAttachment(data: Anything, options: TaskOptions): Downloaded | PromiseLike<Downloaded>;
 }
 
 export interface SkippedRecord {
@@ -86,6 +98,8 @@ export interface SyncResult extends SyncCounts {
   readonly taskId: string;
   /** Only the first 100 skipped records are listed. */
   readonly skippedRecords: SkippedRecord[];
+  /** The BL gave only some of its approvals, so none was deleted. */
+  readonly partialSync?: true;
 }
 
 export interface ActionResult {

@@ -1,12 +1,14 @@
 import pino from "pino";
 import { configForBl } from "../../adapters/connector/business-logic.js";
 import { codeOf, ConnectorError } from "../../adapters/connector/errors.js";
+import { fetchPages } from "../../adapters/connector/fetching.js";
 import { safeLogger } from "../../adapters/connector/logging.js";
-import { pagesOf, RecordMaker, sourceIdOf } from "../../adapters/connector/records.js";
+import { RecordMaker, sourceIdOf } from "../../adapters/connector/records.js";
 import { redactText, secretValuesOf } from "../../adapters/connector/secrets.js";
+import { hasPlaceholder } from "../../adapters/connector/socket-options.js";
 import { textOf } from "../../adapters/shared/errors.js";
 import { EXIT_FAILED } from "../common.js";
-import { configFileOf, loadConfig, loadConnector } from "./module.js";
+import { configFileOf, loadConfig, loadConnector, withTransformerFile } from "./module.js";
 
 interface CheckOptions {
   readonly configFile?: string;
@@ -16,7 +18,8 @@ interface CheckOptions {
 
 /** Prints the records as JSON on standard output, and all else on standard error. */
 export async function check(directory: string, { configFile, level, limit }: CheckOptions): Promise<number> {
-  const config = loadConfig(directory, configFileOf(directory, configFile), { withBackend: false });
+  const file = configFileOf(directory, configFile);
+  const config = await withTransformerFile(directory, loadConfig(directory, file, { withBackend: false }));
   const connector = await loadConnector(directory);
   const { sourceIdPath, taskTimeout } = config.controllerConfig;
   const secrets = secretValuesOf(config);
@@ -28,16 +31,19 @@ export async function check(directory: string, { configFile, level, limit }: Che
   const seen = new Set<string | undefined>();
   const shown: unknown[] = [];
   let fetched = 0;
+  let bad = 0;
   let step = "init";
 
   const take = (raw: unknown): void => {
     try {
-      const record = records.make(raw);
-      const sourceId = sourceIdOf(record, sourceIdPath);
+      const record = records.makeUnlessExists(raw);
+      const sourceId = record ? sourceIdOf(record, sourceIdPath) : records.salvageId(raw);
+      if (sourceId === undefined) throw new Error(`The record is marked with exists, but has no ${sourceIdPath}.`);
       if (seen.has(sourceId)) throw new Error(`An earlier record has the same ${sourceIdPath}.`);
       seen.add(sourceId);
-      if (shown.length < limit) shown.push(record);
+      if (record && shown.length < limit) shown.push(record);
     } catch (error) {
+      bad++;
       complain(`Bad record at index ${fetched} (${records.salvageId(raw) ?? "no id"}): ${textOf(error)}`);
     }
     fetched++;
@@ -47,7 +53,7 @@ export async function check(directory: string, { configFile, level, limit }: Che
     step = "fetch";
     try {
       const options = { ...initOptions, taskId: "check", signal: timeout.signal, headers: {} };
-      for await (const page of pagesOf(connector.fetch(options))) for (const raw of page) take(raw);
+      for await (const page of fetchPages(connector, options)) for (const raw of page.records) take(raw);
       step = "stop";
     } finally {
       await connector.stop();
@@ -66,7 +72,8 @@ export async function check(directory: string, { configFile, level, limit }: Che
     return EXIT_FAILED;
   }
   console.log(JSON.stringify(shown, null, 2));
-  console.error(`The config is valid. Records: ${fetched} fetched, ${fetched - seen.size} bad, ${shown.length} shown.`);
+  console.error(`The config is valid. Records: ${fetched} fetched, ${bad} bad, ${shown.length} shown.`);
   if (!config.caprizaConfig) console.error("To run it, add caprizaConfig.");
-  return fetched === seen.size ? 0 : EXIT_FAILED;
+  else if (hasPlaceholder(config.caprizaConfig)) console.error("To run it, replace the placeholders in creds.");
+  return bad === 0 ? 0 : EXIT_FAILED;
 }

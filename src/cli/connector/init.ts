@@ -1,5 +1,6 @@
 import { copyFileSync, existsSync, mkdirSync, writeFileSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
+import { PLACEHOLDER_CREDS } from "../../adapters/connector/socket-options.js";
 import { packageJson, packageRoot, UsageError } from "../common.js";
 import { originOf } from "./origin.js";
 
@@ -78,7 +79,7 @@ function filesFor(name: string, socketgd: string): Record<string, string> {
     "resources/capriza.json": json({
       connectorId: name,
       apiUrl: "http://127.0.0.1:3000",
-      creds: { apiKey: "replace-with-the-key", apiSecret: "replace-with-the-secret" },
+      creds: PLACEHOLDER_CREDS,
     }),
     ".gitignore": "node_modules/\ndata/\nresources/system.json\nresources/capriza.json\n",
   };

@@ -3,7 +3,7 @@ import { ConnectorError } from "../../adapters/connector/errors.js";
 
 const lineAt = (text: string, offset: number): number => text.slice(0, offset).split(/\r\n|\r|\n/).length;
 
-/** JSON starts with an ASCII character, so a zero byte gives UTF-16 away even without a byte-order mark. */
+/** JSON or PEM starts with an ASCII character, so a zero byte gives UTF-16 away even without a byte-order mark. */
 function encodingOf([first, second]: Uint8Array): string {
   if ((first === 0xff && second === 0xfe) || (first && second === 0)) return "utf-16le";
   if ((first === 0xfe && second === 0xff) || (first === 0 && second)) return "utf-16be";
@@ -54,8 +54,8 @@ function syntaxProblem(text: string): string {
   return `line ${lineAt(text, good)}, column ${column}: not valid JSON. ${hint}`;
 }
 
-/** Reads JSON as any editor saves it. Throws INVALID_CONFIG with the file and the line. */
-export function readJsonFile(file: string): unknown {
+/** Reads text as any editor saves it. Throws INVALID_CONFIG with the file and the line. */
+export function readTextFile(file: string): string {
   let bytes: Uint8Array;
   try {
     bytes = readFileSync(file);
@@ -64,7 +64,11 @@ export function readJsonFile(file: string): unknown {
     const problem = code === "ENOENT" ? "there is no such file" : `it cannot be read (${code})`;
     throw new ConnectorError("INVALID_CONFIG", `${file}: ${problem}.`);
   }
-  const text = decode(file, bytes);
+  return decode(file, bytes);
+}
+
+export function readJsonFile(file: string): unknown {
+  const text = readTextFile(file);
   try {
     return JSON.parse(text);
   } catch {

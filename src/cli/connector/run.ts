@@ -1,15 +1,16 @@
 import { join } from "node:path";
 import pino from "pino";
-import { connectorAuth } from "../../adapters/connector/auth.js";
 import { ConnectorController, EXIT_MEMORY_EXCEEDED } from "../../adapters/connector/controller.js";
 import { ConnectorError } from "../../adapters/connector/errors.js";
 import { safeLogger } from "../../adapters/connector/logging.js";
 import { secretValuesOf } from "../../adapters/connector/secrets.js";
+import { connectorSocketOptions } from "../../adapters/connector/socket-options.js";
 import { SocketGD } from "../../index.js";
 import { FileStore } from "../../stores/file/index.js";
 import { loadOptional } from "../../stores/optional.js";
 import { EXIT_FAILED } from "../common.js";
-import { configFileOf, loadConfig, loadConnector } from "./module.js";
+import { connectProblemOf } from "./connect-problem.js";
+import { configFileOf, loadConfig, loadConnector, withTransformerFile } from "./module.js";
 
 const EXIT_REFUSED = 5;
 const RECONNECT_MS = 5000;
@@ -23,7 +24,7 @@ interface RunOptions {
 export async function run(directory: string, options: RunOptions): Promise<number> {
   const { level, data = join(directory, "data") } = options;
   const file = configFileOf(directory, options.configFile);
-  const config = loadConfig(directory, file, { withBackend: true });
+  const config = await withTransformerFile(directory, loadConfig(directory, file, { withBackend: true }));
   const { caprizaConfig } = config;
   if (!caprizaConfig) {
     const expected = "expected { connectorId, apiUrl, creds } or the path of a file that holds them; it is missing.";
@@ -37,7 +38,7 @@ export async function run(directory: string, options: RunOptions): Promise<numbe
   const log = safeLogger(logger, () => secrets);
 
   const store = new FileStore(join(data, "store"));
-  const socket = io(caprizaConfig.apiUrl, { auth: connectorAuth(caprizaConfig), reconnectionDelay: 250 });
+  const socket = io(caprizaConfig.apiUrl, { ...connectorSocketOptions(caprizaConfig), reconnectionDelay: 250 });
   const channel = new SocketGD(socket, { store, name: caprizaConfig.connectorId, protocol: 2 });
   let finish: (code: number) => void;
   const finished = new Promise<number>((resolve) => (finish = resolve));
@@ -62,9 +63,10 @@ export async function run(directory: string, options: RunOptions): Promise<numbe
     log.info({ reason }, "Disconnected from the backend.");
     comeBack();
   });
-  socket.on("connect_error", ({ message }) => {
-    if (message !== lastProblem) log.warn({ reason: message }, "Cannot reach the backend at apiUrl; still trying.");
-    lastProblem = message;
+  socket.on("connect_error", (error) => {
+    const reason = connectProblemOf(error);
+    if (reason !== lastProblem) log.warn({ reason }, "Cannot reach the backend at apiUrl; still trying.");
+    lastProblem = reason;
     comeBack();
   });
   channel.events.on("warning", ({ code, message }) => log.warn({ code }, message));
