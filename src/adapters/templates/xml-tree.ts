@@ -26,8 +26,11 @@ interface OpenElement {
   end?: number;
 }
 
+/** An empty table of its own would be most of an element's memory. */
+const NO_ATTRIBUTES: XmlNode["attributes"] = Object.freeze({});
+
 class TreeBuilder {
-  private readonly document: XmlNode = { name: "", local: "", uri: "", attributes: {}, children: [] };
+  private readonly document: XmlNode = { name: "", local: "", uri: "", attributes: NO_ATTRIBUTES, children: [] };
   private readonly open: OpenElement[] = [{ node: this.document, hasOwnText: false }];
   private readonly withText: OpenElement[] = [];
   private allText = "";
@@ -39,7 +42,8 @@ class TreeBuilder {
   openElement({ name, local, uri, attributes }: Omit<XmlNode, "children">): void {
     if (this.open.length > TEMPLATE_LIMITS.maxNestingLevels) throw tooDeep();
     const parent = this.current.node;
-    const node = { name, local, uri, attributes, parent, children: [], text: undefined };
+    const kept = Object.keys(attributes).length > 0 ? attributes : NO_ATTRIBUTES;
+    const node = { name, local, uri, attributes: kept, parent, children: [], text: undefined };
     parent.children.push(node);
     this.open.push({ node, hasOwnText: false });
   }

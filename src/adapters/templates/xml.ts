@@ -25,6 +25,7 @@ export function escapeXml(text: string): string {
 }
 
 function valueOf({ attributes, children, text }: XmlNode, removeNamespaces: boolean): XmlValue {
+  if (children.length === 0 && Object.keys(attributes).length === 0) return text ?? "";
   const element = Object.create(null) as XmlElement;
   for (const attribute of Object.values(attributes)) {
     if (removeNamespaces && declaresNamespace(attribute)) continue;
