@@ -20,9 +20,10 @@ export async function endpoint(answer = () => 200, port = 0) {
     const { method, url, headers } = incoming;
     const chunks = await incoming.toArray().catch(() => undefined);
     if (!chunks) return;
-    const text = Buffer.concat(chunks).toString();
+    const bytes = Buffer.concat(chunks);
+    const text = bytes.toString();
     const json = headers["content-type"] === "application/json" && text ? JSON.parse(text) : undefined;
-    const request = { method, url, headers, text, json, at: performance.now(), number: requests.length + 1 };
+    const request = { method, url, headers, bytes, text, json, at: performance.now(), number: requests.length + 1 };
     requests.push(request);
     const result = await answer(request, response);
     if (result === "hang") return;

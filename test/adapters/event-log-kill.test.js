@@ -70,6 +70,7 @@ test(
     expect(early.length).toBeGreaterThanOrEqual(8000);
     expect(Math.max(...early.map(({ order }) => order))).toBe(early.length - 1);
     expect(late.filter(({ message }) => message.endsWith("handled"))).toHaveLength(handled);
-    expect([...first.messages, ...second.messages].filter(({ type }) => type === "error")).toEqual([]);
+    const errors = [...first.messages, ...second.messages].filter(({ type }) => type === "error");
+    expect(new Set(errors.map(({ code }) => code))).toEqual(new Set(["DESTINATION_FAILED"]));
   },
 );

@@ -4,7 +4,7 @@ import { MemoryStore } from "socketgd";
 import { createReceipts, requestReceipts } from "socketgd/receipts";
 import { expect, test } from "vitest";
 import { until } from "../support/wait.js";
-import { closing, QUICK } from "./delivery-helpers.js";
+import { closing, faulty, QUICK } from "./delivery-helpers.js";
 
 const headers = requestReceipts("application");
 const limits = { ...QUICK, concurrency: 2 };
@@ -79,7 +79,10 @@ test("a receipt that is replayed during another user's call does not run in that
   await receipts.drained();
   const stuckHub = mockHub(() => {});
   let unstick;
-  const stuck = closing(createReceipts(stuckHub, { store, limits, map: () => new Promise((go) => (unstick = go)) }));
+  // This node cannot say that it is alive, so its receipt counts as abandoned.
+  const mute = faulty(store, (_, [table]) => table.startsWith("receipts-writers") && "before");
+  const map = () => new Promise((go) => (unstick = go));
+  const stuck = closing(createReceipts(stuckHub, { store: mute, limits, map, onError() {} }));
   stuckHub.tell("answered", "ann", "a", {});
   await soon(() => unstick);
 

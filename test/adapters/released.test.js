@@ -5,7 +5,8 @@ import * as receipts from "socketgd/receipts";
 import { expect, test } from "vitest";
 import { describeWithReleased } from "../released/suite.js";
 import { importReleased } from "../support/released.js";
-import { closing, endpoint, QUICK } from "./delivery-helpers.js";
+import { until } from "../support/wait.js";
+import { closing, endpoint, QUICK, startHub } from "./delivery-helpers.js";
 
 const present = async () => ({ ...eventLog, ...receipts });
 const released = async () => ({
@@ -28,6 +29,40 @@ function handOver(loadFirst, loadSecond) {
     await second.queue.retryDeadLetters();
     await second.drained();
     expect([(await second.status("a")).state, requests.length]).toEqual(["succeeded", 2]);
+  });
+
+  test("a receipt that is only in the journal", async () => {
+    const options = { store: new MemoryStore(), events: { order: ["application"] }, limits: QUICK, ...quiet };
+    const { hub, connect } = await startHub();
+    let isMapping = false;
+    const map = () => new Promise(() => (isMapping = true));
+    const first = (await loadFirst()).createReceipts(hub, { ...options, map, destination() {} });
+    hub.on("peer", (peer) => peer.handle("order", () => "packed"));
+    const id = await connect("shop").enqueue("order", 1);
+    await until(() => isMapping);
+    await first.close();
+
+    const results = [];
+    const destination = ({ result }) => results.push(result);
+    const second = closing((await loadSecond()).createReceipts(hub, { ...options, destination }));
+    await second.drained();
+    expect([results, (await second.status(id)).state]).toEqual([["packed"], "processed"]);
+  });
+
+  test("a record whose content is still to be hosted", async () => {
+    const { url, requests } = await endpoint(() => [200, '{"uri":"https://files.example/1"}']);
+    const [store, logged] = [new MemoryStore(), []];
+    const open = async (load, destination) =>
+      (await load()).createEventLog(null, {
+        store,
+        sinks: [{ contract: "archeo", content: true, externalContent: { url }, destination, limits: QUICK }],
+        ...quiet,
+      });
+    const first = await open(loadFirst, () => new Promise(() => {}));
+    await first.write({ message: "Scanned", level: "minimum", content: "page 1" });
+    await first.close();
+    await closing(await open(loadSecond, ({ bodyContent }) => logged.push(bodyContent))).drained();
+    expect([requests.at(-1).text, logged]).toEqual(["page 1", ["https://files.example/1"]]);
   });
 
   test("a queued SyncHive error, and its bar on later events", async () => {

@@ -44,6 +44,27 @@ describe("the delivery queue", () => {
       expect(order).toEqual(expect.arrayContaining([...pushed, 4]));
     }));
 
+  test("sends lists in order, and one bad record costs no other", () =>
+    cutEverywhere(async (cut) => {
+      const sent = [];
+      const take = (list) => (list.includes(2) ? refuse() : void sent.push(...list));
+      const openForLists = (store, each) =>
+        new DeliveryQueue({
+          name: "q",
+          store,
+          send: ({ body }) => each([body]),
+          sendList: ({ body }) => each(body),
+          ...quiet,
+        });
+      const first = cut.owns(openForLists(cut.store, cut.outside(take)));
+      await Promise.all([1, 2, 3].map((body) => first.push({ key: "k", body })));
+      await cut.during((hasEnded) => emptied(cut, "q", hasEnded));
+      const second = closing(openForLists(cut.disk, take));
+      await second.drained();
+      expect(withoutRepeats(sent)).toEqual([1, 3]);
+      expect(await second.deadLetters()).toMatchObject([{ record: { body: 2 } }]);
+    }));
+
   test("appends once, even if another process appends before the retry", () =>
     cutEverywhere(async (cut) => {
       const destination = () => new Promise(() => {});
@@ -154,6 +175,33 @@ describe("receipts", () => {
       await soon(() => returned.length);
       expect([withoutRepeats(posted), withoutRepeats(returned)]).toEqual([["application shipped"], ["shipped"]]);
       expect(await second.status(key)).toMatchObject({ state: "processed" });
+    }));
+
+  test("messages whose statuses share store calls each get their receipts", () =>
+    cutEverywhere(async (cut) => {
+      const posted = new Set();
+      const destination = ({ messageId, kind }) => void posted.add(`${messageId} ${kind}`);
+      const options = { events: { order: ["system", "application"] }, ...quiet };
+      const { hub, connect } = await startHub();
+      const first = cut.owns(
+        createReceipts(hub, { ...options, store: cut.store, destination: cut.outside(destination) }),
+      );
+      hub.on("peer", (peer) => peer.handle("order", () => {}));
+      const shop = connect("shop");
+      await shop.emitWithAck("order", 0);
+      await first.drained();
+      posted.clear();
+      // The facts are in the journal before the first cut, as they are before their acks.
+      const keys = ["a", "b", "c"];
+      const acked = new Promise((resolve) => hub.observe({ answered: ({ data }) => data === "c" && resolve() }));
+      const ids = await Promise.all(keys.map((data) => shop.enqueue("order", data)));
+      await acked;
+      await cut.during(() => first.drained());
+
+      const second = closing(createReceipts((await startHub()).hub, { ...options, store: cut.disk, destination }));
+      await second.drained();
+      expect([...posted].sort()).toEqual(ids.flatMap((id) => [`${id} application`, `${id} system`]).sort());
+      for (const id of ids) expect((await second.status(id)).receipts).toHaveLength(2);
     }));
 
   test("a negative receipt leads to its resend", () =>

@@ -14,7 +14,7 @@ const RECORD = "r/";
 const WRITER = "w/";
 /** For this long, a writer whose answer was lost can still learn that its append was applied. */
 const WRITER_MEMORY_MS = 3_600_000;
-export const PAGE_ROWS = 256;
+export const PAGE_ROWS = 1024;
 
 const totalsOf = (row: Uint8Array | undefined): Totals => (row ? decodeRow<Totals>(row) : [0, 0]);
 
@@ -68,8 +68,12 @@ export class Backlog {
     };
   }
 
-  async read(after?: string): Promise<Row[]> {
-    return this.store.scanRows(this.table, { prefix: RECORD, after, limit: PAGE_ROWS });
+  async read(after?: string, limit = PAGE_ROWS): Promise<Row[]> {
+    return this.store.scanRows(this.table, { prefix: RECORD, after, limit });
+  }
+
+  async hasRecords(): Promise<boolean> {
+    return (await this.read(undefined, 1)).length > 0;
   }
 
   /** Takes a free lease, or renews one that is still held. */
@@ -102,7 +106,7 @@ export class Backlog {
   async correctTotals(): Promise<void> {
     const [head, tail] = await this.store.getRows(this.table, [ADDED, REMOVED]);
     const [added, removed] = [totalsOf(head), totalsOf(tail)];
-    if ((added[0] === removed[0] && added[1] === removed[1]) || (await this.read()).length > 0) return;
+    if ((added[0] === removed[0] && added[1] === removed[1]) || (await this.hasRecords())) return;
     const corrected = { key: REMOVED, value: encodeRow(added.slice(0, 2)), expect: tail ?? null };
     await this.store.writeRows(this.table, [this.leaseRenewal(), corrected]);
   }

@@ -1,23 +1,24 @@
-// A Dispatcher sends a queue's records under one lease, one at a time for each key. When the lease is lost or a store
+// A Dispatcher sends a queue's records under one lease, one attempt at a time for each key. When the lease is lost or a store
 // call fails it ends for good, and the next dispatcher starts again from what the store holds.
 import { backoffMs } from "../../common/retry.js";
 import type { Row } from "../../index.js";
-import { decodeRow } from "../shared/encoding.js";
+import { MAX_BATCH_ROWS } from "../shared/batches.js";
+import { decodeRow, keyOf } from "../shared/encoding.js";
+import { RunningAttempt } from "./attempt.js";
 import { PAGE_ROWS, type Backlog } from "./backlog.js";
-import { asDeliveryError, DeliveryError } from "./failures.js";
+import type { DeliveryError } from "./failures.js";
 import type { DeliveryLimits } from "./limits.js";
+import { ReadyGroups, type FinalFailure, type KeyGroup, type LoadedRow, type Parcel } from "./parcels.js";
 import type { Attempt, QueuedRecord } from "./types.js";
-
-/** A FinalFailure says why a record was given up. */
-export interface FinalFailure {
-  readonly error: DeliveryError;
-  readonly attempts: number;
-}
 
 export interface DispatcherHost<Body> {
   readonly limits: DeliveryLimits;
   readonly backlog: Pick<Backlog, "read" | "remove">;
-  send(record: QueuedRecord<Body>, attempt: Attempt): Promise<void>;
+  send(records: readonly QueuedRecord<Body>[], attempt: Attempt): Promise<void>;
+  /** Records with the same address may be sent as one list. One with none is sent alone. */
+  listAddressOf(record: QueuedRecord<Body>): string | undefined;
+  /** This is called once for each outage of a recipient. */
+  keepsFailing(error: DeliveryError, recipient: string | undefined): void;
   retrying(record: QueuedRecord<Body>, error: DeliveryError, attempt: number): Promise<void>;
   deadLetter(row: Row, record: QueuedRecord<Body>, finalFailure: FinalFailure): Promise<void>;
   /** Returns, by row key, the failures of those rows that have a dead letter already. */
@@ -29,31 +30,39 @@ export interface DispatcherHost<Body> {
 /** Attempts are stopped this long before the lease ends, to allow for the rounding of clocks. */
 const EARLY_MS = 10;
 
-/** A KeyGroup holds the records of one key. Only the first is ever under way. */
-interface KeyGroup {
-  readonly key: string;
-  readonly recipient: Recipient;
-  readonly rows: (Row & { readonly finalFailure?: FinalFailure })[];
-  attempts: number;
-}
+/** An outage is reported once this many attempts, or rounds of attempts, have failed in a row. */
+const OUTAGE_FAILURES = 3;
+/** A list that has failed this often is taken apart, in case one of its records is the cause. */
+const MAX_LIST_ATTEMPTS = 5;
 
 /** Each recipient has its own slots and pauses, so that one that is stuck holds up no other. */
 interface Recipient {
   /** The name is undefined in a queue with one destination. */
   readonly name: string | undefined;
   readonly groups: Map<string, KeyGroup>;
-  readonly ready: Set<KeyGroup>;
+  readonly ready: ReadyGroups;
   running: number;
   failuresInARow: number;
+  isReportedDown: boolean;
   pauses: number;
+}
+
+function groupOf({ groups, ready }: Recipient, key: string): KeyGroup {
+  let group = groups.get(key);
+  if (!group) {
+    group = { key, rows: [], retry: undefined, nextReady: undefined };
+    groups.set(key, group);
+    ready.add(group);
+  }
+  return group;
 }
 
 export class Dispatcher<Body> {
   ended = false;
   private readonly recipients = new Map<string | undefined, Recipient>();
-  private readonly running = new Set<AbortController>();
+  private readonly running = new Set<RunningAttempt>();
   private readonly timers = new Set<NodeJS.Timeout>();
-  private readonly finished: KeyGroup[] = [];
+  private readonly finished: [Recipient, Parcel][] = [];
   private removing = false;
   private cursor: string | undefined;
   private loadedRows = 0;
@@ -89,9 +98,13 @@ export class Dispatcher<Body> {
     this.mayFindDeadRows &&= rows.length === PAGE_ROWS;
     const recipients = new Set<Recipient>();
     for (const row of rows) {
-      const group = this.groupOf(decodeRow<QueuedRecord<Body>>(row.value));
-      group.rows.push({ ...row, finalFailure: failures?.get(row.key) });
-      recipients.add(group.recipient);
+      const record = decodeRow<QueuedRecord<Body>>(row.value);
+      const recipient = this.recipientOf(record);
+      const group = groupOf(recipient, record.key);
+      const finalFailure = failures?.get(row.key);
+      const listAddress = finalFailure ? undefined : this.host.listAddressOf(record);
+      group.rows.push({ key: row.key, value: row.value, finalFailure, listAddress });
+      recipients.add(recipient);
       this.loadedRows++;
       this.cursor = row.key;
     }
@@ -106,72 +119,90 @@ export class Dispatcher<Body> {
     for (const attempt of this.running) attempt.abort();
   }
 
-  private groupOf(record: QueuedRecord<Body>): KeyGroup {
+  private recipientOf(record: QueuedRecord<Body>): Recipient {
     const name = this.host.recipientOf(record);
     let recipient = this.recipients.get(name);
     if (!recipient) {
-      recipient = { name, groups: new Map(), ready: new Set(), running: 0, failuresInARow: 0, pauses: 0 };
-      this.recipients.set(name, recipient);
+      const counts = { running: 0, failuresInARow: 0, isReportedDown: false, pauses: 0 };
+      this.recipients.set(name, (recipient = { name, groups: new Map(), ready: new ReadyGroups(), ...counts }));
     }
-    let group = recipient.groups.get(record.key);
-    if (!group) {
-      group = { key: record.key, recipient, rows: [], attempts: 0 };
-      recipient.groups.set(group.key, group);
-      recipient.ready.add(group);
-    }
-    return group;
+    return recipient;
   }
 
   private startReady(recipient: Recipient): void {
-    for (const group of recipient.ready) {
+    while (!recipient.ready.isEmpty) {
       const busy = recipient.pauses > 0 || recipient.running >= this.host.limits.concurrency;
       if (busy || this.ended || performance.now() >= this.leasedUntil) return;
-      recipient.ready.delete(group);
       recipient.running++;
-      const stop = new AbortController();
-      this.running.add(stop);
-      this.work(group, stop).then(
-        () => {
-          this.running.delete(stop);
-          recipient.running--;
-          this.startReady(recipient);
-        },
-        (cause) => this.endOnStoreFailure(cause),
-      );
+      void this.work(recipient, recipient.ready.takeParcel());
     }
   }
 
-  private async work(group: KeyGroup, stop: AbortController): Promise<void> {
-    const { host } = this;
-    const { recipient } = group;
-    const [row] = group.rows;
-    const record = decodeRow<QueuedRecord<Body>>(row.value);
-    const error = row.finalFailure?.error ?? (await this.attempt(record, ++group.attempts, stop));
-    if (this.ended) return;
-    if (!error) recipient.failuresInARow = 0;
-    else if (error.retry && group.attempts < host.limits.maxAttempts) {
-      this.slowDown(recipient, error);
-      await host.retrying(record, error, group.attempts);
-      return this.after(backoffMs(group.attempts, host.limits), recipient, () => recipient.ready.add(group));
-    } else {
-      if (error.retry) this.slowDown(recipient, error);
-      await host.deadLetter(row, record, row.finalFailure ?? { error, attempts: group.attempts });
+  private async work(recipient: Recipient, parcel: Parcel): Promise<void> {
+    try {
+      const records = parcel.rows.map(({ value }) => decodeRow<QueuedRecord<Body>>(value));
+      const error = parcel.rows[0].finalFailure?.error ?? (await this.attempt(records, ++parcel.attempts));
+      if (this.ended) return;
+      if (error) await this.failed(recipient, parcel, records, error);
+      else {
+        recipient.failuresInARow = 0;
+        recipient.isReportedDown = false;
+        this.finish(recipient, parcel);
+      }
+      recipient.running--;
+      this.startReady(recipient);
+    } catch (cause) {
+      this.endOnStoreFailure(cause);
     }
-    this.finished.push(group);
-    if (!this.removing) this.removeFinished().catch((cause) => this.endOnStoreFailure(cause));
   }
 
-  private attempt(record: QueuedRecord<Body>, attempt: number, stop: AbortController): Promise<DeliveryError | void> {
-    const { attemptTimeoutMs } = this.host.limits;
-    const { signal } = stop;
-    const timer = setTimeout(() => stop.abort(), attemptTimeoutMs);
-    return new Promise<DeliveryError | void>((resolve) => {
-      signal.addEventListener("abort", () => {
-        resolve(new DeliveryError("UNREACHABLE", `No answer in ${attemptTimeoutMs} ms.`, { retry: true }));
+  private attempt(records: QueuedRecord<Body>[], number: number): Promise<DeliveryError | undefined> {
+    const id = records.length === 1 ? records[0].id : keyOf(...records.map((record) => record.id));
+    return new Promise((resolve) => {
+      const running = new RunningAttempt(this.host.limits.attemptTimeoutMs, (error) => {
+        this.running.delete(running);
+        resolve(error);
       });
-      const sent = this.host.send(record, { id: record.id, key: record.key, attempt, signal });
-      sent.then(resolve, (cause) => resolve(asDeliveryError(cause)));
-    }).finally(() => clearTimeout(timer));
+      this.running.add(running);
+      running.follow(this.host.send(records, running.describe(id, records[0].key, number)));
+    });
+  }
+
+  private async failed(
+    recipient: Recipient,
+    parcel: Parcel,
+    records: QueuedRecord<Body>[],
+    error: DeliveryError,
+  ): Promise<void> {
+    const { host } = this;
+    const { rows, groups, attempts } = parcel;
+    const triesAgain = error.retry && attempts < host.limits.maxAttempts;
+    if (error.retry) this.slowDown(recipient, error);
+    if (triesAgain) this.reportOutage(recipient, attempts, error);
+    // One bad record fails its whole list, so each gets its own try. An answer that was only too long took them all.
+    if (rows.length > 1 && (!triesAgain || attempts >= MAX_LIST_ATTEMPTS) && error.code !== "RESPONSE_TOO_LARGE") {
+      for (const row of rows) row.listAddress = undefined;
+      for (const group of groups.keys()) recipient.ready.add(group);
+    } else if (triesAgain) {
+      for (const record of records) await host.retrying(record, error, attempts);
+      const [leader] = groups.keys();
+      leader.retry = parcel;
+      this.after(backoffMs(attempts, host.limits), recipient, () => recipient.ready.add(leader));
+    } else {
+      for (const [index, row] of rows.entries()) {
+        await host.deadLetter(row, records[index], row.finalFailure ?? { error, attempts });
+      }
+      this.finish(recipient, parcel);
+    }
+  }
+
+  /** In a long backlog each record's second try is far off, so rounds of first tries count too. */
+  private reportOutage(recipient: Recipient, attempts: number, error: DeliveryError): void {
+    const { failuresInARow, isReportedDown } = recipient;
+    const rounds = Math.max(Math.min(attempts, failuresInARow), failuresInARow / this.host.limits.concurrency);
+    if (isReportedDown || rounds < OUTAGE_FAILURES) return;
+    recipient.isReportedDown = true;
+    this.host.keepsFailing(error, recipient.name);
   }
 
   /** A destination that asks for a rest, or fails every key, gets a rest from all of them. */
@@ -184,27 +215,35 @@ export class Dispatcher<Body> {
     this.after(pauseMs, recipient, () => recipient.pauses--);
   }
 
-  /** A key's next record waits for this removal, so a crash repeats only the last one and never an earlier one. */
+  private finish(recipient: Recipient, parcel: Parcel): void {
+    this.finished.push([recipient, parcel]);
+    if (!this.removing) this.removeFinished().catch((cause) => this.endOnStoreFailure(cause));
+  }
+
+  /** A key's next record waits for this removal, so a crash repeats only the last attempt and never an earlier one. */
   private async removeFinished(): Promise<void> {
     this.removing = true;
     while (this.finished.length > 0 && !this.ended) {
-      const groups = this.finished.splice(0, PAGE_ROWS);
-      if (!(await this.host.backlog.remove(groups.map(({ rows }) => rows[0])))) return this.end();
-      for (const group of groups) this.advance(group);
+      const rows: LoadedRow[] = [];
+      let count = 0;
+      while (count < this.finished.length && rows.length < MAX_BATCH_ROWS) rows.push(...this.finished[count++][1].rows);
+      const removed = this.finished.splice(0, count);
+      if (!(await this.host.backlog.remove(rows))) return this.end();
+      for (const [recipient, parcel] of removed) this.advance(recipient, parcel);
+      for (const [recipient] of removed) this.startReady(recipient);
     }
     this.removing = false;
   }
 
-  private advance(group: KeyGroup): void {
-    const { recipient } = group;
-    group.rows.shift();
-    group.attempts = 0;
-    this.loadedRows--;
-    if (group.rows.length > 0) recipient.ready.add(group);
-    else recipient.groups.delete(group.key);
+  private advance(recipient: Recipient, { rows, groups }: Parcel): void {
+    this.loadedRows -= rows.length;
+    for (const [group, count] of groups) {
+      group.rows.splice(0, count);
+      if (group.rows.length > 0) recipient.ready.add(group);
+      else recipient.groups.delete(group.key);
+    }
     // A queue's only destination is kept, so that a rest that it asked for outlasts an empty queue.
     if (recipient.groups.size === 0 && recipient.name !== undefined) this.recipients.delete(recipient.name);
-    this.startReady(recipient);
   }
 
   private after(delayMs: number, recipient: Recipient, action: () => unknown): void {

@@ -42,9 +42,9 @@ const DEFAULTS: DeliveryLimits = {
 
 const FLOORS: Partial<DeliveryLimits> = { closeTimeoutMs: 0, leaseMs: 100 };
 
-export function limitsFrom(given: Partial<DeliveryLimits> = {}): DeliveryLimits {
+export function limitsFrom(given: Partial<DeliveryLimits> = {}, defaults?: Partial<DeliveryLimits>): DeliveryLimits {
   requireKnown(given, Object.keys(DEFAULTS), "limits");
-  const limits = { ...DEFAULTS };
+  const limits = { ...DEFAULTS, ...defaults };
   for (const [name, value] of Object.entries(given) as [keyof DeliveryLimits, number | undefined][]) {
     if (value === undefined) continue;
     const endless = name === "maxAttempts" && value === Infinity;

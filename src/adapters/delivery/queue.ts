@@ -4,17 +4,19 @@ import { AsyncResource } from "node:async_hooks";
 import { randomUUID } from "node:crypto";
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import { MemoryStore, SocketGDError, type Row } from "../../index.js";
+import { batchOf } from "../shared/batches.js";
 import { decodeRow, encodeRow } from "../shared/encoding.js";
 import { callHook, invalid, reporter, requireStore, requireText } from "../shared/errors.js";
 import type { AdapterOptions, Report } from "../shared/errors.js";
 import { StoreRetry } from "../shared/store-retry.js";
 import { currentInterchangeId, withInterchangeId } from "../shared/targets.js";
-import { Backlog, PAGE_ROWS } from "./backlog.js";
+import { Backlog } from "./backlog.js";
 import { senderFor, type Destination, type Send } from "./destinations.js";
-import { Dispatcher, type DispatcherHost, type FinalFailure } from "./dispatcher.js";
+import { Dispatcher, type DispatcherHost } from "./dispatcher.js";
 import { DeliveryError } from "./failures.js";
 import { checkHeaders } from "./http.js";
 import { limitsFrom, type DeliveryLimits } from "./limits.js";
+import type { FinalFailure } from "./parcels.js";
 import type { OutgoingRecord, QueuedRecord } from "./types.js";
 
 export interface QueueOptions<Body> extends AdapterOptions {
@@ -23,9 +25,12 @@ export interface QueueOptions<Body> extends AdapterOptions {
   readonly destination?: Destination<Body>;
   /** A sender that needs the whole record gives this in place of `destination`. */
   readonly send?: Send<Body>;
+  /** With this, records for one address go together, as one record whose body is the list of theirs. */
+  readonly sendList?: Send<Body[]>;
   /** In a queue that serves many recipients, each name that this returns has its own `concurrency` and pauses. */
   readonly recipientOf?: (record: QueuedRecord<Body>) => string;
   readonly limits?: Partial<DeliveryLimits>;
+  readonly defaultLimits?: Partial<DeliveryLimits>;
   /** This hook is awaited before the record leaves the queue. If it throws, the attempt has failed. */
   readonly onDelivered?: (record: QueuedRecord<Body>, response: unknown) => unknown;
   readonly onRetry?: (record: QueuedRecord<Body>, error: DeliveryError, attempt: number) => unknown;
@@ -64,6 +69,11 @@ interface UnstoredRecord {
 
 const POLL_MS = 20;
 
+function listOf<Body>(records: readonly QueuedRecord<Body>[]): OutgoingRecord<Body[]> {
+  const { key, url, headers, fileName } = records[0];
+  return { key, url, headers, fileName, body: records.map(({ body }) => body) };
+}
+
 export class DeliveryQueue<Body = unknown> {
   readonly #options: QueueOptions<Body>;
   readonly #limits: DeliveryLimits;
@@ -89,11 +99,11 @@ export class DeliveryQueue<Body = unknown> {
   #refused = 0;
 
   constructor(options: QueueOptions<Body>) {
-    const { name, store = new MemoryStore(), onDelivered, onRetry } = (this.#options = options);
+    const { name, store = new MemoryStore(), sendList, onDelivered, onRetry } = (this.#options = options);
     if (requireText(name, "name").length > 200) throw invalid("Use a name of up to 200 characters.");
     requireStore(store);
     const send = options.send ?? senderFor(options.destination as Destination);
-    this.#limits = limitsFrom(options.limits);
+    this.#limits = limitsFrom(options.limits, options.defaultLimits);
     this.#report = reporter(options.onError);
     this.#storeRetry = new StoreRetry(this.#report);
     this.#backlog = new Backlog(store, name, this.#limits);
@@ -101,11 +111,21 @@ export class DeliveryQueue<Body = unknown> {
     this.#host = {
       limits: this.#limits,
       backlog: this.#backlog,
-      send: async (record, attempt) => {
-        const run = (): unknown => send(record, attempt);
-        const response = await (record.interchangeId ? withInterchangeId(record.interchangeId, run) : run());
-        await onDelivered?.(record, response);
-        this.#delivered++;
+      send: async (records, attempt) => {
+        const [first] = records;
+        const run = (): unknown => send(first, attempt);
+        let response: unknown;
+        if (sendList && records.length > 1) response = await sendList(listOf(records), attempt);
+        else response = await (first.interchangeId ? withInterchangeId(first.interchangeId, run) : run());
+        if (onDelivered) for (const record of records) await onDelivered(record, response);
+        this.#delivered += records.length;
+      },
+      // A record with a note needs work of its own before it is sent.
+      listAddressOf: ({ note, url, headers, fileName }) =>
+        sendList && !note ? JSON.stringify([url, headers, fileName]) : undefined,
+      keepsFailing: (cause, recipient) => {
+        const text = `The queue "${name}" keeps failing to send${recipient ? ` to "${recipient}"` : ""}, and goes on trying.`;
+        this.#report(new SocketGDError("DESTINATION_FAILED", `${text} ${cause.message}`, { cause }));
       },
       retrying: (record, error, attempt) =>
         callHook("A delivery hook", () => onRetry?.(record, error, attempt), this.#report),
@@ -218,7 +238,7 @@ export class DeliveryQueue<Body = unknown> {
   async #write(): Promise<void> {
     await nextTurn();
     while (this.#unstored.length > 0) {
-      const batch = this.#unstored.slice(0, 4 * PAGE_ROWS);
+      const batch = batchOf(this.#unstored, ({ value }) => value.length);
       const append = this.#backlog.appender(batch.map(({ value }) => value));
       const outcome = await this.#storeRetry.run(append).catch((error: SocketGDError) => error);
       this.#unstored.splice(0, batch.length);
@@ -263,7 +283,7 @@ export class DeliveryQueue<Body = unknown> {
     const dispatcher = this.#dispatcher;
     if (dispatcher && !this.#leaseDue) return;
     this.#leaseDue = false;
-    if (!dispatcher && (await this.#backlog.read()).length === 0) return;
+    if (!dispatcher && !(await this.#backlog.hasRecords())) return;
     const leasedUntil = performance.now() + this.#limits.leaseMs;
     if (!(await this.#backlog.lease(dispatcher !== undefined))) {
       dispatcher?.end();

@@ -1,6 +1,7 @@
-import type { ObservedMessage, Observer, SocketGDError } from "../../index.js";
+import type { ObservedMessage, Observer, Settlement, SocketGDError } from "../../index.js";
 import type { ControllerEvent } from "../connector/index.js";
 import { RECORD_HEADER } from "../delivery/index.js";
+import { failureInReply, type RepliedFailure } from "../shared/replies.js";
 import { interchangeIdOf, isHub, type Target, type Transport } from "../shared/targets.js";
 import type { Activity, LogLevel, LogStatus } from "./events.js";
 
@@ -34,22 +35,39 @@ const KINDS = {
   "received again": { ...RETRY, synchive: { eventCode: "0000W", lifeCycleStage: "OUTBOUND_2", outcome: "RETRYING" } },
   handled: LAST,
   rejected: { ...FAILED, synchive: { eventCode: "0000E", lifeCycleStage: "OUTBOUND_4", outcome: "FAILED" } },
+  postponed: { ...RETRY, synchive: { eventCode: "0000W", lifeCycleStage: "OUTBOUND_4", outcome: "RETRYING" } },
+  "to be sent again": { ...RETRY, synchive: { ...SENDING, eventCode: "0000W", outcome: "RETRYING" } },
 } satisfies Record<string, Kind>;
 
-function endingOf(error: SocketGDError | undefined): keyof typeof KINDS {
-  if (!error) return "acknowledged";
-  if (error.code === "REJECTED") return "refused";
-  return error.code === "ABORTED" || error.code === "CLEARED" ? "withdrawn" : "undeliverable";
+type Ending = [what: keyof typeof KINDS, error?: RepliedFailure];
+
+/** A record that waits for its id is tried again, and an error code would bar the rest of its log. */
+const isPending = ({ code }: RepliedFailure): boolean => code === "IDENTITY_PENDING";
+
+function sentEnding({ error, reply }: Settlement): Ending {
+  if (error?.code === "REJECTED") return ["refused", error];
+  if (error) return [error.code === "ABORTED" || error.code === "CLEARED" ? "withdrawn" : "undeliverable", error];
+  const failure = failureInReply(reply);
+  return failure ? [isPending(failure) ? "to be sent again" : "refused", failure] : ["acknowledged"];
+}
+
+function receivedEnding({ error, reply }: Settlement): Ending {
+  if (error) return ["rejected", error];
+  const failure = failureInReply(reply);
+  return failure ? [isPending(failure) ? "postponed" : "rejected", failure] : ["handled"];
 }
 
 function messageObserver(transport: Transport, log: Recorder): Observer {
-  function note(what: keyof typeof KINDS, ours: boolean, message: ObservedMessage, error?: SocketGDError): void {
+  function note(ours: boolean, message: ObservedMessage, ...[what, error]: Ending): void {
     const kind: Kind = KINDS[what];
     // A record about a record would never end.
     if (!log.wants(kind.level, kind.status) || message.headers[RECORD_HEADER] !== undefined) return;
     const [here, there] = isHub(transport) ? ["hub", message.name] : [message.name, "peer"];
     log.record({
-      ...kind,
+      level: kind.level,
+      status: kind.status,
+      step: kind.step,
+      synchive: kind.synchive,
       message: `Message "${message.event}" ${what}`,
       interchangeId: interchangeIdOf(message),
       origin: "transport",
@@ -63,11 +81,11 @@ function messageObserver(transport: Transport, log: Recorder): Observer {
     });
   }
   return {
-    accepted: (message) => note("accepted", true, message),
-    transmitted: (message, again) => note(again ? "sent again" : "sent", true, message),
-    settled: (message, { error }) => note(endingOf(error), true, message, error),
-    received: (message) => note(message.redelivered ? "received again" : "received", false, message),
-    answered: (message, { error }) => note(error ? "rejected" : "handled", false, message, error),
+    accepted: (message) => note(true, message, "accepted"),
+    transmitted: (message, again) => note(true, message, again ? "sent again" : "sent"),
+    settled: (message, settlement) => note(true, message, ...sentEnding(settlement)),
+    received: (message) => note(false, message, message.redelivered ? "received again" : "received"),
+    answered: (message, settlement) => note(false, message, ...receivedEnding(settlement)),
     duplicatesDropped(count, name) {
       const message = `Dropped ${count} duplicate messages`;
       log.record({

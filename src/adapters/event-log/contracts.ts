@@ -1,6 +1,8 @@
 import { toJson } from "../shared/encoding.js";
-import { textOf } from "../shared/errors.js";
+import { detailsOf } from "../shared/errors.js";
+import type { Content } from "./content.js";
 import type { LogEntry, LogLevel, LogStatus } from "./events.js";
+import type { Upload } from "./external-content.js";
 import { cut } from "./text.js";
 
 export interface ArcheoRecord {
@@ -16,6 +18,14 @@ export interface ArcheoRecord {
   status: LogStatus;
   bodyContent: string | null;
   metadata: Record<string, string> | null;
+}
+
+/** Archeo's own API takes a list of these. */
+export interface ArcheoStep extends Omit<ArcheoRecord, "bodyContent" | "metadata"> {
+  /** The content is in base64. */
+  bodyContent?: string;
+  contentURI?: string;
+  metadata?: Record<string, string>;
 }
 
 export interface InternalRecord {
@@ -41,12 +51,6 @@ export interface InternalRecord {
   logContent?: string;
 }
 
-export interface Content {
-  readonly text: string;
-  readonly encoding: "utf-8" | "base64";
-  readonly extension: string;
-}
-
 /** A SinkView is what one sink's settings make of an entry. */
 export interface SinkView {
   readonly tag: string;
@@ -58,25 +62,9 @@ export interface SinkView {
 
 const MAX_ERROR_LENGTH = 16_384;
 
-export function contentOf(content: unknown, maxLength: number): Content | undefined {
-  if (content === undefined) return undefined;
-  let text: string;
-  try {
-    if (content instanceof Uint8Array) text = new TextDecoder("utf-8", { fatal: true }).decode(content);
-    else text = typeof content === "string" ? content : toJson(content);
-  } catch (cause) {
-    if (!(content instanceof Uint8Array)) return contentOf(`(not shown: ${textOf(cause)})`, maxLength);
-    const fitting = content.subarray(0, Math.floor(maxLength / 4) * 3);
-    return { text: Buffer.from(fitting).toString("base64"), encoding: "base64", extension: "bin" };
-  }
-  const first = /\S/.exec(text)?.[0];
-  const extension = first === "<" ? "xml" : first === "{" || first === "[" ? "json" : "txt";
-  return { text: cut(text, maxLength), encoding: "utf-8", extension };
-}
-
 export function errorText({ error }: LogEntry): string | null {
   if (error === undefined) return null;
-  return cut((error instanceof Error && error.stack) || textOf(error), MAX_ERROR_LENGTH);
+  return cut((error instanceof Error && error.stack) || detailsOf(error), MAX_ERROR_LENGTH);
 }
 
 /** Every value is text, as the contracts have it. */
@@ -100,13 +88,25 @@ function fileNameOf({ fileName, interchangeId }: LogEntry, { content }: SinkView
   return fileName ?? `${interchangeId.replace(/[^\w-]/g, "_")}.${content?.extension ?? "txt"}`;
 }
 
-export function archeoRecord(entry: LogEntry, view: SinkView): ArcheoRecord {
+/** An error and the mark of a cut are shown even by a sink that wants no metadata. */
+function metadataFor(entry: LogEntry, view: SinkView, error: string | null): Record<string, string> | null {
+  const cutFromBytes = view.content?.cutFromBytes;
+  if (!view.metadata && error === null && !cutFromBytes) return null;
+  return {
+    ...(view.metadata && metadataOf(entry)),
+    ...(error !== null && { ErrorMessage: error }),
+    ...(cutFromBytes && { ContentCutFromBytes: String(cutFromBytes) }),
+  };
+}
+
+function withError(error: string | null, content: string | undefined): string | null {
+  if (error === null || content === undefined) return content ?? error;
+  return `Information:\n${error}\n\n${"-".repeat(23)}\n\nFileContent:\n${content}`;
+}
+
+/** The error goes in the metadata if there is any, and otherwise before the content or in its place. */
+function archeoRecord(entry: LogEntry, view: SinkView): ArcheoRecord {
   const error = errorText(entry);
-  let bodyContent = view.content?.text ?? null;
-  // The error goes in the metadata if there is any, and otherwise before the content or in its place.
-  if (error !== null && !view.metadata) {
-    bodyContent = view.content ? `Information:\n${error}\n\n${"-".repeat(23)}\n\nFileContent:\n${bodyContent}` : error;
-  }
   return {
     transactionId: entry.interchangeId,
     transactionType: entry.transactionType ?? "",
@@ -118,12 +118,24 @@ export function archeoRecord(entry: LogEntry, view: SinkView): ArcheoRecord {
     description: view.description ?? entry.message,
     fileName: fileNameOf(entry, view),
     status: entry.status,
-    bodyContent,
-    metadata: view.metadata ? { ...metadataOf(entry), ...(error !== null && { ErrorMessage: error }) } : null,
+    bodyContent: withError(view.metadata ? null : error, view.content?.text),
+    metadata: metadataFor(entry, view, view.metadata ? error : null),
   };
 }
 
-export function internalRecord(entry: LogEntry, view: SinkView): InternalRecord {
+function archeoStep(entry: LogEntry, view: SinkView): ArcheoStep {
+  const { content } = view;
+  const step = archeoRecord(entry, view);
+  return {
+    ...step,
+    // Archeo refuses a step that has no transaction type.
+    transactionType: step.transactionType || entry.origin,
+    bodyContent: content?.encoding === "utf-8" ? Buffer.from(content.text).toString("base64") : content?.text,
+    metadata: metadataFor(entry, view, errorText(entry)) ?? undefined,
+  };
+}
+
+function internalRecord(entry: LogEntry, view: SinkView): InternalRecord {
   return {
     interchangeId: entry.interchangeId,
     secondaryContent: errorText(entry),
@@ -141,8 +153,44 @@ export function internalRecord(entry: LogEntry, view: SinkView): InternalRecord 
     order: entry.order,
     direction: entry.direction,
     logLevel: entry.level,
-    metadata: view.metadata ? metadataOf(entry) : null,
+    metadata: metadataFor(entry, view, null),
     useCustomDirectionalValues: view.messageType !== undefined || view.description !== undefined,
     ...(view.content && { logContent: view.content.text }),
   };
 }
+
+interface Contract {
+  record(entry: LogEntry, view: SinkView): object;
+  /** Says what is hosted, and how the record then differs. The view has no content. */
+  upload(entry: LogEntry, view: SinkView, whole: Content["whole"]): Upload;
+}
+
+export const CONTRACTS = {
+  archeo: {
+    record: archeoRecord,
+    upload(entry, view, whole) {
+      const error = errorText(entry);
+      // An error before binary content would spoil the file.
+      const joinsError = typeof whole === "string" && !view.metadata;
+      return {
+        field: "bodyContent",
+        without: view.metadata ? null : error,
+        content: joinsError ? withError(error, whole) : whole,
+        metadata: metadataFor(entry, view, joinsError ? null : error),
+      };
+    },
+  },
+  "archeo-api": {
+    record: archeoStep,
+    upload(entry, view, content) {
+      const { metadata } = archeoStep(entry, view);
+      return { field: "bodyContent", uriField: "contentURI", without: undefined, content, metadata };
+    },
+  },
+  internal: {
+    record: internalRecord,
+    upload(entry, view, content) {
+      return { field: "logContent", without: null, content, metadata: metadataFor(entry, view, null) };
+    },
+  },
+} satisfies Record<string, Contract>;

@@ -10,9 +10,16 @@ export interface ExternalContent extends HttpDestination {
 
 /** An Upload is stored beside a record whose content is to be hosted elsewhere. */
 export interface Upload extends Pick<OutgoingRecord, "url" | "headers"> {
+  /** This field of the record holds the content, cut to fit, in case the service fails. */
   readonly field: string;
+  /** The URI goes in this field. By default it takes the content's place. */
+  readonly uriField?: string;
   /** The field holds this value when the content is left out. */
-  readonly without: string | null;
+  readonly without: string | null | undefined;
+  /** This is what the service gets. It is absent if the field holds just that. */
+  readonly content?: unknown;
+  /** The record has this metadata when the content is not in it. */
+  readonly metadata?: Record<string, string> | null;
 }
 
 const MAX_UPLOAD_ATTEMPTS = 3;
@@ -44,16 +51,17 @@ export function contentUploader(
 
   return async ({ body, note }, attempt) => {
     if (!note) return body;
-    const { field, without } = note as Upload;
+    const fields = body as Record<string, unknown>;
+    const { field, uriField = field, without, content = fields[field], metadata } = note as Upload;
+    const bare = { ...body, [field]: without, ...("metadata" in (note as Upload) && { metadata }) };
     try {
-      const content = (body as Record<string, unknown>)[field];
-      return { ...body, [field]: uris.get(attempt.id) ?? (await upload(content, note as Upload, attempt)) };
+      return { ...bare, [uriField]: uris.get(attempt.id) ?? (await upload(content, note as Upload, attempt)) };
     } catch (cause) {
       const triesLeft = attempt.attempt < Math.min(MAX_UPLOAD_ATTEMPTS, maxAttempts ?? Infinity);
       if (attempt.signal.aborted || (cause instanceof DeliveryError && cause.retry && triesLeft)) throw cause;
       const text = `Record ${attempt.id} is logged ${sendContentOnFailure ? "with its content inline" : "without content"}.`;
       report(new SocketGDError("EXTERNAL_CONTENT_FAILED", `${text} ${textOf(cause)}`, { cause }));
-      return sendContentOnFailure ? body : { ...body, [field]: without };
+      return sendContentOnFailure ? body : bare;
     }
   };
 }

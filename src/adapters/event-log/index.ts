@@ -5,7 +5,7 @@ export { CONNECTOR_STAGES, EVENT_CODES, OUTCOMES, PLATFORM_STAGES } from "./sync
 export { createEventLog } from "./log.js";
 
 export type { DeadRecord, DeliveryLimits, Destination, HttpAuth, QueueStats, QueueView } from "../delivery/index.js";
-export type { ArcheoRecord, InternalRecord } from "./contracts.js";
+export type { ArcheoRecord, ArcheoStep, InternalRecord } from "./contracts.js";
 export type { LogEvent, LogLevel, LogStatus } from "./events.js";
 export type { ExternalContent } from "./external-content.js";
 export type { ConnectorStage, EventCode, LifeCycleStage, Outcome } from "./synchive-codes.js";

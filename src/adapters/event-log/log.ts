@@ -1,7 +1,8 @@
 // An EventLog fills in each event's defaults and hands it to every sink. A failure to log the application's event
 // rejects its call, and a failure to log the transport's goes to `onError` and never reaches the message.
+import { AsyncLocalStorage } from "node:async_hooks";
 import { randomUUID } from "node:crypto";
-import { MemoryStore } from "../../index.js";
+import { MemoryStore, type Observer } from "../../index.js";
 import type { QueueView } from "../delivery/index.js";
 import { asError, invalid, reporter, requireKnown, requireOneOf, requireText } from "../shared/errors.js";
 import type { AdapterOptions, Report } from "../shared/errors.js";
@@ -12,7 +13,8 @@ import { EVENT_FIELDS, LEVELS, STATUSES } from "./events.js";
 import type { Activity, LogEntry, LogEvent, LogLevel, LogStatus } from "./events.js";
 import { checkSink, Sink, type SinkOptions } from "./sink.js";
 import { EVENT_CODES } from "./synchive-codes.js";
-import { synchiveRecord, type SyncHiveDefaults, type SyncHiveEvent, type SyncHiveRecord } from "./synchive.js";
+import { modeOfPayload, synchiveRecord } from "./synchive.js";
+import type { SyncHiveDefaults, SyncHiveEvent, SyncHiveRecord } from "./synchive.js";
 
 export interface EventLogOptions extends AdapterOptions {
   readonly sinks: readonly SinkOptions[];
@@ -27,6 +29,8 @@ export interface EventLogOptions extends AdapterOptions {
   readonly synchive?: SyncHiveDefaults;
 }
 
+type Parties = Pick<LogEvent, "transactionType" | "sender" | "receiver">;
+
 const OPTIONS = [
   "sinks",
   "store",
@@ -38,6 +42,10 @@ const OPTIONS = [
   "synchive",
   "onError",
 ];
+
+/** This context holds the mode of the record that is being handled. */
+const handledMode = new AsyncLocalStorage<SyncHiveDefaults["mode"] | undefined>();
+const modeObserver: Observer = { delivering: ({ data }, deliver) => handledMode.run(modeOfPayload(data), deliver) };
 
 /** Waits for all, so that one failure does not hide whether the others were stored. */
 async function all(promises: Promise<unknown>[]): Promise<void> {
@@ -83,6 +91,7 @@ export class EventLog {
         record: (activity) => this.#record(activity),
       });
       this.#stops.push(transport.observe({ ...correlation }));
+      if (synchive) this.#stops.push(transport.observe({ ...modeObserver }));
     }
   }
 
@@ -147,7 +156,8 @@ export class EventLog {
 
   #check(event: Partial<SyncHiveEvent>): SyncHiveRecord {
     const correlationId = event?.correlationId ?? currentInterchangeId();
-    const record = synchiveRecord({ ...event, correlationId }, this.#options.synchive);
+    const mode = event?.mode ?? handledMode.getStore();
+    const record = synchiveRecord({ ...event, correlationId, mode }, this.#options.synchive);
     requireInterchangeId(correlationId);
     return record;
   }
@@ -166,9 +176,7 @@ export class EventLog {
   }
 
   #record(activity: Activity): void {
-    const { transactionType = activity.transactionType, sender = activity.sender } = this.#options;
-    const { receiver = activity.receiver } = this.#options;
-    const entry = this.#entryOf({ ...activity, transactionType, sender, receiver });
+    const entry = this.#entryOf(activity, this.#options, activity);
     for (const sink of this.#sinks.values()) {
       sink.write(entry).catch((cause) => {
         const error = asError(cause, "LOG_FAILED", "An event was not logged");
@@ -178,26 +186,34 @@ export class EventLog {
   }
 
   #write(activity: Activity, record?: SyncHiveRecord): Promise<void> {
-    const entry = this.#entryOf(activity);
+    const entry = this.#entryOf(activity, activity, this.#options);
     return all([...this.#sinks.values()].map((sink) => sink.write(entry, record)));
   }
 
-  #entryOf(event: Activity): LogEntry {
-    const options = this.#options;
+  /** Each field is named, because V8 takes longer to spread an object and add to it than to handle a small message. */
+  #entryOf(event: Activity, preferred: Parties, fallback: Parties): LogEntry {
     const { status = event.error === undefined ? "Success" : "Error", level = "standard" } = event;
     return {
-      ...event,
+      message: event.message,
+      step: event.step,
+      content: event.content,
+      error: event.error,
+      fileName: event.fileName,
+      metadata: event.metadata,
+      dataCollection: event.dataCollection,
+      userDefinedProperties: event.userDefinedProperties,
+      synchive: event.synchive,
       status,
       level,
       interchangeId: event.interchangeId ?? currentInterchangeId() ?? randomUUID(),
       origin: event.origin ?? "application",
       direction: event.direction ?? "outbound",
-      transactionType: event.transactionType ?? options.transactionType,
-      sender: event.sender ?? options.sender,
-      receiver: event.receiver ?? options.receiver,
+      transactionType: preferred.transactionType ?? fallback.transactionType,
+      sender: preferred.sender ?? fallback.sender,
+      receiver: preferred.receiver ?? fallback.receiver,
       at: new Date(),
       order: this.#wants(level, status) ? this.#order++ : -1,
-      environment: options.environment ?? "",
+      environment: this.#options.environment ?? "",
       logName: this.#name,
     };
   }

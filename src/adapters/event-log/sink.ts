@@ -3,17 +3,18 @@
 import { randomUUID } from "node:crypto";
 import { SocketGDError, type Store } from "../../index.js";
 import { addressOf, DeliveryQueue, preferPut, senderFor, templatesOf } from "../delivery/index.js";
-import type { DeliveryLimits, Destination, OutgoingRecord, QueuedRecord } from "../delivery/index.js";
+import type { DeliveryLimits, Destination, OutgoingRecord, QueuedRecord, Send } from "../delivery/index.js";
 import { asError, invalid, requireCount, requireKnown, requireOneOf, requireText } from "../shared/errors.js";
 import type { Report } from "../shared/errors.js";
 import { KeyedMutex } from "../shared/keyed-mutex.js";
 import { StoreRetry } from "../shared/store-retry.js";
 import { render, type TemplateContext } from "../templates/index.js";
-import { archeoRecord, contentOf, errorText, internalRecord, metadataOf, type SinkView } from "./contracts.js";
+import { contentOf } from "./content.js";
+import { CONTRACTS, errorText, metadataOf, type SinkView } from "./contracts.js";
 import { LEVELS, type LogEntry, type LogLevel, type LogStatus } from "./events.js";
-import { contentUploader, type ExternalContent, type Upload } from "./external-content.js";
+import { contentUploader, type ExternalContent } from "./external-content.js";
 import { FailedMessages } from "./failed-messages.js";
-import { synchiveRecord, type DataId, type SyncHiveDefaults, type SyncHiveRecord } from "./synchive.js";
+import { modeOfPayload, synchiveRecord, type DataId, type SyncHiveDefaults, type SyncHiveRecord } from "./synchive.js";
 
 export interface SinkOptions {
   /** The name identifies the sink's queue in the store, so keep it across restarts. The default is the contract. */
@@ -21,8 +22,8 @@ export interface SinkOptions {
   readonly destination: Destination;
   /** The default is "minimum". */
   readonly level?: LogLevel;
-  /** The default is "internal". */
-  readonly contract?: "archeo" | "internal" | "synchive";
+  /** The default is "internal". "archeo-api" is for Archeo itself, and "archeo" for a receiver of ConnXio's webhook. */
+  readonly contract?: "archeo" | "archeo-api" | "internal" | "synchive";
   /** These five are templates. */
   readonly tag?: string;
   readonly inboundMessageType?: string;
@@ -33,7 +34,7 @@ export interface SinkOptions {
   readonly metadata?: boolean;
   /** The default is false. */
   readonly content?: boolean;
-  /** Longer content is cut. The default is 262,144. */
+  /** Longer content is cut, unless it is hosted externally. The default is 262,144. */
   readonly maxContentCharacters?: number;
   readonly externalContent?: ExternalContent;
   /** The default is true. */
@@ -57,18 +58,19 @@ const TEMPLATES = [
 ] as const;
 const SWITCHES = ["metadata", "content", "enabled"] as const;
 const OTHERS = ["name", "destination", "level", "contract", "maxContentCharacters", "externalContent", "limits"];
-const MAX_UNCHECKED_RECORDS = 100_000;
+/** Messages never wait for the log, so its queue has room for both records of each in a burst of 100,000. */
+const MAX_QUEUED_RECORDS = 250_000;
 
 /** Returns the sink's name. */
 export function checkSink(options: SinkOptions, { synchive }: LogSettings): string {
   requireKnown(options, [...TEMPLATES, ...SWITCHES, ...OTHERS], "a sink");
-  const contract = requireOneOf(options.contract ?? "internal", ["archeo", "internal", "synchive"], "contract");
+  const contract = requireOneOf(options.contract ?? "internal", [...Object.keys(CONTRACTS), "synchive"], "contract");
   requireOneOf(options.level ?? "minimum", LEVELS, "level");
   requireCount(options.maxContentCharacters ?? 1, "maxContentCharacters");
   for (const name of SWITCHES) requireOneOf(options[name] ?? false, [true, false], name);
   for (const name of TEMPLATES) requireText(options[name] || name, name);
   if (options.externalContent && (!options.content || contract === "synchive")) {
-    throw invalid("externalContent needs content: true, and the archeo or internal contract.");
+    throw invalid("externalContent needs content: true, and another contract than synchive.");
   }
   if (contract === "synchive") {
     requireText(synchive?.integrationKey, "the log's synchive.integrationKey");
@@ -111,14 +113,19 @@ export class Sink {
     this.templated = texts.some((text) => text?.includes("{"));
     this.storeRetry = new StoreRetry(report);
     if (contract === "synchive") this.failed = new FailedMessages(store, `failed:${queueName}`);
+    const takesLists = contract === "archeo-api";
+    const sendOne: Send<object> = (record, attempt) =>
+      send(takesLists ? { ...record, body: [record.body] } : record, attempt);
     this.queue = new DeliveryQueue<object>({
       name: queueName,
       store,
       limits,
+      defaultLimits: { maxQueuedRecords: MAX_QUEUED_RECORDS },
       onError: report,
       send: upload
-        ? async (record, attempt) => send({ ...record, body: await upload(record, attempt) }, attempt)
-        : send,
+        ? async (record, attempt) => sendOne({ ...record, body: await upload(record, attempt) }, attempt)
+        : sendOne,
+      sendList: takesLists ? send : undefined,
     });
   }
 
@@ -136,7 +143,7 @@ export class Sink {
 
     const body = checked ?? this.automaticRecord(entry);
     if (!body) return;
-    if (mutex.size >= MAX_UNCHECKED_RECORDS) {
+    if (mutex.size >= MAX_QUEUED_RECORDS) {
       throw new SocketGDError("QUEUE_FULL", "Too many SyncHive events wait for the store. Check it.");
     }
     const record = { id: randomUUID(), body, ...this.routingOf(entry, context) };
@@ -179,7 +186,15 @@ export class Sink {
     if (!synchive || dataId?.["@type"] !== "DataReference") return undefined;
     if (synchive.lifeCycleStage?.startsWith("OUTBOUND") && !dataId.iri) return undefined;
     const technicalInfo = errorText(entry) ?? undefined;
-    const event = { ...synchive, dataId, detail, technicalInfo, correlationId, generatedAt };
+    const event = {
+      ...synchive,
+      mode: modeOfPayload(content),
+      dataId,
+      detail,
+      technicalInfo,
+      correlationId,
+      generatedAt,
+    };
     return synchiveRecord(event, this.log.synchive);
   }
 
@@ -193,14 +208,14 @@ export class Sink {
       content: options.content ? contentOf(entry.content, options.maxContentCharacters ?? 262_144) : undefined,
       metadata: options.metadata ?? false,
     };
-    const archeo = options.contract === "archeo";
-    let note: Upload | undefined;
-    if (options.externalContent && view.content) {
-      const without = archeo ? archeoRecord(entry, { ...view, content: undefined }).bodyContent : null;
-      note = { field: archeo ? "bodyContent" : "logContent", without, ...addressOf(options.externalContent, context) };
-    }
-    const body = archeo ? archeoRecord(entry, view) : internalRecord(entry, view);
-    return { body, note, ...this.routingOf(entry, context) };
+    const contract = CONTRACTS[(options.contract ?? "internal") as keyof typeof CONTRACTS];
+    const body = contract.record(entry, view);
+    const record = { body, ...this.routingOf(entry, context) };
+    if (!options.externalContent || !view.content) return record;
+    const { content, ...upload } = contract.upload(entry, { ...view, content: undefined }, view.content.whole);
+    const isInRecord = content === Reflect.get(body, upload.field);
+    const note = { ...upload, ...(!isInRecord && { content }), ...addressOf(options.externalContent, context) };
+    return { ...record, note };
   }
 
   private routingOf({ interchangeId }: LogEntry, context: TemplateContext): Omit<OutgoingRecord, "body"> {

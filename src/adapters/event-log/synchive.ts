@@ -52,6 +52,12 @@ const TIME_FORMAT = "yyyy-MM-dd HH:mm:ss.SSS ZZZ";
 const MAX_DETAIL_LENGTH = 3000;
 const MAX_TECHNICAL_INFO_LENGTH = 2000;
 
+/** Returns the mode that a message's payload gives its record, if it gives one. */
+export function modeOfPayload(payload: unknown): SyncHiveDefaults["mode"] | undefined {
+  const mode = (payload as { mode?: unknown } | null | undefined)?.mode;
+  return mode === "LIVE" || mode === "SANDBOX" ? mode : undefined;
+}
+
 function timeOf(given: Date | string): string {
   const options = { setZone: true, locale: "en-US", numberingSystem: "latn", outputCalendar: "gregory" } as const;
   let time: DateTime | undefined;

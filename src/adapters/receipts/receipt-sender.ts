@@ -22,6 +22,9 @@ interface Resend {
 /** A push that failed with one of these codes would fail the same way on a replay. */
 const FINAL_CODES = ["QUEUE_FULL", "MESSAGE_TOO_LARGE", "UNENCODABLE", "INVALID_ARGUMENT"];
 
+/** Receipts that go back to a peer at the same time share the transport's store calls and frames. */
+const SENDER_CONCURRENCY = 512;
+
 export class ReceiptSender {
   readonly queues = new Map<QueueName, DeliveryQueue>();
 
@@ -33,7 +36,8 @@ export class ReceiptSender {
     const { store, limits, destination, resend } = options;
     const open = (name: QueueName, send: Send, recipientOf?: (record: OutgoingRecord) => string): void => {
       const queueOptions = { name: `receipts/${options.name}/${name}`, store, limits, send, recipientOf };
-      this.queues.set(name, new DeliveryQueue({ ...queueOptions, onError: report }));
+      const defaultLimits = name === "sender" ? { concurrency: SENDER_CONCURRENCY } : {};
+      this.queues.set(name, new DeliveryQueue({ ...queueOptions, defaultLimits, onError: report }));
     };
     const toSender: Send = (record, attempt) =>
       senderFor({ peer: this.peer(record.note as string), event: RECEIPT_EVENT })(record, attempt);
@@ -47,6 +51,7 @@ export class ReceiptSender {
     const { destination, onReceipt } = this.options;
     const { messageId, name, event, interchangeId, headers, content } = message;
     const { kind, success, resends } = receipt;
+    // Spreads come last in this method, because V8 is slow to add fields to an object that began with one.
     const common = { key: messageId, interchangeId, id: `${messageId}/${message.side}/${kind}/${resends}` };
     if (!success || message.kinds.includes(kind)) {
       const asked = message.side === "received" ? requestedKinds(headers) : [];
@@ -56,16 +61,16 @@ export class ReceiptSender {
       if (destination) {
         const context = { content, interchangeId, metadata: { ...receipt }, now: new Date(receipt.at) };
         await this.push("destination", () => ({
-          ...common,
           body: mapped ?? receipt,
+          ...common,
           ...addressOf(destination, context),
         }));
       }
       if (goesBack) {
         const { reason, result } = receipt;
         const about = { version: 1, messageId: headers[ORIGINAL_HEADER] ?? messageId, resends } as const;
-        const body: Envelope = { ...about, kind, success, reason, result, mapped: destination ? undefined : mapped };
-        await this.push("sender", () => ({ ...common, body, note: name }));
+        const body: Envelope = { kind, success, reason, result, mapped: destination ? undefined : mapped, ...about };
+        await this.push("sender", () => ({ body, note: name, ...common }));
       }
       // The hook is not awaited, because it may ask for this message's status, which waits for this receipt.
       if (message.side === "sent") void callHook("onReceipt", () => onReceipt?.(receipt), this.report);

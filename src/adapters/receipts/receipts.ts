@@ -1,11 +1,12 @@
 // Receipts observes a transport, and turns what happens to each message into facts for a StatusTracker. It acks a
 // receipt that comes back only once that is stored, and on a hub it lets a peer answer only for its own messages.
 import { AsyncResource } from "node:async_hooks";
-import { setTimeout as sleep } from "node:timers/promises";
 import { MemoryStore, SocketGDError } from "../../index.js";
 import type { ObservedMessage, Observer, Settlement, SocketGD } from "../../index.js";
 import { RECORD_HEADER, type QueueView } from "../delivery/index.js";
+import { decodeRow, encodeRow } from "../shared/encoding.js";
 import { asError, reporter, requireOneOf, requireText, textOf, type Report } from "../shared/errors.js";
+import { failureInReply } from "../shared/replies.js";
 import {
   correlation,
   interchangeIdOf,
@@ -43,9 +44,20 @@ function failure(kind: ReceiptKind, reason: unknown): Finding {
   return { kind, success: false, reason: textOf(reason).slice(0, MAX_REASON_LENGTH) };
 }
 
+/** Returns a copy of the application's value, which it may change while the receipt waits. */
+function copyOf(value: unknown): unknown {
+  return typeof value === "object" && value ? decodeRow(encodeRow(value)) : value;
+}
+
+function findingInReply(reply: unknown): Finding {
+  const failed = failureInReply(reply);
+  if (failed) return { ...failure("application", failed), result: reply };
+  return { kind: "application", success: true, result: reply };
+}
+
 /** Returns what the transport's own answer proves to the sender. An ack does not prove that the work is done. */
-function findingsOf({ error }: Settlement): Finding[] {
-  if (!error) return [ARRIVED];
+function findingsOf({ error, reply }: Settlement): Finding[] {
+  if (!error) return failureInReply(reply) ? [ARRIVED, findingInReply(reply)] : [ARRIVED];
   return error.code === "REJECTED" ? [ARRIVED, failure("application", error.cause)] : [failure("system", error)];
 }
 
@@ -57,6 +69,8 @@ export class Receipts {
   readonly #tracker: StatusTracker;
   /** These messages are being handled, and their acks will not be their application receipts. */
   readonly #deferred = new Set<string>();
+  /** An arrival waits here until the running code has ended, so that an answer in that time can share its fact. */
+  readonly #arrivals = new Map<ObservedMessage, TrackedMessage>();
   readonly #stops: (() => unknown)[];
 
   constructor(target: Target, options: ReceiptsOptions) {
@@ -73,13 +87,15 @@ export class Receipts {
       store,
       name,
       statuses,
-      replayAfterMs: options.limits?.leaseMs ?? 5000,
+      leaseMs: options.limits?.leaseMs ?? 5000,
       report: this.#report,
-      resends: ({ side, headers }, { kind, success, resends }) =>
+      resends: ({ side, headers }, { kind, success, result, resends }) =>
         side === "sent" &&
         kind === "application" &&
         !success &&
         !(SECRET_HEADER in headers) &&
+        // A record is its publisher's to send again, or an old one could overwrite a newer one.
+        !failureInReply(result) &&
         resends < (resend?.maxResends ?? 0),
       // One peer's message can set off the replay of another's receipts, whose hooks must not see its async context.
       send: AsyncResource.bind((message: TrackedMessage, issued: IssuedReceipt) =>
@@ -107,6 +123,7 @@ export class Receipts {
   /** Resolves with undefined for a message that had no receipts, or whose status is no longer kept. */
   async status(messageId: string): Promise<MessageStatus | undefined> {
     if (!isMessageId(messageId)) return undefined;
+    this.#recordArrivals();
     const row = (await this.#tracker.find("sent", messageId)) ?? (await this.#tracker.find("received", messageId));
     return row && statusOf(row);
   }
@@ -119,16 +136,16 @@ export class Receipts {
 
   /** Resolves once every receipt so far has been sent or dead-lettered. */
   async drained(): Promise<void> {
-    await this.#tracker.settled();
+    this.#recordArrivals();
+    await this.#tracker.drained();
     await Promise.all([...this.#sender.queues.values()].map((queue) => queue.drained()));
   }
 
   /** Call it before closing the target, which carries the last receipts. */
   async close(): Promise<void> {
     for (const stop of this.#stops.splice(0)) stop();
-    this.#tracker.stop();
-    // What is still unapplied after this stays in the journal.
-    await Promise.race([this.#tracker.settled(), sleep(CLOSE_WAIT_MS, undefined, { ref: false })]);
+    this.#recordArrivals();
+    await this.#tracker.close(CLOSE_WAIT_MS);
     await Promise.all([...this.#sender.queues.values()].map((queue) => queue.close()));
   }
 
@@ -138,35 +155,65 @@ export class Receipts {
         const kinds = this.#events.get(event);
         return kinds && !(RECORD_HEADER in headers) ? requestReceipts(...kinds) : undefined;
       },
-      accepted: (message) => this.#track("sent", message, []),
-      settled: (message, settlement) => this.#track("sent", message, findingsOf(settlement)),
-      received: (message) => this.#track("received", message, [ARRIVED]),
+      accepted: (message) => this.#record(this.#track("sent", message), []),
+      settled: (message, settlement) => this.#record(this.#track("sent", message), findingsOf(settlement)),
+      received: (message) => {
+        const tracked = this.#track("received", message);
+        if (!tracked) return;
+        if (this.#arrivals.size === 0) queueMicrotask(() => this.#recordArrivals());
+        this.#arrivals.set(message, tracked);
+      },
       answered: (message, { reply, error }) => {
         const deferred = this.#deferred.delete(message.key);
-        if (error) this.#track("received", message, [failure("application", error.cause ?? error)], deferred);
-        else if (deferred) this.#track("received", message, [], true);
-        else this.#track("received", message, [{ kind: "application", success: true, result: reply }]);
+        const arrival = this.#arrivals.get(message);
+        this.#arrivals.delete(message);
+        const findings = arrival ? [ARRIVED] : [];
+        if (error) findings.push(failure("application", error.cause ?? error));
+        else if (!deferred || failureInReply(reply)) findings.push(findingInReply(reply));
+        this.#record(arrival ?? this.#track("received", message, deferred), findings);
       },
     };
   }
 
-  #track(side: Side, message: ObservedMessage, findings: Finding[], evenUnasked = false): void {
+  /** Returns what is kept of a message, or nothing if it gets no receipts. */
+  #track(side: Side, message: ObservedMessage, evenUnasked = false): TrackedMessage | undefined {
     const { event, name, headers, key, data } = message;
     // Receipts, and the other adapters' records, never get receipts.
-    if (RECORD_HEADER in headers || event === RECEIPT_EVENT) return;
+    if (RECORD_HEADER in headers || event === RECEIPT_EVENT) return undefined;
     const kinds = [...requestedKinds(headers), ...(this.#events.get(event) ?? [])];
-    if (kinds.length === 0 && !evenUnasked) return;
+    if (kinds.length === 0 && !evenUnasked) return undefined;
     const messageId = (side === "sent" && headers[ORIGINAL_HEADER]) || key;
-    const content = this.#keepsContent ? data : undefined;
     const interchangeId = interchangeIdOf(message);
-    const tracked: TrackedMessage = { side, messageId, event, name, interchangeId, headers, content, kinds };
-    const verdicts = findings.map((finding) => ({ ...finding, resends: resendsOf(headers) }));
-    this.#tracker.record(tracked, verdicts).catch((cause) => {
-      this.#report(asError(cause, "RECEIPT_FAILED", `A receipt for "${event}" failed`));
-    });
+    try {
+      const content = this.#keepsContent ? copyOf(data) : undefined;
+      return { side, messageId, event, name, interchangeId, headers: { ...headers }, content, kinds };
+    } catch (cause) {
+      return void this.#failed(event, cause);
+    }
+  }
+
+  #recordArrivals(): void {
+    for (const tracked of this.#arrivals.values()) this.#record(tracked, [ARRIVED]);
+    this.#arrivals.clear();
+  }
+
+  #record(message: TrackedMessage | undefined, findings: Finding[]): void {
+    if (message) this.#recordFindings(message, findings).catch((cause) => this.#failed(message.event, cause));
+  }
+
+  async #recordFindings(message: TrackedMessage, findings: Finding[]): Promise<void> {
+    const resends = resendsOf(message.headers);
+    const verdicts = findings.map((finding) => ({ resends, ...finding }));
+    for (const verdict of verdicts) if (verdict.result) verdict.result = copyOf(verdict.result);
+    await this.#tracker.record(message, verdicts);
+  }
+
+  #failed(event: string, cause: unknown): void {
+    this.#report(asError(cause, "RECEIPT_FAILED", `A receipt for "${event}" failed`));
   }
 
   async #conclude(messageId: string, finding: Finding): Promise<void> {
+    this.#recordArrivals();
     const row = isMessageId(messageId) ? await this.#tracker.search("received", messageId) : undefined;
     if (!row) {
       const text =
@@ -175,7 +222,7 @@ export class Receipts {
     }
     const { message } = row;
     const result = SECRET_HEADER in message.headers ? undefined : finding.result;
-    await this.#tracker.record(message, [{ ...finding, result, resends: resendsOf(message.headers) }]);
+    await this.#recordFindings(message, [{ ...finding, result }]);
     const first = (await this.#tracker.find("received", messageId))?.lines.find(
       ({ receipt }) => receipt.kind === "application",
     );

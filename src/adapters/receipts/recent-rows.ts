@@ -1,7 +1,7 @@
 // RecentRows keeps a bounded set of values by id, and drops the oldest first. A full table drops its lowest keys, so
 // each value has a key that sorts by time, and a second table points from the id to that key.
 import { randomUUID } from "node:crypto";
-import type { Store, TableLimits } from "../../index.js";
+import type { RowWrite, Store, TableLimits } from "../../index.js";
 import { decodeRow, encodeRow } from "../shared/encoding.js";
 import { requireCount } from "../shared/errors.js";
 
@@ -18,15 +18,26 @@ export const PAGE_ROWS = 256;
 let serial = 0;
 
 /** Sorts by time, and within one process by the order of the calls. */
-export function timeKey(): string {
-  return `${String(Date.now()).padStart(15, "0")}/${String(serial++).padStart(15, "0")}/${randomUUID()}`;
+export function timeKey(unique: string = randomUUID()): string {
+  return `${String(Date.now()).padStart(15, "0")}/${String(serial++).padStart(15, "0")}/${unique}`;
+}
+
+/** A Change returns undefined to leave the value as it is. It runs again if another process got there first. */
+export type Change<Value> = (old: Value | undefined) => Value | undefined;
+
+interface Found {
+  readonly id: string;
+  readonly pointer?: Uint8Array;
+  readonly key?: string;
+  readonly row?: Uint8Array;
 }
 
 export class RecentRows<Value> {
   private readonly pointers: string;
   private readonly retentionMs: number;
   private readonly limits: Required<TableLimits>;
-  private created = 0;
+  private readonly writer = randomUUID();
+  private createsUntilSweep = 0;
 
   constructor(
     private readonly store: Store,
@@ -40,40 +51,52 @@ export class RecentRows<Value> {
   }
 
   async get(id: string): Promise<Value | undefined> {
-    const { row } = await this.read(id);
+    const [{ row }] = await this.read([id]);
     return row && decodeRow<Value>(row);
   }
 
-  /** `change` runs again if another process got there first. It returns undefined to leave the value as it is. */
-  async update(id: string, change: (old: Value | undefined) => Value | undefined): Promise<void> {
-    for (;;) {
-      const { pointer, key, row } = await this.read(id);
-      const changed = change(row && decodeRow<Value>(row));
-      if (changed === undefined) return;
-      const value = encodeRow(changed);
-      if (await (key && row ? this.write(key, value, row) : this.create(id, value, pointer))) return;
+  update(id: string, change: Change<Value>): Promise<void> {
+    return this.updateAll(new Map([[id, change]]));
+  }
+
+  /** Changes many values, by their ids, with the store calls that one would take. */
+  async updateAll(changes: ReadonlyMap<string, Change<Value>>): Promise<void> {
+    for (let isDone = false; !isDone;) {
+      const writes: RowWrite[] = [];
+      const newPointers: RowWrite[] = [];
+      for (const { id, pointer, key: oldKey, row } of await this.read([...changes.keys()])) {
+        const changed = changes.get(id)?.(row && decodeRow<Value>(row));
+        if (changed === undefined) continue;
+        const key = row && oldKey ? oldKey : timeKey(this.writer);
+        const ttlMs = Math.max(1, this.retentionMs - (Date.now() - parseInt(key, 10)));
+        writes.push({ key, value: encodeRow(changed), expect: row ?? null, ttlMs });
+        if (!row) newPointers.push({ key: id, value: encodeRow(key), expect: pointer ?? null, ttlMs });
+      }
+      if (writes.length === 0) return;
+      isDone = (await this.store.writeRows(this.table, writes, this.limits)) && (await this.point(newPointers));
     }
   }
 
-  private async read(id: string): Promise<{ pointer?: Uint8Array; key?: string; row?: Uint8Array }> {
-    const [pointer] = await this.store.getRows(this.pointers, [id]);
-    if (!pointer) return {};
-    const key = decodeRow<string>(pointer);
-    return { pointer, key, row: (await this.store.getRows(this.table, [key]))[0] };
+  private async read(ids: readonly string[]): Promise<Found[]> {
+    const pointers = await this.store.getRows(this.pointers, ids);
+    const keys = pointers.map((pointer) => pointer && decodeRow<string>(pointer));
+    const known = keys.filter((key) => key !== undefined);
+    const rows = known.length > 0 ? await this.store.getRows(this.table, known) : [];
+    let next = 0;
+    return ids.map((id, at) => (keys[at] ? { id, pointer: pointers[at], key: keys[at], row: rows[next++] } : { id }));
   }
 
-  private async write(key: string, value: Uint8Array, expect: Uint8Array | null): Promise<boolean> {
-    const ttlMs = Math.max(1, this.retentionMs - (Date.now() - parseInt(key, 10)));
-    return this.store.writeRows(this.table, [{ key, value, expect, ttlMs }], this.limits);
-  }
-
-  private async create(id: string, value: Uint8Array, stale: Uint8Array | undefined): Promise<boolean> {
-    const key = timeKey();
-    await this.write(key, value, null);
-    const pointer = { key: id, value: encodeRow(key), expect: stale ?? null, ttlMs: this.retentionMs };
-    const won = await this.store.writeRows(this.pointers, [pointer]);
-    if (!won) await this.store.writeRows(this.table, [{ key, value: null }]);
-    else if (this.created++ % Math.min(1000, this.limits.maxRows) === 0) await this.dropStalePointers();
+  /** Points ids at their new rows. If another process has taken one of the ids, it removes the rows again. */
+  private async point(pointers: readonly RowWrite[]): Promise<boolean> {
+    if (pointers.length === 0) return true;
+    const won = await this.store.writeRows(this.pointers, pointers);
+    if (!won) {
+      const deletes = pointers.map(({ value }) => ({ key: decodeRow<string>(value as Uint8Array), value: null }));
+      await this.store.writeRows(this.table, deletes);
+    } else if ((this.createsUntilSweep -= pointers.length) <= 0) {
+      this.createsUntilSweep = Math.min(1000, this.limits.maxRows);
+      await this.dropStalePointers();
+    }
     return won;
   }
 

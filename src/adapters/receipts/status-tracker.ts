@@ -1,11 +1,14 @@
 // A StatusTracker keeps the status of each message. It writes each fact to a journal at once, so that the fact reaches
 // the store with the ack that it describes, and removes it when the status is updated and its receipts are queued.
+import { setTimeout as sleep } from "node:timers/promises";
 import { SocketGDError, type Store } from "../../index.js";
+import { Batcher } from "../shared/batches.js";
 import { decodeRow, encodeRow } from "../shared/encoding.js";
 import { asError, type Report } from "../shared/errors.js";
 import { KeyedMutex } from "../shared/keyed-mutex.js";
 import { StoreRetry } from "../shared/store-retry.js";
-import { PAGE_ROWS, timeKey, type RecentRows } from "./recent-rows.js";
+import { Journal } from "./journal.js";
+import type { Change, RecentRows } from "./recent-rows.js";
 import type { Fact, MessageStatus, Receipt, Side, TrackedMessage, Verdict } from "./types.js";
 
 export interface IssuedReceipt {
@@ -23,18 +26,26 @@ export interface StatusRow {
 }
 
 export interface StatusTrackerHost {
-  readonly store: Pick<Store, "writeRows" | "scanRows">;
+  readonly store: Store;
   readonly name: string;
-  readonly statuses: Pick<RecentRows<StatusRow>, "get" | "update">;
-  /** A fact this old belongs to a process that died, or to a write that failed. */
-  readonly replayAfterMs: number;
+  readonly statuses: Pick<RecentRows<StatusRow>, "get" | "updateAll">;
+  /** A process that has been silent for this long has died, and others finish its facts. */
+  readonly leaseMs: number;
   readonly report: Report;
   resends(message: TrackedMessage, verdict: Verdict): boolean;
   /** Queues whatever follows from a new receipt. */
   send(message: TrackedMessage, issued: IssuedReceipt): Promise<void>;
 }
 
+/** An Update applies a fact to its status, once the fact's write to the journal has ended. */
+interface Update {
+  readonly fact: Fact;
+  readonly bytes: number;
+  readonly journalled?: Promise<unknown>;
+}
+
 const MAX_OPEN_FACTS = 100_000;
+const POLL_MS = 100;
 
 const keyOf = ({ side, messageId }: Pick<TrackedMessage, "side" | "messageId">): string => `${messageId}/${side}`;
 const resendsOf = ({ lines }: StatusRow): number => lines.filter((issued) => issued.resend).length;
@@ -55,39 +66,51 @@ export function statusOf(row: StatusRow): MessageStatus {
 
 export class StatusTracker {
   private readonly storeRetry: StoreRetry;
-  private readonly updateMutex = new KeyedMutex();
-  /** Sends have their own mutex, so that a mapper can ask for a status without waiting for itself. */
+  private readonly journal: Journal;
+  private readonly updates = new Batcher<Update, StatusRow>(
+    (updates) => this.applyAll(updates),
+    ({ bytes }) => bytes,
+  );
+  /** Updates end in their order, so a reader that waits for this one sees all facts so far. */
+  private lastUpdate: Promise<unknown> | undefined;
   private readonly sendMutex = new KeyedMutex();
-  private readonly open = new Map<string, Promise<unknown>>();
-  private readonly journalTable: string;
+  private readonly open = new Map<string, Promise<void>>();
   private readonly timer: NodeJS.Timeout;
+  private readonly startedAt = Date.now();
   private readonly started: Promise<void>;
+  private isStopped = false;
   private replaying: Promise<void> | undefined;
+  /** A replay may have read these facts just before they were removed, and must not send them again. */
+  private readonly finishedDuringReplay = new Set<string>();
+  /** Facts from before this tracker's start may be those of a killed process whose lease has yet to run out. */
+  private hasInheritedFacts = false;
 
   constructor(private readonly host: StatusTrackerHost) {
     this.storeRetry = new StoreRetry(host.report);
-    this.journalTable = `receipts-journal:${host.name}`;
-    this.started = this.replay(0);
-    this.timer = setInterval(() => void this.replay(host.replayAfterMs), host.replayAfterMs).unref();
+    this.journal = new Journal(host.store, host.name, host.leaseMs, this.storeRetry);
+    this.started = this.replay("all");
+    this.timer = setInterval(() => void this.replay("abandoned"), host.leaseMs / 2).unref();
   }
 
+  /** The tracker keeps what it is given, so the application must have no way to change that. */
   async record(message: TrackedMessage, verdicts: readonly Verdict[]): Promise<void> {
     if (this.open.size >= MAX_OPEN_FACTS) {
       throw new SocketGDError("QUEUE_FULL", "Too many receipts wait for the store or the mapper. Check them.");
     }
-    const id = timeKey();
-    const value = encodeRow({ id, at: Date.now(), message, verdicts } satisfies Fact);
-    const fact = decodeRow<Fact>(value);
+    const fact: Fact = { id: this.journal.newId(), at: Date.now(), message, verdicts };
+    const value = encodeRow(fact);
     // If only this write fails, applying the fact still saves it.
-    const journalled = Promise.allSettled([this.journal(id, value)]);
-    const updated = this.started.then(() => this.update(fact, journalled));
+    const journalled = this.journal.write(fact.id, value).catch((cause) => this.storeRetry.failed(cause));
+    const update = { fact, bytes: value.length, journalled };
+    // What the journal held at the start came first.
+    const updated = this.started.then(() => this.update(update));
     return this.finish(fact, updated);
   }
 
   async find(side: Side, messageId: string): Promise<StatusRow | undefined> {
-    const key = keyOf({ side, messageId });
     await this.started;
-    return this.updateMutex.run(key, () => this.storeRetry.run(() => this.host.statuses.get(key)));
+    await Promise.allSettled([this.lastUpdate]);
+    return this.storeRetry.run(() => this.host.statuses.get(keyOf({ side, messageId })));
   }
 
   /** Finds a status, and if there is none looks at what another process had only put in the journal. */
@@ -95,88 +118,134 @@ export class StatusTracker {
     const found = await this.find(side, messageId);
     if (found) return found;
     await this.replaying;
-    await this.replay(0);
+    await this.replay("all");
     return this.find(side, messageId);
   }
 
+  /** Resolves once this process has finished the facts that it has in hand. */
   async settled(): Promise<void> {
     await Promise.all([this.started, this.replaying]);
-    await Promise.all(this.open.values());
+    await Promise.allSettled(this.open.values());
   }
 
-  stop(): void {
+  /** Also waits until someone has finished the facts from before this tracker's start. */
+  async drained(): Promise<void> {
+    await this.started;
+    while (this.hasInheritedFacts && !this.isStopped) await sleep(POLL_MS).then(() => this.replay("abandoned"));
+    await this.settled();
+  }
+
+  /** What is still unfinished after `waitMs` stays in the journal, for another process. */
+  async close(waitMs: number): Promise<void> {
+    this.isStopped = true;
     clearInterval(this.timer);
     this.storeRetry.stop();
+    await Promise.race([this.settled(), sleep(waitMs, undefined, { ref: false })]);
+    await this.journal.close();
   }
 
-  private async journal(key: string, value: Uint8Array | null): Promise<void> {
-    await this.storeRetry.run(() => this.host.store.writeRows(this.journalTable, [{ key, value }]));
+  private update(update: Update): Promise<StatusRow> {
+    return (this.lastUpdate = this.updates.add(update));
   }
 
-  private update(fact: Fact, after?: Promise<unknown>): Promise<StatusRow> {
-    const key = keyOf(fact.message);
-    return this.updateMutex.run(key, async () => {
-      await after;
-      const row = await this.apply(key, fact);
-      // A sender chooses its keys, so two peers can bring the same one. Neither may get the other's receipts.
-      return isOtherPeers(row, fact) ? this.apply(`${key}/${fact.message.name}`, fact) : row;
-    });
+  private async applyAll(updates: readonly Update[]): Promise<StatusRow[]> {
+    await Promise.all(updates.map(({ journalled }) => journalled));
+    const facts = updates.map(({ fact }) => fact);
+    const rows = new Map<Fact, StatusRow>();
+    await this.apply(facts, keyOf, rows);
+    // A sender chooses its keys, so two peers can bring the same one. Neither may get the other's receipts.
+    const clashing = facts.filter((fact) => isOtherPeers(rows.get(fact) as StatusRow, fact));
+    if (clashing.length > 0) await this.apply(clashing, (message) => `${keyOf(message)}/${message.name}`, rows);
+    return facts.map((fact) => rows.get(fact) as StatusRow);
   }
 
-  private async apply(key: string, fact: Fact): Promise<StatusRow> {
-    let row!: StatusRow;
-    const change = (old: StatusRow | undefined): StatusRow | undefined => {
-      row = old ?? { message: fact.message, lines: [] };
-      if (isOtherPeers(row, fact)) return undefined;
-      const added = fact.verdicts.filter((verdict) => this.add(row, fact, verdict));
-      return old && added.length === 0 ? undefined : row;
-    };
-    await this.storeRetry.run(() => this.host.statuses.update(key, change));
-    return row;
+  /** Puts the status that each fact has led to in `rows`. */
+  private apply(
+    facts: readonly Fact[],
+    keyFor: (message: TrackedMessage) => string,
+    rows: Map<Fact, StatusRow>,
+  ): Promise<void> {
+    const factsByKey = new Map<string, Fact[]>();
+    for (const fact of facts) {
+      const key = keyFor(fact.message);
+      if (!factsByKey.get(key)?.push(fact)) factsByKey.set(key, [fact]);
+    }
+    const changes = new Map<string, Change<StatusRow>>();
+    for (const [key, own] of factsByKey) {
+      changes.set(key, (old) => {
+        const row = old ?? { message: own[0].message, lines: [] };
+        const linesBefore = row.lines.length;
+        for (const fact of own) {
+          rows.set(fact, row);
+          if (!isOtherPeers(row, fact)) for (const verdict of fact.verdicts) this.add(row, fact, verdict);
+        }
+        return old && row.lines.length === linesBefore ? undefined : row;
+      });
+    }
+    return this.storeRetry.run(() => this.host.statuses.updateAll(changes));
   }
 
   private finish(fact: Fact, updated: Promise<StatusRow>): Promise<void> {
-    const { send } = this.host;
-    const sendAll = async ({ message, lines }: StatusRow): Promise<void> => {
-      for (const issued of lines) if (issued.factId === fact.id) await send(message, issued);
-    };
-    const finished = updated
-      .then((row) => this.sendMutex.run(keyOf(fact.message), () => sendAll(row)))
-      .then(() => this.journal(fact.id, null))
-      .finally(() => this.open.delete(fact.id));
-    this.open.set(fact.id, Promise.allSettled([finished]));
+    const finished = this.sendAndRemove(fact, updated);
+    this.open.set(fact.id, finished);
     return finished;
   }
 
+  private async sendAndRemove(fact: Fact, updated: Promise<StatusRow>): Promise<void> {
+    try {
+      const { message, lines } = await updated;
+      const own = lines.filter(({ factId }) => factId === fact.id);
+      if (own.length > 0) {
+        await this.sendMutex.run(keyOf(message), async () => {
+          for (const issued of own) await this.host.send(message, issued);
+        });
+      }
+      await this.journal.remove(fact.id);
+      if (this.replaying) this.finishedDuringReplay.add(fact.id);
+    } finally {
+      this.open.delete(fact.id);
+    }
+  }
+
   /** The first receipt of each kind for each copy counts. */
-  private add(row: StatusRow, fact: Fact, verdict: Verdict): boolean {
+  private add(row: StatusRow, fact: Fact, verdict: Verdict): void {
     const { message, lines } = row;
-    if (message.side === "sent" && verdict.resends !== resendsOf(row)) return false;
-    if (lines.some(({ receipt }) => receipt.kind === verdict.kind && receipt.resends === verdict.resends)) return false;
+    if (message.side === "sent" && verdict.resends !== resendsOf(row)) return;
+    if (lines.some(({ receipt }) => receipt.kind === verdict.kind && receipt.resends === verdict.resends)) return;
     const { messageId, event, name, interchangeId } = message;
     const receipt = { messageId, ...verdict, event, name, interchangeId, at: new Date(fact.at).toISOString() };
     lines.push({ receipt, factId: fact.id, resend: this.host.resends(message, verdict) });
-    return true;
   }
 
-  private replay(minAgeMs: number): Promise<void> {
-    const { store, report } = this.host;
-    const failed = (cause: unknown): void => report(asError(cause, "STORE_UNAVAILABLE", "Receipts were not replayed"));
+  /** Finishes abandoned facts. With "all", those in other hands also reach their statuses, but are not sent. */
+  private replay(scope: "all" | "abandoned"): Promise<void> {
+    const failed = (cause: unknown): void =>
+      this.host.report(asError(cause, "STORE_UNAVAILABLE", "Receipts were not replayed"));
     const run = async (): Promise<void> => {
-      const newest = Date.now() - minAgeMs;
-      for (let after: string | undefined; ;) {
-        const rows = await this.storeRetry.run(() => store.scanRows(this.journalTable, { after, limit: PAGE_ROWS }));
-        const facts = rows.filter(({ key }) => !this.open.has(key)).map(({ value }) => decodeRow<Fact>(value));
-        const due = facts.filter(({ at }) => minAgeMs === 0 || at <= newest);
-        const updates = due.map((fact) => this.update(fact));
-        due.forEach((fact, index) => void this.finish(fact, updates[index]).catch(failed));
+      let hasInheritedFacts = false;
+      for await (const rows of this.journal.pages()) {
+        const updates: Promise<unknown>[] = [];
+        for (const { key, value, isInOtherHands } of rows) {
+          hasInheritedFacts ||= isInOtherHands && parseInt(key, 10) <= this.startedAt;
+          if (isInOtherHands ? scope === "abandoned" : this.isInHand(key)) continue;
+          const fact = decodeRow<Fact>(value);
+          const updated = this.update({ fact, bytes: value.length });
+          updates.push(updated);
+          (isInOtherHands ? updated : this.finish(fact, updated)).catch(failed);
+        }
         await Promise.allSettled(updates);
-        if (rows.length < PAGE_ROWS || due.length < facts.length) return;
-        after = rows[PAGE_ROWS - 1].key;
       }
+      this.hasInheritedFacts = hasInheritedFacts;
     };
     return (this.replaying ??= run()
       .catch(failed)
-      .finally(() => (this.replaying = undefined)));
+      .finally(() => {
+        this.replaying = undefined;
+        this.finishedDuringReplay.clear();
+      }));
+  }
+
+  private isInHand(id: string): boolean {
+    return this.open.has(id) || this.finishedDuringReplay.has(id);
   }
 }

@@ -1,8 +1,36 @@
 import { SocketGDError, type Store } from "../../index.js";
 
+const CREDENTIAL_FIELD = /passw|secret|token|credential|authorization|cookie|api.?key|private.?key/i;
+
+/** Shows a thrown object's fields as JSON. One from an HTTP client can hold the request's credentials. */
+function fieldsOf(thrown: object): string {
+  const parents: unknown[] = [];
+  return JSON.stringify(thrown, function (this: unknown, name, value: unknown) {
+    if (CREDENTIAL_FIELD.test(name)) return "[redacted]";
+    if (typeof value === "bigint" || value instanceof Error) return String(value);
+    parents.length = parents.indexOf(this) + 1;
+    if (parents.includes(value)) return "[circular]";
+    parents.push(value);
+    return value;
+  });
+}
+
+/** Returns all that was thrown as text: for a plain object, its fields. */
+export function detailsOf(thrown: unknown): string {
+  try {
+    const tag = Object.prototype.toString.call(thrown);
+    const isData = (tag === "[object Object]" && !(thrown instanceof Error)) || tag === "[object Array]";
+    const fields = isData ? fieldsOf(thrown as object) : "{}";
+    return fields === "{}" ? String((thrown as Error | null)?.message ?? thrown) : fields;
+  } catch {
+    return "unknown error";
+  }
+}
+
+/** Returns the message of what was thrown, or its details if it has none. */
 export function textOf(thrown: unknown): string {
   try {
-    return String((thrown as Error | null)?.message ?? thrown);
+    return detailsOf((thrown as Error | null)?.message ?? thrown);
   } catch {
     return "unknown error";
   }
