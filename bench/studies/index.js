@@ -1,4 +1,5 @@
 // Measurements that are not a race between contenders. Each resolves with `{ title, figures }`.
+import { logBurst, logCost, receiptCost } from "./adapters.js";
 import { backlog, commitCost } from "./backlog.js";
 import { crowd } from "./crowd.js";
 import { idle } from "./idle.js";
@@ -6,4 +7,15 @@ import { indexedDb } from "./indexeddb.js";
 import { reconnect } from "./reconnect.js";
 import { soak } from "./soak.js";
 
-export const studies = { crowd, idle, reconnect, backlog, commit: commitCost, indexeddb: indexedDb, soak };
+export const studies = {
+  crowd,
+  idle,
+  reconnect,
+  backlog,
+  commit: commitCost,
+  indexeddb: indexedDb,
+  log: logCost,
+  receipts: receiptCost,
+  burst: logBurst,
+  soak,
+};
