@@ -259,7 +259,8 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     outbox.exposedEnd = batch.exposedEnd;
     outbox.offeredEnd = batch.offeredEnd;
     if (this.lineage && batch.revision) this.lineage.stored = batch.revision;
-    outbox.forget(batch.closed, session?.writer.queue.walkedEnd ?? 0, session?.writer.queue.done ?? []);
+    if (batch.closed.length > 0)
+      outbox.forget(batch.closed, session?.writer.queue.walkedEnd ?? 0, session?.writer.queue.done ?? []);
     if (this.replyParts) for (const { id } of batch.closed) this.replyParts.forget(id);
     if (stream) stream.storedCursor = Math.min(batch.cursor, stream.settled.cursor);
     // Answers from an earlier session are made again when its messages are resent.

@@ -105,6 +105,7 @@ export class FrameWriter<Message extends Outgoing> {
   }
 
   next(now: number): FrameBytes | undefined {
+    if (this.isQuiet) return undefined;
     const { pacer, freedMessages, freedBytes } = this;
     const budget = pacer.isBlocked ? 0 : pacer.budgetBytes;
     const contents = new FrameContents(budget);
@@ -128,6 +129,14 @@ export class FrameWriter<Message extends Outgoing> {
       contents.bodies,
       contents.fragmentBytes,
     );
+  }
+
+  /** Most calls of `next` find nothing to say, and should allocate nothing to learn that. */
+  private get isQuiet(): boolean {
+    const { queue } = this;
+    if (this.owesReceipt || this.wantsPing || this.freedMessages + this.acks.length + this.replies.length > 0)
+      return false;
+    return queue.length + queue.done.length === 0 && queue.walkedEnd >= this.host.outbox.offeredEnd;
   }
 
   private untoldRevision(): Revision | undefined {

@@ -47,7 +47,7 @@ export class Channel implements Hosts, LifecycleHost {
   private waiters: { isMet: () => boolean; resolve: () => void }[] | undefined;
   /** The socket's own. Whoever asks for a flush, perhaps another peer's handler, must not lend theirs to it. */
   private context: Context;
-  private readonly flushInContext = (): void => this.context.runInAsyncScope(() => this.flush());
+  private readonly flushInContext = (): void => this.context.runInAsyncScope(this.flush, this);
 
   constructor(
     readonly settings: Settings,
@@ -192,8 +192,8 @@ export class Channel implements Hosts, LifecycleHost {
     const { deferred } = this;
     this.deferred = undefined;
     if (deferred) for (const task of deferred) task();
-    this.sender.report(this.isStoreFailing);
-    if (!this.lifecycle.isStopped) this.deliveries.pump();
+    this.sender.report();
+    if (this.deliveries.hasWork && !this.lifecycle.isStopped) this.deliveries.pump();
   }
 
   private flush(): void {
@@ -202,7 +202,7 @@ export class Channel implements Hosts, LifecycleHost {
     this.flushOutput();
     // A store that answers at once may have more to do.
     if (this.deferred || this.commits?.hasStep) this.schedule();
-    this.sender.report(this.isStoreFailing);
+    this.sender.report();
     if (this.isReady) this.sender.settleDrains();
     const invariant = this.endpoint.brokenInvariant;
     if (invariant) this.broken(invariant);

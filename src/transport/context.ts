@@ -1,13 +1,13 @@
 /** Runs a task in the asynchronous context, as `AsyncLocalStorage` sees it, in which this object was made. */
 export interface Context {
-  runInAsyncScope(task: () => void): void;
+  runInAsyncScope<This>(task: (this: This) => void, thisArg?: This): void;
 }
 
 export type ContextClass = new (type: string) => Context;
 
 class NoContext implements Context {
-  runInAsyncScope(task: () => void): void {
-    task();
+  runInAsyncScope<This>(task: (this: This) => void, thisArg?: This): void {
+    task.call(thisArg as This);
   }
 }
 

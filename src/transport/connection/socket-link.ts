@@ -254,7 +254,7 @@ export class SocketLink {
         if (isReserved(event) || !readV1(event, [first])) return;
         if (!this.listeners.has(event) && this.listeners.size >= MAX_FORWARDED_EVENTS) return this.dropConnection();
       }
-      this.listen(event);
+      if (event !== FRAME_EVENT) this.listen(event);
       // With middleware there is no telling whether it would have let the packet through.
       if (socket.fns?.length === 0) this.undispatched.push([event, first, second]);
     };

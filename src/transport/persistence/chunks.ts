@@ -66,7 +66,8 @@ export class Chunks<T extends Item> {
   }
 
   write(records: Map<string, Uint8Array | null>): void {
-    for (const chunk of this.dirty ?? []) {
+    if (!this.dirty) return;
+    for (const chunk of this.dirty) {
       chunk.items = chunk.items.filter((item) => item.chunk === chunk);
       if (chunk.items.length > 0) records.set(chunk.key, this.encode(chunk.items));
       else if (chunk.stored) records.set(chunk.key, null);

@@ -114,8 +114,10 @@ export class Journal implements InboxLog {
     this.messages.write(records);
     this.replies.write(records);
 
-    const marks: OutboxRecord = [batch.nextId, batch.exposedEnd, batch.offeredEnd];
-    if (marks.some((mark, index) => mark !== this.outbox[index])) records.set(OUTBOX, pack((this.outbox = marks)));
+    const { nextId, exposedEnd, offeredEnd } = batch;
+    if (nextId !== this.outbox[0] || exposedEnd !== this.outbox[1] || offeredEnd !== this.outbox[2]) {
+      records.set(OUTBOX, pack((this.outbox = [nextId, exposedEnd, offeredEnd])));
+    }
     if (lineage && (batch.revision || this.rewritesLineage)) records.set(LINEAGE, pack(lineage.history));
     this.rewritesLineage = false;
     if (this.identityChanged || this.hubIdentity !== this.endpoint.identity) {
@@ -133,8 +135,7 @@ export class Journal implements InboxLog {
     for (const key of this.obsoleteKeys) records.set(key, null);
     for (const stream of this.changedStreams)
       if (inbox.streams.get(stream.id) === stream) this.writeStream(stream, records);
-    this.obsoleteKeys = [];
-    this.changedStreams = [];
+    this.obsoleteKeys.length = this.changedStreams.length = 0;
   }
 
   private writeStream(stream: InboundStream, records: Records): void {

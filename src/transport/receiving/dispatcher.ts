@@ -48,6 +48,10 @@ export class Dispatcher {
     return this.deliverer.running > 0;
   }
 
+  get hasWork(): boolean {
+    return this.routesChanged || this.inbox.ready.length > 0 || this.routes.freed !== undefined;
+  }
+
   get isChecking(): boolean {
     return this.checking !== undefined;
   }
@@ -103,10 +107,10 @@ export class Dispatcher {
   pump(): void {
     if (this.pumping) return;
     this.pumping = true;
-    while (this.hasCapacity()) {
+    while (this.hasWork && this.hasCapacity()) {
       if (this.routesChanged) this.requeue();
       const { freed } = this.routes;
-      if ((!freed && this.inbox.ready.length === 0) || !this.host.mayDeliver()) break;
+      if (!this.hasWork || !this.host.mayDeliver()) break;
       if (freed && this.resumeHandler(freed)) continue;
       const message = this.inbox.ready.peek();
       if (!message) break;

@@ -24,6 +24,7 @@ export interface Outlet {
 }
 
 export interface SenderHost extends PartHost {
+  readonly isStoreFailing: boolean;
   /** A message has ended, and its caller has been told. */
   concluded(message: Pending, error: SocketGDError | undefined): void;
 }
@@ -148,8 +149,8 @@ export class Sender implements Outlet {
     for (const message of this.openMessages()) if (which(message)) this.fail(message, code, cause);
   }
 
-  /** Runs the callbacks of what has settled. With `storeIsDown`, failures do not wait for it. */
-  report(storeIsDown: boolean): void {
+  /** Runs the callbacks of what has settled. Failures do not wait for a store that is down, or has stopped. */
+  report(hasStopped = false): void {
     const { endpoint } = this;
     if (endpoint.settled.length > 0) {
       const { settled } = endpoint;
@@ -159,7 +160,7 @@ export class Sender implements Outlet {
     if (this.failing.length === 0) return;
     for (const message of this.failing.splice(0)) {
       const final = !this.hasStore || message.state === CLOSED || message.acceptedAt === 0;
-      if (!final && !storeIsDown) this.failing.push(message);
+      if (!final && !hasStopped && !this.host.isStoreFailing) this.failing.push(message);
       else this.reportFailure(message, this.errorOf(message, final) as SocketGDError);
     }
   }
