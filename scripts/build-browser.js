@@ -36,7 +36,8 @@ export async function buildBrowserFiles(directory) {
     const textOf = (suffix) => outputFiles.find(({ path }) => path.endsWith(suffix)).text;
     const { code, map } = await minify(textOf(".js"), {
       ecma: 2020,
-      compress: { passes: 2 },
+      // These settings repeat more text, which gzip then saves on.
+      compress: { passes: 3, hoist_funs: true, lhs_constants: false, keep_fargs: false, pure_getters: true },
       // A page need not declare its encoding.
       format: { ascii_only: true },
       sourceMap: { content: textOf(".map"), includeSources: true, url: `${page.file}.map` },

@@ -24,9 +24,9 @@ export class Carriable {
   from(value: unknown, key: string | number, level: number): unknown {
     switch (typeof value) {
       case "string":
-        return this.text(value);
+        return this.#text(value);
       case "object":
-        return value === null ? null : this.object(value, key, level, true);
+        return value === null ? null : this.#object(value, key, level, true);
       case "function":
       case "symbol":
         throw refusal(`a ${typeof value}`, key, "Leave it out");
@@ -36,13 +36,13 @@ export class Carriable {
     }
   }
 
-  private text(text: string): string {
+  #text(text: string): string {
     this.sizeHint += text.length + 5;
     if (!isWellFormed(text) || text.charCodeAt(0) === BYTE_ORDER_MARK) this.needsEscape = true;
     return text;
   }
 
-  private object(value: object, key: string | number, level: number, honourToJSON: boolean): unknown {
+  #object(value: object, key: string | number, level: number, honourToJSON: boolean): unknown {
     const prototype: unknown = Object.getPrototypeOf(value);
     const plain = prototype === Object.prototype;
     const array = !plain && Array.isArray(value);
@@ -58,13 +58,13 @@ export class Carriable {
     }
     if (honourToJSON && typeof toJSON === "function") {
       const json: unknown = toJSON.call(value, String(key));
-      return typeof json === "object" && json ? this.object(json, key, level, false) : this.from(json, key, level);
+      return typeof json === "object" && json ? this.#object(json, key, level, false) : this.from(json, key, level);
     }
     if (level >= this.maxLevels) {
       throw refusal(`a cycle, or over ${this.maxLevels} levels`, key, "Flatten it or raise maxNestingLevels");
     }
     this.sizeHint += 5;
-    if (array) return this.elements(value, level + 1, prototype === Array.prototype);
+    if (array) return this.#elements(value, level + 1, prototype === Array.prototype);
     if (kind !== "Object") {
       if (/^(Number|String|Boolean|BigInt)$/.test(kind)) return this.from(value.valueOf(), key, level);
       // These keep their content out of reach of their properties, so they would arrive empty.
@@ -72,10 +72,10 @@ export class Carriable {
         throw refusal(`a value of type ${kind}`, key, "Convert it to plain data or bytes, or give it a toJSON");
       }
     }
-    return this.properties(value as Record<string, unknown>, level + 1, plain);
+    return this.#properties(value as Record<string, unknown>, level + 1, plain);
   }
 
-  private elements(source: unknown[], level: number, plain: boolean): unknown[] {
+  #elements(source: unknown[], level: number, plain: boolean): unknown[] {
     let result = plain ? source : Array.from(source);
     for (let index = 0; index < source.length; index++) {
       const element = source[index];
@@ -87,13 +87,13 @@ export class Carriable {
     return result;
   }
 
-  private properties(source: Record<string, unknown>, level: number, plain: boolean): object {
+  #properties(source: Record<string, unknown>, level: number, plain: boolean): object {
     let result = plain ? source : { ...source };
     for (const key in source) {
       if (!Object.prototype.hasOwnProperty.call(source, key)) continue;
-      if (this.text(key) === "__proto__") this.needsEscape = true;
+      if (this.#text(key) === "__proto__") this.needsEscape = true;
       const property = source[key];
-      const carried = typeof property === "string" ? this.text(property) : this.from(property, key, level);
+      const carried = typeof property === "string" ? this.#text(property) : this.from(property, key, level);
       if (carried === property && carried !== undefined) continue;
       if (result === source) result = { ...source };
       if (carried === undefined) delete result[key];

@@ -159,7 +159,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
       windowMessages: Math.min(windowMessages, Number.MAX_SAFE_INTEGER),
       windowBytes: Math.min(windowBytes, Number.MAX_SAFE_INTEGER),
       maxMessageBytes,
-      resume: peer && this.resumeFor(peer),
+      resume: peer && this.#resumeFor(peer),
     };
     this.hellos.push(encodeHello(hello));
   }
@@ -167,15 +167,15 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   /** Only a hello that echoes our nonce opens a session, so one replayed from an earlier connection cannot. */
   receiveHello(peer: Hello, now: number): void {
     // A nonce serves one session, or a late hello could open another with a position that is out of date.
-    if (this.session && peer.nonce !== this.session.peer.nonce) this.startOver();
+    if (this.session && peer.nonce !== this.session.peer.nonce) this.#startOver();
     const { handshake } = this;
     if (!handshake) return;
     const opens = peer.echo === handshake.nonce && !this.session;
     const wasUser = this.identity?.[1] === false;
-    if (opens && this.isOtherUser(peer) && wasUser && !this.host.mayChangeIdentity()) return this.disconnect();
+    if (opens && this.#isOtherUser(peer) && wasUser && !this.host.mayChangeIdentity()) return this.disconnect();
     if (!peer.final) this.greet(peer);
     if (!opens) return;
-    this.open(peer as Hello & { resume: Resume }, Math.min(handshake.maxFrameBytes, peer.maxFrameBytes));
+    this.#open(peer as Hello & { resume: Resume }, Math.min(handshake.maxFrameBytes, peer.maxFrameBytes));
     for (const frame of this.beforeHello.splice(0)) this.receiveData(frame, now);
   }
 
@@ -184,12 +184,12 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     if (!handshake) return;
     if (!session) {
       if (this.beforeHello.push(frame) > MAX_FRAMES_BEFORE_HELLO) this.beforeHello.shift();
-    } else if (!session.receive(frame, now)) this.startOver();
+    } else if (!session.receive(frame, now)) this.#startOver();
   }
 
   receiveParting(frame: PartingFrame, now: number): void {
     // The sender never learnt of this session, and so cannot take its answers.
-    if (this.session) this.startOver();
+    if (this.session) this.#startOver();
     if (frame.stream !== this.peerStream) {
       if (this.peerStream !== undefined) this.host.reset("peer-restarted");
       this.peerStream = frame.stream;
@@ -275,11 +275,11 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     this.host.transmitted(message, again);
   }
 
-  private startOver(): void {
+  #startOver(): void {
     if (this.handshake) this.connect(this.handshake.maxFrameBytes, this.handshake.introduction);
   }
 
-  private resumeFor(peer: Hello): Resume {
+  #resumeFor(peer: Hello): Resume {
     const stream = this.inbox.streams.get(peer.stream);
     let cursor = stream?.storedCursor ?? -1;
     for (const { id } of stream?.replies.values() ?? []) if (id <= cursor) cursor = id - 1;
@@ -296,18 +296,18 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     };
   }
 
-  private open(peer: Hello & { resume: Resume }, maxFrameBytes: number): void {
+  #open(peer: Hello & { resume: Resume }, maxFrameBytes: number): void {
     const { outbox, inbox } = this;
     const { highestSeen, revision } = peer.resume;
     const isForked = this.lineage?.meet(revision) === true;
     const distrustsAll = isForked && outbox.openMessages().some(({ id }) => id <= highestSeen);
     const idsAreTaken = distrustsAll || highestSeen >= outbox.offeredEnd;
-    const reason = idsAreTaken ? "store-lost-state" : this.findReset(peer);
+    const reason = idsAreTaken ? "store-lost-state" : this.#findReset(peer);
     if (reason) {
       outbox.highestAcked = -1;
       this.host.reset(reason);
     }
-    if (idsAreTaken) this.renumber(distrustsAll ? 0 : outbox.offeredEnd, highestSeen + 1, isForked);
+    if (idsAreTaken) this.#renumber(distrustsAll ? 0 : outbox.offeredEnd, highestSeen + 1, isForked);
     if (this.isClient && peer.identity && String(peer.identity) !== String(this.identity))
       this.identity = peer.identity;
     if (peer.resume.forgetful) for (const message of outbox.messages.values()) message.redelivered ||= message.exposed;
@@ -331,21 +331,21 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     return this.handshake?.introduction.clientId !== undefined;
   }
 
-  private isOtherUser({ identity }: Hello): boolean {
+  #isOtherUser({ identity }: Hello): boolean {
     return !!identity && !!this.identity && identity[0] !== this.identity[0];
   }
 
-  private findReset(peer: Hello & { resume: Resume }): ResetReason | undefined {
+  #findReset(peer: Hello & { resume: Resume }): ResetReason | undefined {
     const { outbox, inbox } = this;
     const { stream, resume } = peer;
-    if (this.isOtherUser(peer)) return "identity-changed";
+    if (this.#isOtherUser(peer)) return "identity-changed";
     if (this.peerStream !== undefined && this.peerStream !== stream) return "peer-restarted";
     if (resume.highestAcked > (inbox.streams.get(stream)?.highestSeen ?? -1)) return "store-lost-state";
     return resume.highestSeen < outbox.highestAcked ? "peer-lost-state" : undefined;
   }
 
   /** Moves messages off ids that another history of this outbox has used, where they would pass for duplicates. */
-  private renumber(firstId: number, freeId: number, isForked: boolean): void {
+  #renumber(firstId: number, freeId: number, isForked: boolean): void {
     const { outbox } = this;
     const moved = outbox.withdrawFrom(firstId);
     outbox.nextId = Math.max(outbox.nextId, freeId);

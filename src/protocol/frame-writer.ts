@@ -110,7 +110,7 @@ export class FrameWriter<Message extends Outgoing> {
     const budget = pacer.isBlocked ? 0 : pacer.budgetBytes;
     const contents = new FrameContents(budget);
     const maySpeak = this.host.lineage?.maySpeak ?? true;
-    if (budget > 0 && this.addReplies(contents) && maySpeak) this.addMessages(contents, now);
+    if (budget > 0 && this.#addReplies(contents) && maySpeak) this.#addMessages(contents, now);
     const maxIds = Math.ceil(budget / (ID_BYTES * 16)) * 2;
     const done = this.queue.done.splice(0, maySpeak ? maxIds : 0);
     const acks = this.acks.splice(0, maxIds);
@@ -123,7 +123,7 @@ export class FrameWriter<Message extends Outgoing> {
     this.freedMessages = this.freedBytes = 0;
     const { tag, receipt } = this;
     const { replyIds, runs, fragment } = contents;
-    const revision = maySpeak && (done.length + runs.length > 0 || fragment) ? this.untoldRevision() : undefined;
+    const revision = maySpeak && (done.length + runs.length > 0 || fragment) ? this.#untoldRevision() : undefined;
     return encodeData(
       { tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment, revision },
       contents.bodies,
@@ -139,20 +139,20 @@ export class FrameWriter<Message extends Outgoing> {
     return queue.length + queue.done.length === 0 && queue.walkedEnd >= this.host.outbox.offeredEnd;
   }
 
-  private untoldRevision(): Revision | undefined {
+  #untoldRevision(): Revision | undefined {
     const revision = this.host.lineage?.stored;
     if (revision === this.toldRevision || this.peer.resume.revision === undefined) return undefined;
     return (this.toldRevision = revision);
   }
 
   /** Returns whether messages may follow. */
-  private addReplies(contents: FrameContents): boolean {
+  #addReplies(contents: FrameContents): boolean {
     // One body at a time goes in fragments.
     if (this.fragmenting && this.fragmenting !== this.replies.peek()) return true;
     for (let reply = this.replies.peek(); reply; reply = this.replies.peek()) {
       const body = reply.body.length > this.peer.maxMessageBytes ? REPLY_TOO_LARGE : reply.body;
       if (body.length + ID_BYTES > contents.room || this.fragmenting) {
-        if (this.addFragment(contents, reply, body, reply.id, this.peer.resume.replyParts)) this.replies.shift();
+        if (this.#addFragment(contents, reply, body, reply.id, this.peer.resume.replyParts)) this.replies.shift();
         return false;
       }
       contents.room -= ID_BYTES;
@@ -164,17 +164,17 @@ export class FrameWriter<Message extends Outgoing> {
     return true;
   }
 
-  private addMessages(contents: FrameContents, now: number): void {
+  #addMessages(contents: FrameContents, now: number): void {
     const { queue, window, host, peer } = this;
     let run: Run | undefined;
     while (!contents.isFull) {
       const message = queue.peek(host.outbox.offeredEnd);
       if (this.fragmenting && this.fragmenting !== message) {
         this.fragmenting = undefined;
-        if (!this.addReplies(contents)) return;
+        if (!this.#addReplies(contents)) return;
       }
       if (!message) return;
-      const reason = this.whyUnsendable(message, now);
+      const reason = this.#whyUnsendable(message, now);
       if (reason) {
         host.unsendable(message, reason);
         continue;
@@ -186,7 +186,7 @@ export class FrameWriter<Message extends Outgoing> {
       const origin = message.origin === host.origin ? null : message.origin;
       if (body.length + RUN_BYTES > contents.room || this.fragmenting) {
         const alone: Run = [id, 1, origin, serial, redelivered];
-        if (this.addFragment(contents, message, body, alone, peer.resume.messageParts)) this.markSent(message);
+        if (this.#addFragment(contents, message, body, alone, peer.resume.messageParts)) this.#markSent(message);
         return;
       }
       if (run && id === run[0] + run[1] && serial === run[3] + run[1] && origin === run[2] && redelivered === run[4]) {
@@ -196,17 +196,17 @@ export class FrameWriter<Message extends Outgoing> {
         contents.room -= RUN_BYTES;
       }
       contents.add(body);
-      this.markSent(message);
+      this.#markSent(message);
     }
   }
 
-  private whyUnsendable(message: Message, now: number): Unsendable | undefined {
+  #whyUnsendable(message: Message, now: number): Unsendable | undefined {
     if (message.expiresAt !== 0 && message.expiresAt <= now) return "EXPIRED";
     if (message.body.length > this.peer.maxMessageBytes) return "MESSAGE_TOO_LARGE";
     return this.window.hasExhausted(message) ? "TOO_MANY_ATTEMPTS" : undefined;
   }
 
-  private markSent(message: Message): void {
+  #markSent(message: Message): void {
     const again = message.exposed;
     message.exposed = true;
     this.window.charge(message);
@@ -215,7 +215,7 @@ export class FrameWriter<Message extends Outgoing> {
   }
 
   /** Adds the body's next piece, unless a fresh frame would hold it whole. Returns whether that was the last. */
-  private addFragment(
+  #addFragment(
     contents: FrameContents,
     owner: Message | StoredReply,
     body: Uint8Array,

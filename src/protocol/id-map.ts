@@ -24,7 +24,7 @@ export class IdMap<T extends { readonly id: number }> {
   /** Replaces an entry with the same id. */
   add(entry: T): void {
     const { id } = entry;
-    if (this.size === 0 || id - this.base > this.size * 4 + SLACK) this.makeRoom(id);
+    if (this.size === 0 || id - this.base > this.size * 4 + SLACK) this.#makeRoom(id);
     if (this.get(id) === undefined) this.size++;
     const index = id - this.base;
     if (index < 0) return void (this.stragglers ??= new Map()).set(id, entry);
@@ -37,7 +37,7 @@ export class IdMap<T extends { readonly id: number }> {
     if (this.get(id) === undefined) return;
     if (id < this.base) this.stragglers?.delete(id);
     else this.slots[id - this.base] = undefined;
-    if (--this.size === 0) this.makeRoom(0);
+    if (--this.size === 0) this.#makeRoom(0);
   }
 
   /** The lowest id, if ids were added in order. */
@@ -55,7 +55,7 @@ export class IdMap<T extends { readonly id: number }> {
   }
 
   /** Starts the slots again close below `id`, at a cost that the entries added since the last time have paid. */
-  private makeRoom(id: number): void {
+  #makeRoom(id: number): void {
     const from = this.size === 0 ? id : id - this.size * 2;
     const count = from - this.base;
     if (this.size === 0) this.stragglers = undefined;

@@ -227,16 +227,16 @@ export class Inbox {
     const { stream, id } = message;
     expectOfPeer(this.hasRoom, "it overruns the window");
     if (id > stream.highestSeen) stream.highestSeen = id;
-    else if (!this.isFresh(message)) return false;
-    this.charge(message);
+    else if (!this.#isFresh(message)) return false;
+    this.#charge(message);
     if (stream.settled.has(id)) {
-      this.free(message);
+      this.#free(message);
       this.answer(stream, id);
       this.duplicates++;
       return false;
     }
-    expectOfPeer(this.hasRoomIn(stream), "too much is unacked");
-    this.queue(message);
+    expectOfPeer(this.#hasRoomIn(stream), "too much is unacked");
+    this.#queue(message);
     return true;
   }
 
@@ -244,11 +244,11 @@ export class Inbox {
   hold(message: Incoming): void {
     message.held = message.outlivesSession = true;
     this.heldBytes += message.size;
-    this.queue(message);
+    this.#queue(message);
   }
 
   canHold(stream: InboundStream): boolean {
-    return this.hasRoomIn(stream) && this.heldBytes < this.limits.windowBytes + this.limits.maxHeldBytes;
+    return this.#hasRoomIn(stream) && this.heldBytes < this.limits.windowBytes + this.limits.maxHeldBytes;
   }
 
   /** Answers a duplicate even if this session has answered its id before. */
@@ -257,18 +257,18 @@ export class Inbox {
     this.duplicates++;
   }
 
-  private hasRoomIn({ unsettled }: InboundStream): boolean {
+  #hasRoomIn({ unsettled }: InboundStream): boolean {
     return unsettled.size < this.limits.windowMessages * 2 + this.limits.maxHeldMessages;
   }
 
-  private queue(message: Incoming): void {
+  #queue(message: Incoming): void {
     message.stream.unsettled.add(message);
     message.session = this.session;
     this.ready.push(message);
   }
 
   /** Sorts out a message whose id has come by before. */
-  private isFresh(message: Incoming): boolean {
+  #isFresh(message: Incoming): boolean {
     const earlier = message.stream.unsettled.get(message.id);
     if (!earlier) return true;
     if (earlier.state === SEEN && earlier.session !== this.session) {
@@ -277,7 +277,7 @@ export class Inbox {
       return true;
     }
     earlier.session = this.session;
-    this.charge(earlier);
+    this.#charge(earlier);
     this.duplicates++;
     return false;
   }
@@ -336,7 +336,7 @@ export class Inbox {
     message.state = state;
     message.seen = true;
     message.data = undefined;
-    this.unhold(message);
+    this.#unhold(message);
   }
 
   /** Stops counting an unsettled message against the window, so that it blocks nothing, if the limits allow. */
@@ -348,7 +348,7 @@ export class Inbox {
       message.held = true;
       this.heldBytes += message.size;
     }
-    this.free(message);
+    this.#free(message);
   }
 
   /** Forgets a message without settling it. */
@@ -356,22 +356,22 @@ export class Inbox {
     message.stream.unsettled.delete(message.id);
     message.state = GONE;
     message.data = undefined;
-    this.unhold(message);
-    this.free(message);
+    this.#unhold(message);
+    this.#free(message);
   }
 
-  private unhold(message: Incoming): void {
+  #unhold(message: Incoming): void {
     if (message.held) this.heldBytes -= message.size;
     message.held = false;
   }
 
-  private charge(message: Incoming): void {
+  #charge(message: Incoming): void {
     message.charged = true;
     this.chargedMessages++;
     this.chargedBytes += message.size;
   }
 
-  private free(message: Incoming): void {
+  #free(message: Incoming): void {
     if (!message.charged || !this.answers) return;
     message.charged = false;
     this.chargedMessages--;

@@ -16,13 +16,13 @@ export class RangeSet {
   }
 
   has(id: number): boolean {
-    const at = this.indexReaching(id);
+    const at = this.#indexReaching(id);
     return at < this.ranges.length && this.ranges[at] <= id;
   }
 
   /** The highest id in the set that is below `end`, or -1. */
   highestBelow(end: number): number {
-    const at = this.indexReaching(end);
+    const at = this.#indexReaching(end);
     return this.ranges[at] < end ? end - 1 : (this.ranges[at - 1] ?? -1);
   }
 
@@ -32,7 +32,7 @@ export class RangeSet {
       ranges[ranges.length - 1] = last;
       return;
     }
-    const from = this.indexReaching(first - 1);
+    const from = this.#indexReaching(first - 1);
     let to = from;
     while (to < ranges.length && ranges[to] <= last + 1) to += 2;
     if (to === from) ranges.splice(from, 0, first, last);
@@ -46,14 +46,14 @@ export class RangeSet {
 
   /** The ranges that hold any id from `first` to `last`, whole. */
   overlapping(first: number, last: number): Ranges {
-    const from = this.indexReaching(first);
+    const from = this.#indexReaching(first);
     let to = from;
     while (to < this.ranges.length && this.ranges[to] <= last) to += 2;
     return this.ranges.slice(from, to);
   }
 
   /** The index of the first range that ends at or after `id`. */
-  private indexReaching(id: number): number {
+  #indexReaching(id: number): number {
     let low = 0;
     let high = this.ranges.length / 2;
     if (high === 0 || this.ranges[high * 2 - 1] < id) return high * 2;

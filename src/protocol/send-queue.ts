@@ -70,12 +70,12 @@ export class SendWindow {
 
   admits(message: Outgoing): boolean {
     if (this.messages === 0) return true;
-    if (this.isolating || this.isLastChance(message)) return false;
+    if (this.isolating || this.#isLastChance(message)) return false;
     return this.messages < this.peer.windowMessages && this.bytes < this.peer.windowBytes;
   }
 
   charge(message: Outgoing): void {
-    this.isolating = this.isLastChance(message);
+    this.isolating = this.#isLastChance(message);
     message.sentAlone = this.messages === 0;
     if (this.last && this.messages > 0) this.last.sentAlone = false;
     if (this.maxAttempts !== Infinity) this.last = message;
@@ -92,7 +92,7 @@ export class SendWindow {
   }
 
   // A last chance is taken alone, or the messages that merely travelled with a fatal one would fail with it.
-  private isLastChance({ attempts, sentTo }: Outgoing): boolean {
+  #isLastChance({ attempts, sentTo }: Outgoing): boolean {
     return attempts > 0 && attempts + (sentTo === this.peer.origin ? 0 : 1) >= Math.max(2, this.maxAttempts);
   }
 }

@@ -71,14 +71,14 @@ export class Session<Message extends Outgoing> {
     const { writer } = this;
     if (frame.tag !== this.tag || frame.sequence <= writer.receipt) return true;
     if (frame.sequence > writer.receipt + 1) return this.early.push(frame) <= MAX_EARLY_FRAMES;
-    if (!this.apply(frame, now)) return false;
+    if (!this.#apply(frame, now)) return false;
     if (this.early.length === 0) return true;
     const waiting = this.early.sort((a, b) => a.sequence - b.sequence);
     this.early = [];
     return waiting.every((next) => this.receive(next, now));
   }
 
-  private apply(frame: DataFrame, now: number): boolean {
+  #apply(frame: DataFrame, now: number): boolean {
     const { endpoint, writer } = this;
     const { outbox } = endpoint;
     const { values, offsets, levels, acks, done } = frame;
@@ -95,12 +95,12 @@ export class Session<Message extends Outgoing> {
     if (revision && revision[1] > (this.stream.revision?.[1] ?? 0)) this.stream.revision = revision;
 
     if (acks.length > 0) {
-      for (const id of acks) this.expectSent(id);
+      for (const id of acks) this.#expectSent(id);
       outbox.ack(acks, endpoint.settled);
     }
     let index = 1;
     for (const id of frame.replyIds) {
-      this.takeReply(id, readOutcome(values[index]));
+      this.#takeReply(id, readOutcome(values[index]));
       index++;
     }
     if (acks.length > 0 && index > 1) endpoint.settled.sort((a, b) => a.id - b.id);
@@ -110,19 +110,19 @@ export class Session<Message extends Outgoing> {
     }
     for (const run of frame.runs) {
       for (let nth = 0; nth < run[1]; nth++, index++) {
-        this.takeMessage(run, nth, values[index], offsets[index + 1] - offsets[index], levels[index], now);
+        this.#takeMessage(run, nth, values[index], offsets[index + 1] - offsets[index], levels[index], now);
       }
     }
-    return !frame.fragment || this.takeFragment(frame.fragment, values[index] as Uint8Array, now);
+    return !frame.fragment || this.#takeFragment(frame.fragment, values[index] as Uint8Array, now);
   }
 
   // After a rollback the peer may answer ids that only it remembers. No open message has one of those.
-  private expectSent(id: number): void {
+  #expectSent(id: number): void {
     const sent = id < this.endpoint.outbox.offeredEnd || id <= this.peer.resume.highestSeen;
     expectOfPeer(sent, "it answers a message that was never sent");
   }
 
-  private takeReply(id: number, outcome: Outcome | undefined): void {
+  #takeReply(id: number, outcome: Outcome | undefined): void {
     const { outbox, settled } = this.endpoint;
     const message = outbox.messages.get(id);
     if (!message) {
@@ -130,7 +130,7 @@ export class Session<Message extends Outgoing> {
       if (id < outbox.offeredEnd) appendRange(this.writer.queue.done, id, id);
       return;
     }
-    this.expectSent(id);
+    this.#expectSent(id);
     message.needsDone = true;
     message.repliedIn = this.writer.queue.done;
     if (message.state !== OPEN) return;
@@ -140,7 +140,7 @@ export class Session<Message extends Outgoing> {
     settled.push(message);
   }
 
-  private takeMessage(run: Run, nth: number, value: unknown, size: number, levels: number, now: number): void {
+  #takeMessage(run: Run, nth: number, value: unknown, size: number, levels: number, now: number): void {
     const { inbox, limits } = this.endpoint;
     const id = run[0] + nth;
     expectOfPeer(id > this.lastMessageId, "its message ids do not rise");
@@ -153,12 +153,12 @@ export class Session<Message extends Outgoing> {
     if (inbox.receive(message)) rejectIfTooDeep(inbox, limits, message, body, value, levels);
   }
 
-  private takeFragment([of, offset, totalBytes]: Fragment, piece: Uint8Array, now: number): boolean {
+  #takeFragment([of, offset, totalBytes]: Fragment, piece: Uint8Array, now: number): boolean {
     const { endpoint } = this;
     expectOfPeer(totalBytes <= Math.max(endpoint.limits.maxMessageBytes, 256), "a body is over maxMessageBytes");
     const isReply = typeof of === "number";
     if (isReply && endpoint.outbox.messages.get(of)?.state !== OPEN) {
-      if (offset === 0) this.takeReply(of, undefined);
+      if (offset === 0) this.#takeReply(of, undefined);
       return true;
     }
     const partials = isReply ? (endpoint.replyParts ??= new Partials()) : (endpoint.messageParts ??= new Partials());
@@ -166,8 +166,8 @@ export class Session<Message extends Outgoing> {
     if (whole === "mismatch") return false;
     if (!whole) return true;
     const { value, levels } = decode(whole, true);
-    if (isReply) this.takeReply(of, readOutcome(value));
-    else this.takeMessage(of, 0, value, totalBytes, levels, now);
+    if (isReply) this.#takeReply(of, readOutcome(value));
+    else this.#takeMessage(of, 0, value, totalBytes, levels, now);
     return true;
   }
 }

@@ -2,7 +2,7 @@
 // interface. Each tick ends in one `flush`: application code runs, then the changes are stored, then they are sent.
 import { Endpoint, type Batch, type EndpointHost, type ResetReason } from "../protocol/endpoint.js";
 import { invalidArgument, SocketGDError } from "../protocol/errors.js";
-import { isId, type Hello, type Introduction } from "../protocol/frames.js";
+import { isId, type Introduction } from "../protocol/frames.js";
 import { Connection, type ConnectionHost } from "./connection/connection.js";
 import { Departure, type DepartureHost } from "./connection/departure.js";
 import type { SocketLink } from "./connection/socket-link.js";
@@ -14,7 +14,7 @@ import { Observers, shownError } from "./observers.js";
 import type { Settings } from "./options.js";
 import type { ChannelOwner, Notice } from "./owner.js";
 import type { EndCode, Ending } from "./part.js";
-import type { CommitLoop, StoreTask } from "./persistence/commit-loop.js";
+import type { CommitLoop } from "./persistence/commit-loop.js";
 import { Persistence, type PersistenceHost } from "./persistence/persistence.js";
 import { randomId, randomNonce } from "./random.js";
 import { Dispatcher, type DispatcherHost } from "./receiving/dispatcher.js";
@@ -47,12 +47,12 @@ export class Channel implements Hosts, LifecycleHost {
   private waiters: { isMet: () => boolean; resolve: () => void }[] | undefined;
   /** The socket's own. Whoever asks for a flush, perhaps another peer's handler, must not lend theirs to it. */
   private context: Context;
-  private readonly flushInContext = (): void => this.context.runInAsyncScope(this.flush, this);
+  private readonly flushInContext = (): void => this.context.runInAsyncScope(this.#flush, this);
 
   constructor(
     readonly settings: Settings,
     readonly name: string,
-    private readonly owner?: ChannelOwner,
+    readonly owner?: ChannelOwner,
   ) {
     this.context = new settings.Context("socketgd");
     this.observers = new Observers((error) => this.raise("error", error), owner?.observers);
@@ -158,7 +158,7 @@ export class Channel implements Hosts, LifecycleHost {
   received(duplicates: number): void {
     this.owner?.heard();
     if (duplicates > 0) this.observers.tell((observer) => observer.duplicatesDropped?.(duplicates, this.name));
-    this.runApplication();
+    this.#runApplication();
     this.schedule();
   }
 
@@ -188,7 +188,7 @@ export class Channel implements Hosts, LifecycleHost {
     this.connection.release(batch);
   }
 
-  private runApplication(): void {
+  #runApplication(): void {
     const { deferred } = this;
     this.deferred = undefined;
     if (deferred) for (const task of deferred) task();
@@ -196,8 +196,8 @@ export class Channel implements Hosts, LifecycleHost {
     if (this.deliveries.hasWork && !this.lifecycle.isStopped) this.deliveries.pump();
   }
 
-  private flush(): void {
-    this.runApplication();
+  #flush(): void {
+    this.#runApplication();
     this.scheduled = false;
     this.flushOutput();
     // A store that answers at once may have more to do.
@@ -285,10 +285,6 @@ export class Channel implements Hosts, LifecycleHost {
     return this.owner?.introduction() ?? (link.isServerSide ? {} : { clientId: this.clientId });
   }
 
-  acceptsHello(hello: Hello): boolean {
-    return this.owner?.acceptsHello(hello) ?? true;
-  }
-
   mayChangeIdentity(): boolean {
     const { persistence, sender, endpoint } = this;
     if (!persistence) return true;
@@ -298,10 +294,6 @@ export class Channel implements Hosts, LifecycleHost {
     sender.failAll("IDENTITY_CHANGED", isNewUsers);
     this.later(() => void this.lifecycle.stopForOtherUser(persistence));
     return false;
-  }
-
-  mayDeliver(): boolean {
-    return this.owner?.mayDeliver() ?? true;
   }
 
   pauseDeliveries(): () => void {
@@ -349,23 +341,11 @@ export class Channel implements Hosts, LifecycleHost {
     this.sender.transmitted(message, again);
   }
 
-  isAwaited(message: Pending): boolean {
-    return this.owner?.isAwaited(message) ?? false;
-  }
-
-  outcomeWrites(closed: readonly Pending[]): StoreTask[] {
-    return this.owner?.outcomeWrites(closed) ?? [];
-  }
-
   evicted(error: SocketGDError): void {
     this.lifecycle.evicted(error);
   }
 
   end(code: EndCode, cause?: SocketGDError): void {
     this.lifecycle.end(code, cause);
-  }
-
-  ended(code: EndCode, link: SocketLink | undefined): void {
-    this.owner?.ended(code, link);
   }
 }

@@ -41,11 +41,11 @@ export class Emitter<Map extends Record<keyof Map, unknown[]>> implements Events
   constructor(private readonly names: readonly (keyof Map)[]) {}
 
   on<Name extends keyof Map>(name: Name, listener: Listener<Map[Name]>): this {
-    return this.subscribe(name, listener, false);
+    return this.#subscribe(name, listener, false);
   }
 
   once<Name extends keyof Map>(name: Name, listener: Listener<Map[Name]>): this {
-    return this.subscribe(name, listener, true);
+    return this.#subscribe(name, listener, true);
   }
 
   off<Name extends keyof Map>(name: Name, listener: Listener<Map[Name]>): this {
@@ -81,7 +81,7 @@ export class Emitter<Map extends Record<keyof Map, unknown[]>> implements Events
     console.warn(`socketgd: ${error.code}: ${error.message}${stack && `\n${stack}`}`);
   }
 
-  private subscribe(name: keyof Map, listener: Listener<never>, once: boolean): this {
+  #subscribe(name: keyof Map, listener: Listener<never>, once: boolean): this {
     if (!this.names.includes(name)) throw invalidArgument(`Listen for one of: ${this.names.join(", ")}.`);
     requireFunction(listener, "listener");
     this.subscriptions = [...this.subscriptions, { name, listener, once }];

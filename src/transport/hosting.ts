@@ -12,7 +12,7 @@ import type { CommitLoop } from "./persistence/commit-loop.js";
 import type { ClaimRequest, Store } from "./persistence/store.js";
 import type { ObservedMessage } from "./types.js";
 import type { V1Packet } from "./v1/format.js";
-import { V1Stream } from "./v1/stream.js";
+import { unheardIn } from "./v1/stream.js";
 
 export {
   decodeBody,
@@ -55,10 +55,12 @@ export { firstIdAt } from "./v1/ids.js";
 export class HostedChannel {
   private readonly channel: Channel;
   private readonly commits: CommitLoop;
+  private readonly store: Store;
 
   constructor(settings: Settings & { readonly store: Store }, name: string, owner: ChannelOwner) {
     this.channel = new Channel(settings, name, owner);
     this.commits = this.channel.commits as CommitLoop;
+    this.store = settings.store;
   }
 
   /** Given to `SocketGD`'s constructor, these make it the application's face of this channel. */
@@ -147,8 +149,7 @@ export class HostedChannel {
 
   /** What a 1.x client sent and no listener took. Without `all`, only what that client may have forgotten. */
   unheard(all: boolean): Incoming[] {
-    const stream = this.channel.endpoint.inbox.current;
-    return stream instanceof V1Stream ? stream.unheard(all) : [];
+    return unheardIn(this.channel.endpoint.inbox.current, all);
   }
 
   /** Reports every message and all mail as undeliverable, and stops. False if it was stopped before that was done. */
@@ -168,7 +169,11 @@ export class HostedChannel {
 
   /** False if the name has another owner, or more mail. `isRepeat`: an earlier attempt may have been applied. */
   async deleteName(isRepeat: boolean): Promise<boolean> {
-    return (await this.commits.forget()) || (isRepeat && this.commits.hasForgotten());
+    const { name } = this.channel;
+    const { fence } = this.commits;
+    if (await this.store.release(name, fence.token, true)) return true;
+    // The store says "lost" to the token that deleted a name, and "superseded" if another owner did.
+    return isRepeat && (await this.store.readMail(name, fence, 0)) === "lost";
   }
 
   /** Stores what is left and gives the name up. The socket is the hub's to close. */

@@ -4,6 +4,7 @@ import { SocketGDError } from "../protocol/errors.js";
 import type { Connection } from "./connection/connection.js";
 import type { Departure } from "./connection/departure.js";
 import type { SocketLink } from "./connection/socket-link.js";
+import type { ChannelOwner } from "./owner.js";
 import type { EndCode, Ending, PartHost } from "./part.js";
 import type { Persistence } from "./persistence/persistence.js";
 import type { Sender } from "./sending/sender.js";
@@ -17,8 +18,7 @@ export interface LifecycleHost extends PartHost {
   flushOutput(): void;
   until(isMet: () => boolean): Promise<void>;
   pauseDeliveries(): void;
-  /** `link` is the one that the channel had until now. */
-  ended(code: EndCode, link: SocketLink | undefined): void;
+  readonly owner?: Pick<ChannelOwner, "ended">;
 }
 
 /** `link` is the socket that the channel had when it was ended from outside, which `close` still has to disconnect. */
@@ -53,7 +53,7 @@ export class Lifecycle {
   reopen(): void {
     const { ending } = this.life;
     if (!ending) return;
-    if (!this.host.persistence) return this.moveTo({ is: "open" });
+    if (!this.host.persistence) return this.#moveTo({ is: "open" });
     throw new SocketGDError(ending.code, "This SocketGD has given up its name in the store. Make a new one.");
   }
 
@@ -64,14 +64,14 @@ export class Lifecycle {
     const link = connection.link ?? this.life.link;
     const disconnect = (): void => void (disconnects && link && departure.leave(true, link));
     if (this.life.ending) return host.until(() => !persistence).then(disconnect);
-    this.moveTo({ is: "closing", ending: { code: "CLOSED" } });
+    this.#moveTo({ is: "closing", ending: { code: "CLOSED" } });
     if (persistence) {
       host.pauseDeliveries();
       // A client that has not said hello yet must not do so now: it could only evict this object's successor.
       const sent = disconnects && (connection.wire || link?.isServerSide) ? departure.untilSent() : undefined;
       if (sent) await sent;
       if (!connection.protocol) disconnect();
-      await this.untilStored(persistence);
+      await this.#untilStored(persistence);
     }
     host.flushOutput();
     disconnect();
@@ -91,10 +91,10 @@ export class Lifecycle {
   async stopForOtherUser(persistence: Pick<Persistence, "commits">): Promise<void> {
     const { host } = this;
     const wasOpen = !this.life.ending;
-    if (wasOpen) this.moveTo({ is: "closing", ending: { code: "IDENTITY_CHANGED" } });
+    if (wasOpen) this.#moveTo({ is: "closing", ending: { code: "IDENTITY_CHANGED" } });
     host.departure.leaveAtOnce();
     if (!wasOpen) return;
-    await this.untilStored(persistence);
+    await this.#untilStored(persistence);
     const text =
       `The hub now takes this client for another user, so the messages stored under "${host.name}" were not sent. ` +
       "They wait there for their owner. Make a new SocketGD, with a name for each user.";
@@ -109,7 +109,7 @@ export class Lifecycle {
     const { link } = connection;
     const [unstored, inDoubt] = [persistence?.unstored, persistence?.inDoubt];
     const ending = { code, cause };
-    this.moveTo({ is: persistence ? "stopped" : "closed", ending, link: code === "CLOSED" ? undefined : link });
+    this.#moveTo({ is: persistence ? "stopped" : "closed", ending, link: code === "CLOSED" ? undefined : link });
     persistence?.commits.stop();
     connection.detach();
     if (code === "SUPERSEDED" && life.ending?.code !== "CLOSED") {
@@ -121,14 +121,14 @@ export class Lifecycle {
     if (!persistence) host.flushOutput();
     else if (code === "SUPERSEDED") persistence.keepLastDeadLetters();
     host.schedule();
-    host.ended(code, link);
+    host.owner?.ended(code, link);
   }
 
-  private untilStored({ commits }: Pick<Persistence, "commits">): Promise<void> {
+  #untilStored({ commits }: Pick<Persistence, "commits">): Promise<void> {
     return this.host.until(() => commits.isIdle || commits.isFailing);
   }
 
-  private moveTo(next: Life): void {
+  #moveTo(next: Life): void {
     this.life = transition(TRANSITIONS, this.life, next, this.host);
   }
 }

@@ -41,12 +41,12 @@ export class IndexedDBStore extends OrderedStore {
   override async claim(name: string, request: ClaimRequest) {
     if (!this.awaited.has(name)) this.awaited.set(name, new Set());
     const claim = await super.claim(name, request);
-    void this.awaitOrphans(name);
+    void this.#awaitOrphans(name);
     return claim;
   }
 
   override watch(name: string, listener: () => void): () => void {
-    this.listen();
+    this.#listen();
     return super.watch(name, listener);
   }
 
@@ -62,30 +62,30 @@ export class IndexedDBStore extends OrderedStore {
       if (writes && name) {
         await bePresent();
         const key = JSON.stringify([this.database, name]);
-        await once(slotChoices, key, () => this.chooseSlot(name, "socketgd" + key));
+        await once(slotChoices, key, () => this.#chooseSlot(name, "socketgd" + key));
       }
-      return this.transact(writes, (tx) => (name ? inOwnSlot(tx, name, work) : work(tx, "")));
+      return this.#transact(writes, (tx) => (name ? inOwnSlot(tx, name, work) : work(tx, "")));
     };
     return withDeadline(attempt().catch((cause: unknown) => Promise.reject(explain(cause, this.database))));
   }
 
-  private async transact<Result>(writes: boolean, work: (tx: Transaction) => Steps<Result>): Promise<Result> {
+  async #transact<Result>(writes: boolean, work: (tx: Transaction) => Steps<Result>): Promise<Result> {
     const { database } = this;
     const connection = await once(connections, database, () =>
       openDatabase(database, () => connections.delete(database)),
     );
     return transact(connection, writes, work, (name) => {
       this.wake(name);
-      this.listen().postMessage(name);
+      this.#listen().postMessage(name);
     });
   }
 
-  private listen(): BroadcastChannel {
+  #listen(): BroadcastChannel {
     if (!this.channel) {
       this.channel = new BroadcastChannel("socketgd:" + this.database);
       this.channel.onmessage = ({ data: name }: MessageEvent<string>) => {
         this.wake(name);
-        void this.awaitOrphans(name);
+        void this.#awaitOrphans(name);
       };
       // In a server-side render, Node's channel would keep the process alive.
       (this.channel as { unref?(): void }).unref?.();
@@ -94,19 +94,19 @@ export class IndexedDBStore extends OrderedStore {
   }
 
   /** Takes over the slot of a page that is gone, if there is one; best of all, this tab's before its reload. */
-  private async chooseSlot(name: string, sessionKey: string): Promise<void> {
+  async #chooseSlot(name: string, sessionKey: string): Promise<void> {
     let previous: string | null | undefined;
     try {
       previous = sessionStorage.getItem(sessionKey);
     } catch {
       // A worker has no sessionStorage.
     }
-    const pages = await this.transact(false, (tx) => otherPages(tx, name));
+    const pages = await this.#transact(false, (tx) => otherPages(tx, name));
     pages.sort((a, b) => Number(b === previous) - Number(a === previous));
     // The previous page may still be unloading. Or this tab is its duplicate, and it stays.
     const probes = pages.map((page) => Promise.race([isGone(page, page === previous), sleep(PROBE_MS)]));
     for (const [index, page] of pages.entries()) {
-      if ((await probes[index]) && (await this.transact(true, (tx) => takeOver(tx, name, page)))) break;
+      if ((await probes[index]) && (await this.#transact(true, (tx) => takeOver(tx, name, page)))) break;
     }
     try {
       sessionStorage.setItem(sessionKey, thisPage());
@@ -115,23 +115,23 @@ export class IndexedDBStore extends OrderedStore {
     }
   }
 
-  private async awaitOrphans(name: string): Promise<void> {
+  async #awaitOrphans(name: string): Promise<void> {
     const awaited = this.awaited.get(name);
     if (!awaited) return;
     // If the pages cannot be read now, the next claim or hint looks again.
-    for (const page of await this.transact(false, (tx) => otherPages(tx, name)).catch(() => [])) {
-      if (!awaited.has(page)) void this.adoptWhenGone(name, page, awaited.add(page));
+    for (const page of await this.#transact(false, (tx) => otherPages(tx, name)).catch(() => [])) {
+      if (!awaited.has(page)) void this.#adoptWhenGone(name, page, awaited.add(page));
     }
   }
 
-  private async adoptWhenGone(name: string, page: string, awaited: Set<string>): Promise<void> {
+  async #adoptWhenGone(name: string, page: string, awaited: Set<string>): Promise<void> {
     while (awaited.has(page)) {
       const gone = await isGone(page, true).catch(() => false);
       await sleep(GRACE_MS);
       if (this.awaited.get(name) !== awaited) return;
       if (!gone) continue;
       try {
-        if (await this.transact(true, (tx) => adopt(tx, name, page))) awaited.delete(page);
+        if (await this.#transact(true, (tx) => adopt(tx, name, page))) awaited.delete(page);
       } catch {
         // The slot stays as it is, and there may be room next time.
       }

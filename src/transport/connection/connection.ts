@@ -3,15 +3,8 @@
 import type { Cancel } from "../../common/clock.js";
 import type { Batch, Endpoint } from "../../protocol/endpoint.js";
 import { messageOf, SocketGDError } from "../../protocol/errors.js";
-import {
-  DATA,
-  HELLO,
-  PARTING,
-  type Frame,
-  type Hello,
-  type Introduction,
-  type PartingFrame,
-} from "../../protocol/frames.js";
+import { DATA, HELLO, PARTING, type Frame, type Introduction, type PartingFrame } from "../../protocol/frames.js";
+import type { ChannelOwner } from "../owner.js";
 import type { Pending } from "../sending/pending.js";
 import { transition, type Transitions } from "../states.js";
 import type { SocketLike } from "../types.js";
@@ -29,7 +22,7 @@ export interface ConnectionHost extends V1Host {
   /** The stored state is here, so a handshake may begin. */
   readonly isReady: boolean;
   introduction(link: SocketLink): Introduction;
-  acceptsHello(hello: Hello): boolean;
+  readonly owner?: Pick<ChannelOwner, "acceptsHello">;
   /** Follows each piece of the peer's input. */
   received(duplicates: number): void;
   /** Passes on a socket's own event, or a plain socket.io message. */
@@ -108,7 +101,7 @@ export class Connection implements LinkSink, SocketHolder {
       this.resend();
     } else {
       this.detach();
-      this.moveTo({ is: "waiting" });
+      this.#moveTo({ is: "waiting" });
     }
     if (displaces) this.displaced = { socket: old.socket, stream: this.endpoint.peerStream };
     this.link = link;
@@ -120,8 +113,8 @@ export class Connection implements LinkSink, SocketHolder {
 
   detach(): void {
     if (!this.link) return;
-    this.stop();
-    this.moveTo({ is: "detached" });
+    this.#stop();
+    this.#moveTo({ is: "detached" });
     this.link.detach();
     this.link = this.displaced = undefined;
   }
@@ -142,15 +135,15 @@ export class Connection implements LinkSink, SocketHolder {
 
   /** Begins the handshake once the socket is connected and the stored state is here. */
   start(): void {
-    if (this.parting && this.host.isReady) this.takeParting(this.parting);
+    if (this.parting && this.host.isReady) this.#takeParting(this.parting);
     const { host, link, state } = this;
     if (state.is !== "waiting" || !link?.socket.connected || !host.isReady) return;
     const { protocol, clock } = host.settings;
     const since = clock.now();
     const v2 = protocol === 1 ? undefined : new V2Wire(this.endpoint, link, host.introduction(link), since);
-    this.moveTo({ is: "greeting", since, v2 });
-    if (protocol === 1) this.agreeOnV1(link);
-    else if (this.peerWasV1) this.tryV1(link);
+    this.#moveTo({ is: "greeting", since, v2 });
+    if (protocol === 1) this.#agreeOnV1(link);
+    else if (this.peerWasV1) this.#tryV1(link);
     for (const packet of state.early?.packets ?? []) this.receiveV1(packet);
     host.schedule();
   }
@@ -164,21 +157,21 @@ export class Connection implements LinkSink, SocketHolder {
   /** The outbox has a new stream, which version 2 has to announce in a fresh handshake. */
   restart(): void {
     if (this.state.is === "1.x") return this.resend();
-    this.stop();
+    this.#stop();
     this.start();
   }
 
   /** A peer that is about to be disconnected, and has not shown what it speaks, may be 1.x. */
   tryV1BeforeLeaving(link: SocketLink): void {
-    if (this.host.settings.protocol !== 2 && this.endpoint.peerStream === undefined) this.tryV1(link);
+    if (this.host.settings.protocol !== 2 && this.endpoint.peerStream === undefined) this.#tryV1(link);
   }
 
   frame(payload: unknown): void {
     if (this.host.settings.protocol === 1) return;
     this.start();
-    if (this.wire) return this.receive((now) => this.takeFrame(readFrame(payload), now));
+    if (this.wire) return this.#receive((now) => this.#takeFrame(readFrame(payload), now));
     if (this.host.isReady) return;
-    this.receive(() => {
+    this.#receive(() => {
       const frame = readFrame(payload);
       if (frame.type === PARTING) this.parting = frame;
     });
@@ -187,7 +180,7 @@ export class Connection implements LinkSink, SocketHolder {
   packet(event: string, args: unknown[]): void {
     const { host, link } = this;
     if (!link) return;
-    if (event === "disconnect") this.disconnected();
+    if (event === "disconnect") this.#disconnected();
     else this.start();
     if (link.isSocketEvent(event)) return host.forward(event, args, false);
     const packet = readV1(event, args);
@@ -203,13 +196,13 @@ export class Connection implements LinkSink, SocketHolder {
   receiveV1(packet: V1Packet): void {
     const { link, state, host } = this;
     if (!link) return;
-    this.receive((now) => {
+    this.#receive((now) => {
       if (state.is === "waiting") return (state.early ??= new EarlyPackets()).add(packet, host.settings.maxHeldBytes);
       if (this.endpoint.session) return;
-      if (host.settings.protocol === 2) return this.ignoreV1();
+      if (host.settings.protocol === 2) return this.#ignoreV1();
       this.peerWasV1 = true;
-      const wire = this.agreeOnV1(link);
-      this.warnOfSecondClient();
+      const wire = this.#agreeOnV1(link);
+      this.#warnOfSecondClient();
       wire.receive(packet, now);
     });
   }
@@ -229,23 +222,23 @@ export class Connection implements LinkSink, SocketHolder {
     if (this.stopTimer || this.wire !== wire) return;
     const usualMs = Math.min(MAX_TIMER_MS, probeIntervalMs / 2, handshakeTimeoutMs / 2, stallWarningMs / 2);
     const timerMs = Math.min(wire.timerInMs(now, usualMs), this.endpoint.inbox.unanswered > 0 ? usualMs : Infinity);
-    if (timerMs !== Infinity) this.stopTimer = clock.after(timerMs, () => this.onTimer(link));
+    if (timerMs !== Infinity) this.stopTimer = clock.after(timerMs, () => this.#onTimer(link));
   }
 
-  private moveTo(next: ConnectionState): void {
+  #moveTo(next: ConnectionState): void {
     this.state = transition(TRANSITIONS, this.state, next, this.host);
   }
 
-  private disconnected(): void {
+  #disconnected(): void {
     const warning = this.state.is === "waiting" && this.state.early?.unheardWarning();
-    this.stop();
+    this.#stop();
     if (warning) this.host.raise("warning", warning);
   }
 
-  private stop(): void {
+  #stop(): void {
     const { is, v1, v2 } = this.state;
     if (is === "detached") return;
-    this.moveTo({ is: "waiting" });
+    this.#moveTo({ is: "waiting" });
     if (is === "waiting") return;
     this.stopTimer?.();
     this.stopTimer = undefined;
@@ -254,33 +247,33 @@ export class Connection implements LinkSink, SocketHolder {
     this.host.wireEnded();
   }
 
-  private receive(take: (now: number) => void): void {
+  #receive(take: (now: number) => void): void {
     const { host, link } = this;
     const { inbox } = this.endpoint;
     const { duplicates } = inbox;
     try {
       take(host.settings.clock.now());
     } catch (cause) {
-      this.stop();
+      this.#stop();
       host.raise("error", badFrame(cause));
       link?.dropConnection();
     }
     host.received(inbox.duplicates - duplicates);
   }
 
-  private takeFrame(frame: Frame, now: number): void {
+  #takeFrame(frame: Frame, now: number): void {
     const { host, endpoint, state } = this;
     if (state.is !== "version 2") {
       state.v1?.yieldToVersion2();
       this.peerWasV1 = false;
-      this.moveTo({ is: "version 2", v2: state.v2 });
+      this.#moveTo({ is: "version 2", v2: state.v2 });
     }
     if (frame.type === DATA) return endpoint.receiveData(frame, now);
     if (frame.type === PARTING) return endpoint.receiveParting(frame, now);
     if (frame.type === HELLO) {
-      if (!host.acceptsHello(frame.hello)) return;
+      if (host.owner?.acceptsHello(frame.hello) === false) return;
       endpoint.receiveHello(frame.hello, now);
-      return this.warnOfSecondClient(frame.hello.stream);
+      return this.#warnOfSecondClient(frame.hello.stream);
     }
     if (this.link?.isServerSide) return;
     if (frame.kind === "superseded") {
@@ -291,32 +284,32 @@ export class Connection implements LinkSink, SocketHolder {
     }
   }
 
-  private takeParting(frame: PartingFrame): void {
+  #takeParting(frame: PartingFrame): void {
     this.parting = undefined;
-    this.receive((now) => this.endpoint.receiveParting(frame, now));
+    this.#receive((now) => this.endpoint.receiveParting(frame, now));
   }
 
-  private tryV1(link: SocketLink): void {
+  #tryV1(link: SocketLink): void {
     const { state } = this;
     if (state.is !== "greeting") return;
-    this.moveTo({ ...state, is: "trying 1.x", v1: new V1Wire(this.host, this.endpoint, link) });
+    this.#moveTo({ ...state, is: "trying 1.x", v1: new V1Wire(this.host, this.endpoint, link) });
   }
 
-  private agreeOnV1(link: SocketLink): V1Wire {
+  #agreeOnV1(link: SocketLink): V1Wire {
     const { is, v2, v1 = new V1Wire(this.host, this.endpoint, link) } = this.state;
-    if (is !== "1.x") this.moveTo({ is: "1.x", v1, v2 });
+    if (is !== "1.x") this.#moveTo({ is: "1.x", v1, v2 });
     v1.confirmPeer();
     return v1;
   }
 
-  private ignoreV1(): void {
+  #ignoreV1(): void {
     if (this.state.is !== "greeting") return;
-    this.moveTo({ is: "version 2", v2: this.state.v2 });
+    this.#moveTo({ is: "version 2", v2: this.state.v2 });
     const text = 'The other side speaks the 1.x wire, which protocol: 2 ignores. Upgrade it, or use "auto".';
     this.host.raise("warning", new SocketGDError("PROTOCOL_MISMATCH", text));
   }
 
-  private warnOfSecondClient(stream?: string): void {
+  #warnOfSecondClient(stream?: string): void {
     const { displaced } = this;
     this.displaced = undefined;
     if (!displaced?.socket.connected || (stream !== undefined && stream === displaced.stream)) return;
@@ -324,26 +317,26 @@ export class Connection implements LinkSink, SocketHolder {
     this.host.raise("warning", new SocketGDError("SECOND_CLIENT", text));
   }
 
-  private onTimer(link: SocketLink): void {
+  #onTimer(link: SocketLink): void {
     const { host, state } = this;
     const now = host.settings.clock.now();
     this.stopTimer = undefined;
     host.schedule();
     if (state.is !== "1.x" && state.v2?.onTimer(now) === "dead") {
-      this.stop();
+      this.#stop();
       return link.dropConnection();
     }
-    if (state.is === "greeting" || state.is === "trying 1.x") this.fallBackAfterSilence(link, now - state.since);
+    if (state.is === "greeting" || state.is === "trying 1.x") this.#fallBackAfterSilence(link, now - state.since);
     host.onTimer(now);
     this.state.v1?.onTimer(now);
   }
 
-  private fallBackAfterSilence(link: SocketLink, silentMs: number): void {
+  #fallBackAfterSilence(link: SocketLink, silentMs: number): void {
     const { protocol, handshakeTimeoutMs } = this.host.settings;
     const timeouts = silentMs / handshakeTimeoutMs;
     if (protocol === 2 || timeouts < (this.endpoint.peerStream === undefined ? 1 : KNOWN_PEER_PATIENCE)) return;
-    if (timeouts >= HANDSHAKE_PATIENCE) return void this.agreeOnV1(link);
-    this.tryV1(link);
+    if (timeouts >= HANDSHAKE_PATIENCE) return void this.#agreeOnV1(link);
+    this.#tryV1(link);
     this.state.v1?.renewTrialQuota();
   }
 }

@@ -48,14 +48,14 @@ export class Departure {
     if (!link) return;
     if (host.settings.store) host.flushOutput();
     const sent = host.ending ? undefined : this.untilSent();
-    if (!sent && (!host.holdsAnswers || host.ending)) return this.disconnect(link, close, true);
+    if (!sent && (!host.holdsAnswers || host.ending)) return this.#disconnect(link, close, true);
     this.leaving = link;
     const resume = host.pauseDeliveries();
     void Promise.resolve(sent)
       .then(() => host.until(() => !host.holdsAnswers || host.isStoreFailing))
       .then(() => {
         if (this.leaving === link) this.leaving = undefined;
-        this.disconnect(link, close, true);
+        this.#disconnect(link, close, true);
         resume();
       });
   }
@@ -64,13 +64,13 @@ export class Departure {
   finishNow(): void {
     const { link } = this.connection;
     if (!link || (this.leaving !== link && !this.host.ending)) return;
-    this.disconnect(link, undefined, true);
+    this.#disconnect(link, undefined, true);
     this.cutShort = link;
   }
 
   /** Sends nothing more. */
   leaveAtOnce(): void {
-    if (this.connection.link) this.disconnect(this.connection.link, undefined, false);
+    if (this.connection.link) this.#disconnect(this.connection.link, undefined, false);
   }
 
   /** Waits, for a bounded time, until the messages so far have been sent. Undefined if there is no need to wait. */
@@ -106,10 +106,10 @@ export class Departure {
 
   /** Sends all that can go without waiting. It also runs when the application disconnects the socket itself. */
   sendLast(): void {
-    if (!this.isDisconnecting) this.whileDisconnecting(() => this.sendOrWarn());
+    if (!this.isDisconnecting) this.#whileDisconnecting(() => this.#sendOrWarn());
   }
 
-  private sendOrWarn(): void {
+  #sendOrWarn(): void {
     const { host, connection, endpoint } = this;
     const { store, clock } = host.settings;
     const sentEarlierEnd = this.sentEnd;
@@ -142,15 +142,15 @@ export class Departure {
     return this.connection.isAgreed ? (this.endpoint.queue?.walkedEnd ?? 0) : 0;
   }
 
-  private disconnect(link: SocketLink, close: boolean | undefined, sendsFirst: boolean): void {
+  #disconnect(link: SocketLink, close: boolean | undefined, sendsFirst: boolean): void {
     const { connection } = this;
     if (link === this.cutShort) return;
     if (sendsFirst && connection.link === link) this.sendLast();
-    if (connection.link === link || !link.isHeld) this.whileDisconnecting(() => link.socket.disconnect(close));
+    if (connection.link === link || !link.isHeld) this.#whileDisconnecting(() => link.socket.disconnect(close));
     if (connection.link === link) connection.detach();
   }
 
-  private whileDisconnecting(task: () => void): void {
+  #whileDisconnecting(task: () => void): void {
     const was = this.isDisconnecting;
     this.isDisconnecting = true;
     try {

@@ -114,8 +114,8 @@ export class SocketLink {
     public sink: LinkSink,
   ) {
     this.socket = socket;
-    this.attach(FRAME_EVENT, (...args: unknown[]) => {
-      this.dispatched(args);
+    this.#attach(FRAME_EVENT, (...args: unknown[]) => {
+      this.#dispatched(args);
       if (args.length > 1) answerCallback(args);
       this.sink.frame(args[0]);
     });
@@ -123,7 +123,7 @@ export class SocketLink {
     if (!this.isServerSide) for (const event of ["connect", "connect_error"]) this.listen(event);
     else this.listen("disconnecting");
     this.listen("disconnect");
-    this.peekAtPackets();
+    this.#peekAtPackets();
   }
 
   get isServerSide(): boolean {
@@ -163,19 +163,19 @@ export class SocketLink {
 
   listen(event: string): void {
     if (this.listeners.has(event) || event === "newListener" || event === "removeListener") return;
-    this.attach(event, (...args: unknown[]) => {
+    this.#attach(event, (...args: unknown[]) => {
       if (event === "disconnect" || event === "connect_error") this.isFirstAttempt = false;
       // This is `io.close()`, for which socket.io 2.5 gives no reason.
       if (event === "disconnecting" && (args[0] ?? SHUTDOWN) === SHUTDOWN) this.holder?.beforeDisconnect();
-      if (event === "disconnect" && args[0] === "client namespace disconnect") this.takeUndispatched();
-      else this.dispatched(args);
+      if (event === "disconnect" && args[0] === "client namespace disconnect") this.#takeUndispatched();
+      else this.#dispatched(args);
       this.sink.packet(event, args);
     });
   }
 
   /** Whether the socket itself raises this event. A peer can send the others. */
   isSocketEvent(event: string): boolean {
-    return (isReserved(event) && event !== ACK_EVENT) || this.sourceOf(event) !== this.socket;
+    return (isReserved(event) && event !== ACK_EVENT) || this.#sourceOf(event) !== this.socket;
   }
 
   /** Whether socket.io 2.5 raises this event on the sending socket, and sends nothing. */
@@ -211,18 +211,18 @@ export class SocketLink {
   }
 
   detach(): void {
-    for (const [event, listener] of this.listeners) this.sourceOf(event).removeListener(event, listener);
+    for (const [event, listener] of this.listeners) this.#sourceOf(event).removeListener(event, listener);
     this.listeners.clear();
     this.stopPeeking?.();
     if (this.holder) this.socket[HOLDER] = this.holder = undefined;
   }
 
-  private dispatched([first]: unknown[]): void {
+  #dispatched([first]: unknown[]): void {
     if (this.undispatched.peek()?.[1] === first) this.undispatched.shift();
   }
 
   /** A socket.io server drops the events that it reads together with a client's disconnect. */
-  private takeUndispatched(): void {
+  #takeUndispatched(): void {
     for (const [event, ...args] of this.undispatched.takeAll()) this.listeners.get(event)?.(...args);
   }
 
@@ -231,21 +231,21 @@ export class SocketLink {
   }
 
   /** Since socket.io 3 only the Manager has the reconnect events, which 1.x programs expect on the socket. */
-  private sourceOf(event: string): SocketLike {
+  #sourceOf(event: string): SocketLike {
     const { socket } = this;
     return socket.io && socket.onAny && MANAGER_EVENT.test(event) ? socket.io : socket;
   }
 
-  private attach(event: string, listener: AnyListener): void {
+  #attach(event: string, listener: AnyListener): void {
     this.listeners.set(event, listener);
-    this.sourceOf(event).on(event, listener);
+    this.#sourceOf(event).on(event, listener);
   }
 
   /**
    * A 1.x message must be held even if its event has no listener yet. The catch-all only adds an ordinary listener
    * in time for the packet: delivering from it would bypass the application's `socket.use` middleware.
    */
-  private peekAtPackets(): void {
+  #peekAtPackets(): void {
     const { socket } = this;
     const peek = (name: unknown, first: unknown, second: unknown): void => {
       if (typeof name !== "string" && typeof name !== "number") return;

@@ -6,11 +6,11 @@ import { Retry } from "../../common/retry.js";
 import type { Batch } from "../../protocol/endpoint.js";
 import type { SocketGDError } from "../../protocol/errors.js";
 import { storeError } from "../failures.js";
-import type { PartHost } from "../part.js";
+import type { EndCode, PartHost } from "../part.js";
 import { randomId } from "../random.js";
 import type { Pending } from "../sending/pending.js";
 import { transition, type Transitions } from "../states.js";
-import type { Awaitable, Backlog, Claim, ClaimRequest, Commit, Mail, Refusal, Store } from "./store.js";
+import type { Awaitable, Backlog, Claim, ClaimRequest, Commit, Fence, Mail, Refusal, Store } from "./store.js";
 
 export const NO_BACKLOG: Backlog = { messages: 0, bytes: 0, oldestAt: 0 };
 const MAIL_READ_BYTES = 1024 * 1024;
@@ -50,7 +50,10 @@ export interface CommitLoopHost {
   lost(): void;
   /** The store wrote nothing and is unlikely to soon, so whoever waits for it should be told. */
   turnedDown(error: SocketGDError): void;
-  ended(code: "SUPERSEDED" | "STORE_FORMAT", cause?: SocketGDError): void;
+}
+
+export interface CommitLoopChannel extends PartHost {
+  end(code: EndCode, cause?: SocketGDError): void;
   /** Follows a store call that did not answer at once. */
   resume(): void;
 }
@@ -89,7 +92,7 @@ export class CommitLoop {
   private stopWatching: Cancel | undefined;
 
   constructor(
-    private readonly channel: PartHost,
+    private readonly channel: CommitLoopChannel,
     private readonly host: CommitLoopHost,
     private readonly store: Store,
   ) {
@@ -106,6 +109,10 @@ export class CommitLoop {
 
   get isIdle(): boolean {
     return this.state.is === "idle" && !this.hasStep;
+  }
+
+  get fence(): Fence {
+    return { token: this.token, sequence: this.sequence };
   }
 
   get isFailing(): boolean {
@@ -134,12 +141,12 @@ export class CommitLoop {
   claim(request: Omit<ClaimRequest, "claimId">): void {
     const { channel, host, store } = this;
     const claim = { ...request, claimId: randomId() };
-    this.call(
+    this.#call(
       () => store.claim(channel.name, claim),
       (result) => {
-        if (!result) return host.ended("SUPERSEDED");
+        if (!result) return channel.end("SUPERSEDED");
         this.token = result.token;
-        this.moveTo({ is: "idle" });
+        this.#moveTo({ is: "idle" });
         this.stopWatching = store.watch(channel.name, () => {
           this.isHinted = true;
           host.mailMayWait();
@@ -158,15 +165,15 @@ export class CommitLoop {
   /** Starts the next call, if there is one to make. */
   step(): void {
     const { state } = this;
-    if (state.is === "amending") return this.commit(state.changes);
+    if (state.is === "amending") return this.#commit(state.changes);
     if (state.is !== "idle") return;
     const { wantsRead } = this;
-    if (this.wantsCommit && (this.lastCall === "read" || !wantsRead)) this.commit(new Changes());
-    else if (wantsRead) this.read();
+    if (this.wantsCommit && (this.lastCall === "read" || !wantsRead)) this.#commit(new Changes());
+    else if (wantsRead) this.#read();
   }
 
   stop(): void {
-    this.moveTo({ is: "stopped" });
+    this.#moveTo({ is: "stopped" });
     this.retry.cancel();
     this.stopWatching?.();
   }
@@ -179,103 +186,92 @@ export class CommitLoop {
     }
   }
 
-  /** Deletes the name. False if it has another owner, or mail. */
-  forget(): Awaitable<boolean> {
-    return this.store.release(this.channel.name, this.token, true);
-  }
-
-  /** After `forget` failed and then said false: whether the attempt that failed deleted the name, and no other owner. */
-  async hasForgotten(): Promise<boolean> {
-    const { token, sequence } = this;
-    return (await this.store.readMail(this.channel.name, { token, sequence }, 0)) === "lost";
-  }
-
-  private moveTo(next: CommitState): void {
+  #moveTo(next: CommitState): void {
     this.state = transition(TRANSITIONS, this.state, next, this.channel);
   }
 
-  private commit(changes: Changes): void {
-    this.moveTo({ is: "writing", changes });
+  #commit(changes: Changes): void {
+    this.#moveTo({ is: "writing", changes });
     this.lastCall = "commit";
     changes.isRequired ||= this.required > this.sealed;
     this.sealed++;
     this.host.seal(changes);
     const { isRequired, records, takeMail, writesBefore } = changes;
-    if (isRequired || records.size + takeMail.length + writesBefore.length > 0) this.write(changes);
-    else this.finish(changes);
+    if (isRequired || records.size + takeMail.length + writesBefore.length > 0) this.#write(changes);
+    else this.#finish(changes);
   }
 
-  private write(changes: Changes): void {
+  #write(changes: Changes): void {
     const { channel, host, token } = this;
     const { records, takeMail, replace, backlog, writesBefore } = changes;
     if (writesBefore.length > 0) {
-      return this.call(writesBefore[0], () => {
+      return this.#call(writesBefore[0], () => {
         writesBefore.shift();
-        this.write(changes);
+        this.#write(changes);
       });
     }
     const commit: Commit = { token, sequence: this.sequence + 1, records, takeMail, replace, backlog };
     const startedAt = channel.observers.any ? performance.now() : 0;
-    this.call(
+    this.#call(
       () => this.store.commit(channel.name, commit),
       (result) => {
-        if (result === "superseded" || result === "lost") return this.refused(result, changes);
+        if (result === "superseded" || result === "lost") return this.#refused(result, changes);
         this.sequence++;
         if (result === "mail") host.mailMayWait();
-        this.finish(changes);
+        this.#finish(changes);
         if (startedAt) channel.observers.tell((each) => each.committed?.(performance.now() - startedAt, channel.name));
       },
     );
   }
 
-  private finish(changes: Changes): void {
-    this.moveTo({ is: "idle" });
+  #finish(changes: Changes): void {
+    this.#moveTo({ is: "idle" });
     this.finished = this.sealed;
     this.host.committed(changes);
   }
 
   /** With no room for mail, the read only checks that the name is still ours. */
-  private read(): void {
-    const { channel, host, token, sequence } = this;
+  #read(): void {
+    const { channel, host, fence } = this;
     const { wantsMail } = host;
-    this.moveTo({ is: "reading" });
+    this.#moveTo({ is: "reading" });
     this.lastCall = "read";
     this.isHinted = false;
     if (wantsMail) host.readingMail();
-    this.call(
-      () => this.store.readMail(channel.name, { token, sequence }, wantsMail ? MAIL_READ_BYTES : 0),
+    this.#call(
+      () => this.store.readMail(channel.name, fence, wantsMail ? MAIL_READ_BYTES : 0),
       (result) => {
-        if (typeof result === "string") return this.refused(result, new Changes());
-        this.moveTo({ is: "idle" });
+        if (typeof result === "string") return this.#refused(result, new Changes());
+        this.#moveTo({ is: "idle" });
         if (wantsMail) host.takeMail(result);
       },
     );
   }
 
-  private refused(refusal: Refusal, changes: Changes): void {
-    this.moveTo({ is: "amending", changes });
-    if (refusal === "superseded") return this.host.ended("SUPERSEDED");
+  #refused(refusal: Refusal, changes: Changes): void {
+    this.#moveTo({ is: "amending", changes });
+    if (refusal === "superseded") return this.channel.end("SUPERSEDED");
     // This process still has all of the state, so it writes it back.
     changes.records.clear();
     changes.replace = true;
     this.host.lost();
   }
 
-  private call<Result>(task: () => Awaitable<Result>, done: (result: Result) => void): void {
+  #call<Result>(task: () => Awaitable<Result>, done: (result: Result) => void): void {
     const succeeded = (result: Result, atOnce: boolean): void => {
       if (this.state.is !== "stopped") done(result);
-      if (!atOnce) this.host.resume();
+      if (!atOnce) this.channel.resume();
     };
-    this.retry.run(task, succeeded, (cause) => this.failed(storeError(cause)));
+    this.retry.run(task, succeeded, (cause) => this.#failed(storeError(cause)));
   }
 
   /** Returns whether the same call has to be repeated. */
-  private failed(error: SocketGDError): boolean {
+  #failed(error: SocketGDError): boolean {
     const { channel, host } = this;
     const { is, changes } = this.state;
     if (is === "stopped") return false;
     if (error.code === "STORE_FORMAT") {
-      host.ended("STORE_FORMAT", error);
+      channel.end("STORE_FORMAT", error);
       return false;
     }
     if (this.retry.failures === 1) channel.later(() => channel.raise("error", error));
@@ -284,10 +280,10 @@ export class CommitLoop {
     if (error.delivered !== "no" || changes?.mayBeApplied) return true;
     host.turnedDown(error);
     if (!changes) return true;
-    this.moveTo({ is: "backing off", changes });
+    this.#moveTo({ is: "backing off", changes });
     this.retry.afterBackoff(() => {
-      this.moveTo({ is: "amending", changes });
-      host.resume();
+      this.#moveTo({ is: "amending", changes });
+      channel.resume();
     });
     return false;
   }

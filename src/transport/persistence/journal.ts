@@ -57,12 +57,12 @@ export class Journal implements InboxLog {
     this.outbox = state.outbox;
     this.messages.restore(state.messages);
     this.replies.restore(state.replies);
-    for (const [stream, page] of state.settledPages) this.pagesOf(stream).set(page, false);
+    for (const [stream, page] of state.settledPages) this.#pagesOf(stream).set(page, false);
   }
 
   settled(stream: InboundStream, firstId: number): void {
     if (!this.changedStreams.includes(stream)) this.changedStreams.push(stream);
-    if (firstId > stream.settled.cursor) this.pagesOf(stream).set(Math.floor(firstId / PAGE_IDS), true);
+    if (firstId > stream.settled.cursor) this.#pagesOf(stream).set(Math.floor(firstId / PAGE_IDS), true);
   }
 
   replyKept(reply: StoredReply): void {
@@ -134,11 +134,11 @@ export class Journal implements InboxLog {
     }
     for (const key of this.obsoleteKeys) records.set(key, null);
     for (const stream of this.changedStreams)
-      if (inbox.streams.get(stream.id) === stream) this.writeStream(stream, records);
+      if (inbox.streams.get(stream.id) === stream) this.#writeStream(stream, records);
     this.obsoleteKeys.length = this.changedStreams.length = 0;
   }
 
-  private writeStream(stream: InboundStream, records: Records): void {
+  #writeStream(stream: InboundStream, records: Records): void {
     const { cursor, ranges } = stream.settled;
     const { highestSeen, notes, revision } = stream;
     const record: CursorRecord = [cursor, highestSeen];
@@ -160,7 +160,7 @@ export class Journal implements InboxLog {
     }
   }
 
-  private pagesOf(stream: InboundStream): Map<number, boolean> {
+  #pagesOf(stream: InboundStream): Map<number, boolean> {
     this.pages ??= new Map();
     let pages = this.pages.get(stream);
     if (!pages) this.pages.set(stream, (pages = new Map<number, boolean>()));

@@ -6,11 +6,18 @@ import { Lineage } from "../../protocol/lineage.js";
 import { pack } from "../../protocol/msgpack.js";
 import { guarded } from "../emitter.js";
 import { storeError } from "../failures.js";
-import type { EndCode, PartHost } from "../part.js";
+import type { ChannelOwner } from "../owner.js";
 import { randomNonce } from "../random.js";
 import type { Pending } from "../sending/pending.js";
 import type { Sender } from "../sending/sender.js";
-import { CommitLoop, NO_BACKLOG, type Changes, type CommitLoopHost, type StoreTask } from "./commit-loop.js";
+import {
+  CommitLoop,
+  NO_BACKLOG,
+  type Changes,
+  type CommitLoopChannel,
+  type CommitLoopHost,
+  type StoreTask,
+} from "./commit-loop.js";
 import { deadLetterRow, isDeadLetter, writeDeadLetters } from "./dead-letters.js";
 import { Journal } from "./journal.js";
 import {
@@ -23,20 +30,15 @@ import {
 } from "./records.js";
 import type { Claim, Mail, Store } from "./store.js";
 
-export interface PersistenceHost extends PartHost {
+export interface PersistenceHost extends CommitLoopChannel {
   clientId: string;
   readonly hasRoomForMail: boolean;
   /** The stored state is in memory. */
   loaded(): void;
   /** The store has the batch, so the peer may hear of it. */
   release(batch: Batch<Pending>): void;
-  resume(): void;
   reset(reason: "store-lost-state"): void;
-  end(code: EndCode, cause?: SocketGDError): void;
-  /** Whether somebody besides the message's own promise waits to hear how it ends. */
-  isAwaited(message: Pending): boolean;
-  /** What else has to be in the store before these messages leave it. */
-  outcomeWrites(closed: readonly Pending[]): StoreTask[];
+  readonly owner?: Pick<ChannelOwner, "isAwaited" | "outcomeWrites">;
 }
 
 export class Persistence implements CommitLoopHost {
@@ -104,16 +106,16 @@ export class Persistence implements CommitLoopHost {
   /** For the messages that never got into the store. They have been reported, so one try is enough. */
   keepLastDeadLetters(): void {
     const unstored = this.endpoint.outbox.closing.filter((message) => message.failure?.code === "SUPERSEDED");
-    for (const write of this.outcomeWrites(unstored))
+    for (const write of this.#outcomeWrites(unstored))
       guarded(write, (cause) => this.host.raise("error", storeError(cause)));
   }
 
   load({ records }: Claim): void {
     this.distrustsMail = this.storedDistrust = records.has(ROLLED_BACK);
     try {
-      this.restore(readRecords(records));
+      this.#restore(readRecords(records));
     } catch (cause) {
-      return this.unreadable(cause);
+      return this.#unreadable(cause);
     }
     this.host.loaded();
   }
@@ -130,7 +132,7 @@ export class Persistence implements CommitLoopHost {
     changes.backlog = messages > 0 ? { messages, bytes, oldestAt: held.first()?.acceptedAt ?? 0 } : NO_BACKLOG;
     changes.batches.push(batch);
     if (this.takenMail.length > 0) changes.takeMail.push(...this.takenMail.splice(0));
-    if (batch.closed.length > 0) changes.writesBefore.push(...this.outcomeWrites(batch.closed));
+    if (batch.closed.length > 0) changes.writesBefore.push(...this.#outcomeWrites(batch.closed));
   }
 
   committed({ batches }: Changes): void {
@@ -151,10 +153,10 @@ export class Persistence implements CommitLoopHost {
     try {
       opened = mail.map(({ bytes }) => decodeMessages(bytes));
     } catch (cause) {
-      return this.unreadable(cause);
+      return this.#unreadable(cause);
     }
     this.takenMail = mail.map(({ id }) => id);
-    for (const piece of opened) this.accept(piece);
+    for (const piece of opened) this.#accept(piece);
     const aborted = new Set(opened.flatMap((piece) => piece.aborted));
     if (aborted.size > 0) this.sender.failAll("ABORTED", (message) => aborted.has(message.key));
     // One more read shows when the repeats have ended.
@@ -173,16 +175,8 @@ export class Persistence implements CommitLoopHost {
     this.sender.failAll("STORE_UNAVAILABLE", isWaiting, error);
   }
 
-  ended(code: EndCode, cause?: SocketGDError): void {
-    this.host.end(code, cause);
-  }
-
-  resume(): void {
-    this.host.resume();
-  }
-
   /** What the channel accepted while the store was loading goes behind the stored messages. */
-  private restore(state: StoredState): void {
+  #restore(state: StoredState): void {
     const { endpoint, sender, journal } = this;
     const { outbox, inbox } = endpoint;
     journal.restore(state);
@@ -207,7 +201,7 @@ export class Persistence implements CommitLoopHost {
     inbox.restore(state.streams.values(), journal);
   }
 
-  private accept({ messages, user }: DecodedMessages): void {
+  #accept({ messages, user }: DecodedMessages): void {
     const { endpoint, sender } = this;
     // Another tab left these messages, and the user changed while they were on their way here.
     const isForeign = user !== undefined && user !== endpoint.identity?.[0];
@@ -219,20 +213,20 @@ export class Persistence implements CommitLoopHost {
     }
   }
 
-  private outcomeWrites(closed: readonly Pending[]): StoreTask[] {
+  #outcomeWrites(closed: readonly Pending[]): StoreTask[] {
     const { host, sender, store } = this;
     const { settings } = host;
     const rows = closed
-      .filter((message) => isDeadLetter(message) && !host.isAwaited(message))
+      .filter((message) => isDeadLetter(message) && !host.owner?.isAwaited(message))
       .map((message) => {
         const error = sender.errorOf(message, false) as SocketGDError;
         return deadLetterRow(message, sender.viewOf(message), error, settings, settings.clock.now());
       });
-    const writes = host.outcomeWrites(closed);
+    const writes = host.owner?.outcomeWrites(closed) ?? [];
     return rows.length > 0 ? [() => writeDeadLetters(store, rows, settings), ...writes] : writes;
   }
 
-  private unreadable(cause: unknown): void {
+  #unreadable(cause: unknown): void {
     const text = `The stored state of "${this.host.name}" is damaged, and was left as it is. Restore or remove it.`;
     this.host.end("STORE_FORMAT", new SocketGDError("STORE_FORMAT", text, { cause }));
   }

@@ -47,11 +47,11 @@ export class Deliverer {
 
   deliver(message: Incoming, route: Route): void {
     const { observers } = this.host;
-    if (!observers.any) return this.call(message, route);
+    if (!observers.any) return this.#call(message, route);
     const view = this.announce(message);
     const wrappers = observers.all.filter((observer) => observer.delivering);
     const enter = (index: number): void => {
-      if (index === wrappers.length) return this.call(message, route);
+      if (index === wrappers.length) return this.#call(message, route);
       let entered = false;
       const next = (): void => {
         if (entered) return;
@@ -69,34 +69,34 @@ export class Deliverer {
     // It may have failed only because this object is closing. The name's next owner delivers it again.
     if (this.host.ending && this.host.settings.store) return message.id;
     const rejection = rejectionOf(error);
-    if (this.settle(message, encodeBody([REJECTED, rejection], REJECTION_LIMITS)) && this.views) {
-      this.tellAnswer(message, { error: rejected(rejection, { event: message.event, key: message.key }) });
+    if (this.#settle(message, encodeBody([REJECTED, rejection], REJECTION_LIMITS)) && this.views) {
+      this.#tellAnswer(message, { error: rejected(rejection, { event: message.event, key: message.key }) });
     }
     return message.id;
   }
 
   /** Settles a message that a later ack has covered. */
   sweep(message: Incoming): void {
-    if (this.inbox.settle(message.stream, message.id, SWEPT_OUTCOME)) this.tellAnswer(message, {});
+    if (this.inbox.settle(message.stream, message.id, SWEPT_OUTCOME)) this.#tellAnswer(message, {});
     this.host.schedule();
   }
 
-  private call(message: Incoming, route: Route): void {
+  #call(message: Incoming, route: Route): void {
     const { data } = message;
     const { handler } = route;
     const info = infoOf(message);
     this.delivered++;
     this.inbox.markDelivered(message, handler ? RUNNING : SEEN);
-    if (route.listeners.length > 0) this.callListeners(message, route, data, info);
-    if (handler) this.callHandler(message, route, handler, data, info);
+    if (route.listeners.length > 0) this.#callListeners(message, route, data, info);
+    if (handler) this.#callHandler(message, route, handler, data, info);
   }
 
-  private callListeners(message: Incoming, route: Route, data: unknown, info: MessageInfo): void {
+  #callListeners(message: Incoming, route: Route, data: unknown, info: MessageInfo): void {
     const { settings } = this.host;
     const auto = settings.ackMode === "auto" && message.state === SEEN;
-    const ack = ((reply?: unknown) => this.ack(message, reply)) as Ack;
+    const ack = ((reply?: unknown) => this.#ack(message, reply)) as Ack;
     ack.reject = (error) => this.reject(message, error);
-    if (settings.ackMode === "cumulative") this.noteUnacked(message);
+    if (settings.ackMode === "cumulative") this.#noteUnacked(message);
     let promises: PromiseLike<unknown>[] | undefined;
     let takesAck = false;
     for (const { callback } of this.routes.takeListeners(message.event, route)) {
@@ -104,10 +104,10 @@ export class Deliverer {
       try {
         const result = callback(data, ack, message.id, info);
         if (isThenable(result)) {
-          (promises ??= []).push(result.then(undefined, (cause) => this.listenerFailed(message, cause, auto)));
+          (promises ??= []).push(result.then(undefined, (cause) => this.#listenerFailed(message, cause, auto)));
         }
       } catch (cause) {
-        this.listenerFailed(message, cause, auto);
+        this.#listenerFailed(message, cause, auto);
       }
     }
     if (auto && promises) void Promise.all(promises).then(() => ack());
@@ -115,37 +115,37 @@ export class Deliverer {
     else if (message.state === SEEN) this.stalls.leftUnacked(message, promises !== undefined, takesAck);
   }
 
-  private listenerFailed(message: Incoming, cause: unknown, auto: boolean): void {
+  #listenerFailed(message: Incoming, cause: unknown, auto: boolean): void {
     if (auto) this.reject(message, cause);
     this.host.raise("error", listenerFailure(`A "${message.event}" listener`, cause));
   }
 
-  private callHandler(message: Incoming, route: Route, handler: Registration, data: unknown, info: MessageInfo): void {
+  #callHandler(message: Incoming, route: Route, handler: Registration, data: unknown, info: MessageInfo): void {
     let result: unknown;
     try {
       result = handler.callback(data, info);
-      if (!isThenable(result)) return void this.ack(message, result);
+      if (!isThenable(result)) return void this.#ack(message, result);
     } catch (error) {
       return void this.reject(message, error);
     }
-    this.count(message, route, 1);
+    this.#count(message, route, 1);
     Promise.resolve(result).then(
       (reply) => {
-        this.count(message, route, -1);
+        this.#count(message, route, -1);
         try {
-          this.ack(message, reply);
+          this.#ack(message, reply);
         } catch (error) {
           this.reject(message, error);
         }
       },
       (error: unknown) => {
-        this.count(message, route, -1);
+        this.#count(message, route, -1);
         this.reject(message, error);
       },
     );
   }
 
-  private count(message: Incoming, route: Route, change: 1 | -1): void {
+  #count(message: Incoming, route: Route, change: 1 | -1): void {
     route.running += change;
     this.running += change;
     this.runningBytes += change * message.size;
@@ -155,35 +155,35 @@ export class Deliverer {
   }
 
   /** Throws, and leaves the message unacked, if the reply cannot be carried. */
-  private ack(message: Incoming, reply: unknown): number {
+  #ack(message: Incoming, reply: unknown): number {
     const outcome = reply === undefined ? undefined : encodeBody([REPLIED, reply], this.host.settings);
-    if (this.unacked && message.state !== GONE) this.sweepBelow(message, this.unacked);
-    if (this.settle(message, outcome) && this.views) this.tellAnswer(message, { reply });
+    if (this.unacked && message.state !== GONE) this.#sweepBelow(message, this.unacked);
+    if (this.#settle(message, outcome) && this.views) this.#tellAnswer(message, { reply });
     return message.id;
   }
 
-  private settle(message: Incoming, outcome: Uint8Array | undefined): boolean {
+  #settle(message: Incoming, outcome: Uint8Array | undefined): boolean {
     if (!this.inbox.settle(message.stream, message.id, outcome)) return false;
     this.stalls.answered(message);
     this.host.schedule();
     return true;
   }
 
-  private noteUnacked(message: Incoming): void {
+  #noteUnacked(message: Incoming): void {
     this.unacked ??= [];
     if (this.unacked.push(message) > message.stream.unsettled.size * 2 + 1024) {
       this.unacked = this.unacked.filter(({ state }) => state === SEEN);
     }
   }
 
-  private sweepBelow({ stream, id }: Incoming, unacked: Incoming[]): void {
+  #sweepBelow({ stream, id }: Incoming, unacked: Incoming[]): void {
     this.unacked = unacked.filter((other) => other.state === SEEN && (other.stream !== stream || other.id > id));
     for (const other of unacked) {
       if (other.state === SEEN && other.stream === stream && other.id < id) this.sweep(other);
     }
   }
 
-  private tellAnswer(message: Incoming, settlement: Settlement): void {
+  #tellAnswer(message: Incoming, settlement: Settlement): void {
     const view = this.views?.get(message);
     const { error } = settlement;
     const shown = isSecret(message.headers) ? { error: error && shownError(error, message) } : settlement;

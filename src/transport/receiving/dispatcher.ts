@@ -7,14 +7,14 @@ import type { Context } from "../context.js";
 import { Deliverer, infoOf } from "./deliverer.js";
 import { guarded, listenerFailure } from "../emitter.js";
 import { isReserved } from "../options.js";
+import type { ChannelOwner } from "../owner.js";
 import type { PartHost } from "../part.js";
 import { Routes, type Route } from "./routes.js";
 import { Stalls } from "./stalls.js";
 import type { Packet } from "../types.js";
 
 export interface DispatcherHost extends PartHost {
-  /** Asked before each delivery. */
-  mayDeliver(): boolean;
+  readonly owner?: Pick<ChannelOwner, "mayDeliver">;
 }
 
 export class Dispatcher {
@@ -107,17 +107,17 @@ export class Dispatcher {
   pump(): void {
     if (this.pumping) return;
     this.pumping = true;
-    while (this.hasWork && this.hasCapacity()) {
-      if (this.routesChanged) this.requeue();
+    while (this.hasWork && this.#hasCapacity()) {
+      if (this.routesChanged) this.#requeue();
       const { freed } = this.routes;
-      if (!this.hasWork || !this.host.mayDeliver()) break;
-      if (freed && this.resumeHandler(freed)) continue;
+      if (!this.hasWork || this.host.owner?.mayDeliver() === false) break;
+      if (freed && this.#resumeHandler(freed)) continue;
       const message = this.inbox.ready.peek();
       if (!message) break;
-      if (message.state === QUEUED && !(this.inbox.mayDeliver(message) && this.isCleared(message))) break;
+      if (message.state === QUEUED && !(this.inbox.mayDeliver(message) && this.#isCleared(message))) break;
       // A check may have ended the session, and the queue with it.
       if (this.inbox.ready.peek() === message) this.inbox.ready.shift();
-      if (message.state === QUEUED) this.route(message);
+      if (message.state === QUEUED) this.#route(message);
     }
     this.pumping = false;
   }
@@ -140,13 +140,13 @@ export class Dispatcher {
   }
 
   // Handlers from earlier connections are outside the window, so they are counted here.
-  private hasCapacity(): boolean {
+  #hasCapacity(): boolean {
     const { running, runningBytes } = this.deliverer;
     const { windowMessages, windowBytes } = this.host.settings;
     return this.pauses === 0 && running < windowMessages && runningBytes < windowBytes;
   }
 
-  private requeue(): void {
+  #requeue(): void {
     this.routesChanged = false;
     let waiting = this.held;
     for (const route of this.routes.byEvent.values())
@@ -158,12 +158,12 @@ export class Dispatcher {
   }
 
   /** Takes one step for a route that had a queue. Returns false when none can go on. */
-  private resumeHandler(freed: Set<Route>): boolean {
+  #resumeHandler(freed: Set<Route>): boolean {
     for (const route of freed) {
       const message = route.isServed && route.running < route.concurrency ? route.waiting.peek() : undefined;
       if (message?.state === QUEUED && !this.inbox.mayDeliver(message)) continue;
       if (!message) freed.delete(route);
-      else if (route.waiting.shift()?.state === QUEUED) this.deliver(message, route);
+      else if (route.waiting.shift()?.state === QUEUED) this.#deliver(message, route);
       return true;
     }
     if (freed.size === 0) this.routes.freed = undefined;
@@ -171,7 +171,7 @@ export class Dispatcher {
   }
 
   /** Whether the checks are through with the message. Later messages wait for an asynchronous one. */
-  private isCleared(message: Incoming): boolean {
+  #isCleared(message: Incoming): boolean {
     const { checks } = this.routes;
     if (this.host.observers.any) this.deliverer.announce(message);
     if (checks.length === 0 || this.passed?.get(message)?.checks === checks) return true;
@@ -189,7 +189,7 @@ export class Dispatcher {
     return this.checking !== message;
   }
 
-  private route(message: Incoming): void {
+  #route(message: Incoming): void {
     const route = this.routes.byEvent.get(message.event);
     if (isReserved(message.event)) {
       this.deliverer.reject(message, { code: "RESERVED_EVENT", message: "The event name is reserved" });
@@ -200,10 +200,10 @@ export class Dispatcher {
     } else if (route.handler && (route.running >= route.concurrency || route.hasWaiting)) {
       route.waiting.push(message);
       if (route.waiting.length > message.stream.unsettled.size * 2 + 1024) this.tidy();
-    } else this.deliver(message, route);
+    } else this.#deliver(message, route);
   }
 
-  private deliver(message: Incoming, route: Route): void {
+  #deliver(message: Incoming, route: Route): void {
     const context = this.passed?.get(message)?.context;
     if (context) context.runInAsyncScope(() => this.deliverer.deliver(message, route));
     else this.deliverer.deliver(message, route);

@@ -50,18 +50,18 @@ export class Routes {
   }
 
   addListener(event: string, callback: AnyListener, once: boolean): void {
-    const route = this.renew(event);
+    const route = this.#renew(event);
     route.listeners = [...route.listeners, { callback, generation: this.generation, once }];
   }
 
   setHandler(event: string, callback: AnyListener, concurrency: number): void {
-    const route = this.renew(event);
+    const route = this.#renew(event);
     route.handler = { callback, generation: this.generation };
     route.concurrency = concurrency;
   }
 
   addCheck(callback: Check): void {
-    this.checks = [...this.checks.filter((check) => this.stays(check)), { callback, generation: this.generation }];
+    this.checks = [...this.checks.filter((check) => this.#stays(check)), { callback, generation: this.generation }];
   }
 
   /** Without a callback, removes all of the event's. */
@@ -70,7 +70,7 @@ export class Routes {
     if (!route) return;
     route.listeners = route.listeners.filter((listener) => callback && listener.callback !== callback);
     if (!callback || route.handler?.callback === callback) route.handler = undefined;
-    this.prune(event, route);
+    this.#prune(event, route);
   }
 
   /** The listeners to call now; `once` listeners are spent by it. */
@@ -78,24 +78,24 @@ export class Routes {
     const { listeners } = route;
     if (listeners.some(isOnce)) {
       route.listeners = listeners.filter((listener) => !listener.once);
-      this.prune(event, route);
+      this.#prune(event, route);
     }
     return listeners;
   }
 
-  private prune(event: string, route: Route): void {
+  #prune(event: string, route: Route): void {
     if (!route.isServed && route.running === 0 && !route.hasWaiting) this.byEvent.delete(event);
   }
 
-  private renew(event: string): Route {
+  #renew(event: string): Route {
     let route = this.byEvent.get(event);
     if (!route) this.byEvent.set(event, (route = new Route()));
-    route.listeners = route.listeners.filter((listener) => this.stays(listener));
-    if (route.handler && !this.stays(route.handler)) route.handler = undefined;
+    route.listeners = route.listeners.filter((listener) => this.#stays(listener));
+    if (route.handler && !this.#stays(route.handler)) route.handler = undefined;
     return route;
   }
 
-  private stays({ generation }: Registration<unknown>): boolean {
+  #stays({ generation }: Registration<unknown>): boolean {
     return generation === PERMANENT || generation === this.generation;
   }
 }

@@ -29,7 +29,7 @@ export class Stalls {
     // Outside a window, only other messages' acks wait for it, so nothing is gained by giving it time.
     if (!takesAck && !message.stream.isResent) message.stalled = true;
     if (message.redelivered && message.stream.isResent && !mayAckLater && this.host.settings.ackMode === "manual") {
-      this.warn("repeat", message, "NOT_ACKED", `comes again after each reconnect until it is acked. ${ACK_ADVICE}`);
+      this.#warn("repeat", message, "NOT_ACKED", `comes again after each reconnect until it is acked. ${ACK_ADVICE}`);
     }
     if (this.overdue?.has(message.event)) this.stopWaitingFor(message);
   }
@@ -54,20 +54,20 @@ export class Stalls {
     this.shutAt = this.inbox.hasRoom ? undefined : (this.shutAt ?? now);
     if (this.shutAt !== undefined && now - this.shutAt >= stallWarningMs * SHUT_PATIENCE) {
       this.shutAt = undefined;
-      for (const message of unsettled.values()) if (message.state === SEEN) this.reportStall(message, now);
+      for (const message of unsettled.values()) if (message.state === SEEN) this.#reportStall(message, now);
     }
     if (now < this.nextSweepAt) return;
     this.nextSweepAt = now + stallWarningMs;
     for (const message of unsettled.values()) {
       const dueAt = message.arrivedAt + stallWarningMs;
       if (dueAt > now) this.nextSweepAt = Math.min(this.nextSweepAt, dueAt);
-      else this.reportStall(message, now);
+      else this.#reportStall(message, now);
     }
   }
 
-  private reportStall(message: Incoming, now: number): void {
+  #reportStall(message: Incoming, now: number): void {
     const warn = (code: string, problem: string): void =>
-      this.warn("stall", message, code, `${problem}. It has waited for ${Math.round(now - message.arrivedAt)} ms`);
+      this.#warn("stall", message, code, `${problem}. It has waited for ${Math.round(now - message.arrivedAt)} ms`);
     if (message.state === SEEN) {
       this.stopWaitingFor(message);
       warn("NOT_ACKED", `has not been acked. ${ACK_ADVICE}`);
@@ -78,7 +78,7 @@ export class Stalls {
     }
   }
 
-  private warn(kind: "repeat" | "stall", { event, state }: Incoming, code: string, problem: string): void {
+  #warn(kind: "repeat" | "stall", { event, state }: Incoming, code: string, problem: string): void {
     const warned = (this.warned ??= new Set());
     // The peer chooses the names of the events that have no listener.
     if (warned.has(kind + event) || (state === QUEUED && warned.size >= MAX_WARNINGS)) return;

@@ -70,16 +70,16 @@ export class Sender implements Outlet {
     const { ending } = this.host;
     // A listener that answers CLOSED by sending again would be called for ever.
     if (ending && (this.hasStore || this.reports > 0)) throw failure(ending.code, { event, delivered: "no" });
-    const message = this.encode(event, data, undefined);
+    const message = this.#encode(event, data, undefined);
     if (this.waitingCount > 0 || !this.hasRoomFor(message.body.length)) {
       throw failure("OUTBOX_FULL", { event, delivered: "no" });
     }
     message.resolve = onAck;
     message.classic = true;
     message.text = text;
-    this.admit(message);
-    this.announce(message);
-    if (ending) this.reportFailure(message, this.errorFor(message, ending.code, "unknown"));
+    this.#admit(message);
+    this.#announce(message);
+    if (ending) this.#reportFailure(message, this.#errorFor(message, ending.code, "unknown"));
   }
 
   call(event: string, data: unknown, options: SendOptions | undefined, untilStored: boolean): Promise<unknown> {
@@ -87,7 +87,7 @@ export class Sender implements Outlet {
     if (options !== undefined) requireSendOptions(options);
     if (ending) throw failure(ending.code, { event, delivered: "no", cause: ending.cause });
     if (options?.signal?.aborted) throw failure("ABORTED", { event, delivered: "no", cause: options.signal.reason });
-    const message = this.encode(event, data, options);
+    const message = this.#encode(event, data, options);
     const room = this.waitingCount === 0 && this.hasRoomFor(message.body.length);
     if (!room && this.waitingCount >= settings.maxWaitingCalls) {
       throw failure("OUTBOX_FULL", { event, delivered: "no" });
@@ -102,9 +102,9 @@ export class Sender implements Outlet {
         message.expiresAt = Math.ceil(settings.clock.now() + options.ttlMs);
       this.watch(message, options.signal);
     }
-    if (room) this.admit(message);
-    else this.wait(message);
-    this.announce(message);
+    if (room) this.#admit(message);
+    else this.#wait(message);
+    this.#announce(message);
     return promise;
   }
 
@@ -122,7 +122,7 @@ export class Sender implements Outlet {
       if (message.state === OPEN) {
         if (!this.hasRoomFor(message.body.length)) return;
         this.waitingCount--;
-        this.admit(message);
+        this.#admit(message);
       }
       waiting.shift();
     }
@@ -146,7 +146,7 @@ export class Sender implements Outlet {
   }
 
   failAll(code: FailureCode, which: (message: Pending) => boolean = () => true, cause?: unknown): void {
-    for (const message of this.openMessages()) if (which(message)) this.fail(message, code, cause);
+    for (const message of this.#openMessages()) if (which(message)) this.fail(message, code, cause);
   }
 
   /** Runs the callbacks of what has settled. Failures do not wait for a store that is down, or has stopped. */
@@ -155,13 +155,13 @@ export class Sender implements Outlet {
     if (endpoint.settled.length > 0) {
       const { settled } = endpoint;
       endpoint.settled = [];
-      for (const message of settled) this.reportAnswer(message);
+      for (const message of settled) this.#reportAnswer(message);
     }
     if (this.failing.length === 0) return;
     for (const message of this.failing.splice(0)) {
       const final = !this.hasStore || message.state === CLOSED || message.acceptedAt === 0;
       if (!final && !hasStopped && !this.host.isStoreFailing) this.failing.push(message);
-      else this.reportFailure(message, this.errorOf(message, final) as SocketGDError);
+      else this.#reportFailure(message, this.errorOf(message, final) as SocketGDError);
     }
   }
 
@@ -169,7 +169,7 @@ export class Sender implements Outlet {
     if (!this.hasStore) return;
     for (const message of added) {
       message.isStored = true;
-      if (message.untilStored) this.resolveStored(message);
+      if (message.untilStored) this.#resolveStored(message);
     }
   }
 
@@ -208,11 +208,11 @@ export class Sender implements Outlet {
    * caller who waits for it is told. Of the `unstored`, those `inDoubt` might have got there after all.
    */
   abandon({ code, cause }: Ending, unstored?: Set<Pending>, inDoubt?: Set<Pending>): void {
-    for (const message of this.openMessages()) {
+    for (const message of this.#openMessages()) {
       message.stopDeadline?.();
-      if (!unstored && message.classic) this.reportFailure(message, this.errorFor(message, code, "unknown"));
+      if (!unstored && message.classic) this.#reportFailure(message, this.#errorFor(message, code, "unknown"));
       else if (!unstored || message.id < 0) this.fail(message, code, cause);
-      else if (!unstored.has(message)) message.reject?.(this.errorFor(message, code, "unknown", cause));
+      else if (!unstored.has(message)) message.reject?.(this.#errorFor(message, code, "unknown", cause));
       else {
         message.exposed ||= inDoubt?.has(message) === true;
         message.acceptedAt = 0;
@@ -230,58 +230,58 @@ export class Sender implements Outlet {
   errorOf(message: Pending, final: boolean): SocketGDError | undefined {
     const { outcome, failure: reason, key } = message;
     if (outcome?.[0] === REJECTED) return rejected(outcome[1], { event: this.viewOf(message).event, key });
-    return reason && this.errorFor(message, reason.code, final && !message.exposed ? "no" : "unknown", reason.cause);
+    return reason && this.#errorFor(message, reason.code, final && !message.exposed ? "no" : "unknown", reason.cause);
   }
 
   private get hasStore(): boolean {
     return this.host.settings.store !== undefined;
   }
 
-  private errorFor(message: Pending, code: FailureCode, delivered: Delivered, cause?: unknown): SocketGDError {
+  #errorFor(message: Pending, code: FailureCode, delivered: Delivered, cause?: unknown): SocketGDError {
     return failure(code, { event: this.viewOf(message).event, key: message.key, delivered, cause });
   }
 
-  private openMessages(): Pending[] {
+  #openMessages(): Pending[] {
     const waiting = this.waiting?.takeAll().filter((message) => message.state === OPEN) ?? [];
     this.waiting &&= new Fifo([...waiting]);
     return this.outbox.openMessages().concat(waiting);
   }
 
-  private encode(event: string, data: unknown, options: SendOptions | undefined): Pending {
+  #encode(event: string, data: unknown, options: SendOptions | undefined): Pending {
     const { observers, name, settings } = this.host;
     const body = observers.encode(event, data, options, name, settings);
     if (body.length > settings.maxPendingBytes) throw failure("OUTBOX_FULL", { event, delivered: "no" });
     return new Pending(this.endpoint.origin, this.serial++, body);
   }
 
-  private wait(message: Pending): void {
+  #wait(message: Pending): void {
     const waiting = (this.waiting ??= new Fifo());
     waiting.push(message);
-    if (waiting.length > ++this.waitingCount * 2 + 1024) this.openMessages();
+    if (waiting.length > ++this.waitingCount * 2 + 1024) this.#openMessages();
   }
 
-  private admit(message: Pending): void {
+  #admit(message: Pending): void {
     this.endpoint.accept(message);
-    if (message.untilStored && !this.hasStore) this.resolveStored(message);
+    if (message.untilStored && !this.hasStore) this.#resolveStored(message);
     this.host.schedule();
   }
 
-  private announce(message: Pending): void {
+  #announce(message: Pending): void {
     const { observers } = this.host;
     if (observers.any) observers.tell((observer) => observer.accepted?.(this.viewOf(message)));
   }
 
-  private resolveStored(message: Pending): void {
+  #resolveStored(message: Pending): void {
     if (message.failure) return;
     message.resolve?.(message.key);
     message.resolve = message.reject = undefined;
   }
 
-  private reportAnswer(message: Pending): void {
+  #reportAnswer(message: Pending): void {
     const { outcome, resolve } = message;
     const { observers } = this.host;
     message.stopDeadline?.();
-    if (outcome?.[0] === REJECTED) return this.reportFailure(message, this.errorOf(message, true) as SocketGDError);
+    if (outcome?.[0] === REJECTED) return this.#reportFailure(message, this.errorOf(message, true) as SocketGDError);
     this.counts.acked++;
     const reply = outcome?.[0] === REPLIED ? outcome[1] : undefined;
     if (observers.any) {
@@ -292,17 +292,17 @@ export class Sender implements Outlet {
     if (!resolve || (outcome?.[0] === SWEPT && message.classic)) return;
     try {
       const result = resolve(reply);
-      if (isThenable(result)) result.then(undefined, (cause) => this.callbackFailed(cause));
+      if (isThenable(result)) result.then(undefined, (cause) => this.#callbackFailed(cause));
     } catch (cause) {
-      this.callbackFailed(cause);
+      this.#callbackFailed(cause);
     }
   }
 
-  private callbackFailed(cause: unknown): void {
+  #callbackFailed(cause: unknown): void {
     this.host.raise("error", listenerFailure("An ack callback", cause));
   }
 
-  private reportFailure(message: Pending, error: SocketGDError): void {
+  #reportFailure(message: Pending, error: SocketGDError): void {
     const { host } = this;
     const view = this.viewOf(message);
     this.counts.undeliverable++;

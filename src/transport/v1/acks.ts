@@ -35,7 +35,7 @@ export class HeldAcks {
     // Acks from an earlier connection are made again when their messages are resent.
     for (const { id, state } of stream.holding.values()) if (state === GONE) stream.holding.delete(id);
     this.sentReplies = new Fifo(stream.replies.values().map((reply) => reply.id));
-    this.dropOldReplies();
+    this.#dropOldReplies();
   }
 
   arrived(message: Incoming): void {
@@ -50,7 +50,7 @@ export class HeldAcks {
   expire(now: number): void {
     for (const message of this.stream.holding.values()) {
       if (now - message.arrivedAt < HOLD_MS) return;
-      if (!this.mayExpire(message)) continue;
+      if (!this.#mayExpire(message)) continue;
       this.stream.holding.delete(message.id);
       this.host.stopWaitingFor(message);
     }
@@ -58,7 +58,7 @@ export class HeldAcks {
 
   expiresInMs(now: number): number {
     for (const message of this.stream.holding.values()) {
-      if (this.mayExpire(message)) return Math.max(message.arrivedAt + HOLD_MS - now, MIN_TIMER_MS);
+      if (this.#mayExpire(message)) return Math.max(message.arrivedAt + HOLD_MS - now, MIN_TIMER_MS);
     }
     return Infinity;
   }
@@ -70,7 +70,7 @@ export class HeldAcks {
       this.waiting.add(id);
       this.lowestWaiting = Math.min(this.lowestWaiting, id);
     }
-    const end = this.lowestHolding();
+    const end = this.#lowestHolding();
     if (this.lowestWaiting >= end) return [];
     const ids = [...this.waiting].sort((a, b) => a - b);
     const later = ids.filter((id) => id >= end);
@@ -84,14 +84,14 @@ export class HeldAcks {
     const { stream } = this;
     const reply = stream.replies.get(id);
     if (reply) this.sentReplies.push(id);
-    this.dropOldReplies();
+    this.#dropOldReplies();
     // The sender cleared the ids in gaps this old long ago, and never resends them.
     const { ranges } = stream.settled;
     if (ranges.length > MAX_GAPS * 2) stream.settled.add(ranges[0], ranges[MAX_GAPS]);
     return reply?.body;
   }
 
-  private dropOldReplies(): void {
+  #dropOldReplies(): void {
     while (this.sentReplies.length > (this.inbox.isCongested ? 0 : MAX_SENT_REPLIES)) {
       const oldest = this.sentReplies.shift() as number;
       if (!this.waiting.has(oldest)) this.inbox.dropReplies(this.stream, [oldest, oldest]);
@@ -99,12 +99,12 @@ export class HeldAcks {
   }
 
   /** A settled message waits only for the store. One with no taker keeps its place until an ack waits behind it. */
-  private mayExpire(message: Incoming): boolean {
+  #mayExpire(message: Incoming): boolean {
     if (message.state === GONE || this.host.isForHandler(message)) return false;
     return message.state === SEEN || message.stream.isBeyond(message.id);
   }
 
-  private lowestHolding(): number {
+  #lowestHolding(): number {
     const { holding } = this.stream;
     if (!this.lowest || this.lowest.stalled || !holding.has(this.lowest.id)) {
       this.lowest = undefined;

@@ -39,15 +39,15 @@ export class V1Receiver {
     expectOfPeer(id <= Number.MAX_SAFE_INTEGER, "a 1.x message has an id that cannot be counted on from");
     // To 1.x, an id below 0 is one that it has acked already.
     if (id < 0) return void inbox.duplicates++;
-    const acks = this.acksFor(id, event, data);
+    const acks = this.#acksFor(id, event, data);
     const { stream } = acks;
     if (id !== sentId) (this.fractionalIds ??= new Map()).set(id, sentId);
     stream.highestSeen = Math.max(stream.highestSeen, id);
     if (stream.settled.has(id)) return inbox.answerAgain(id);
     const earlier = stream.unsettled.get(id);
-    if (earlier && !this.isDueAgain(earlier)) return void inbox.duplicates++;
+    if (earlier && !this.#isDueAgain(earlier)) return void inbox.duplicates++;
     if (earlier) inbox.remove(earlier);
-    while (!inbox.canHold(stream)) expectOfPeer(this.makeRoom(stream, now), "too much is waiting for a listener");
+    while (!inbox.canHold(stream)) expectOfPeer(this.#makeRoom(stream, now), "too much is waiting for a listener");
     const redelivered = earlier !== undefined || id <= this.doubtfulThrough;
     const message = new Incoming(stream, id, `${stream.id}:${id}`, event, data, undefined, size, redelivered, now);
     inbox.hold(message);
@@ -88,16 +88,16 @@ export class V1Receiver {
       this.trySend(ACK_EVENT, { id: sentId, data: { error } });
       this.host.raise("error", new SocketGDError(error.code, error.message));
     }
-    if (lastId >= 0) this.sweepBelow(acks.stream, lastId);
+    if (lastId >= 0) this.#sweepBelow(acks.stream, lastId);
   }
 
   /** A resend reaches a listener that did not ack, as in 1.x, unless it is sure to or a later ack covers the message. */
-  private isDueAgain({ state, session, stream, id }: Incoming): boolean {
+  #isDueAgain({ state, session, stream, id }: Incoming): boolean {
     const willAck = this.host.settings.ackMode === "auto" && session === this.inbox.session;
     return state === SEEN && !willAck && !stream.isBeyond(id);
   }
 
-  private acksFor(id: number, event: string, data: unknown): HeldAcks {
+  #acksFor(id: number, event: string, data: unknown): HeldAcks {
     const { inbox, host } = this;
     let stream = this.acks?.stream ?? [...inbox.streams.values()].filter((each) => each instanceof V1Stream).pop();
     if (stream && !stream.isOwn(id, event, data)) {
@@ -112,7 +112,7 @@ export class V1Receiver {
   }
 
   /** The sender has cleared these, so a resend of them can only be an old one. */
-  private sweepBelow({ unsettled }: V1Stream, ackedId: number): void {
+  #sweepBelow({ unsettled }: V1Stream, ackedId: number): void {
     const { deliveries, settings } = this.host;
     if (unsettled.size <= this.sweepAboveCount) return;
     for (const message of unsettled.values())
@@ -121,7 +121,7 @@ export class V1Receiver {
   }
 
   /** Closing the connection would only bring all of it again, so the older half of what nobody acks is let go, if any. */
-  private makeRoom(stream: V1Stream, now: number): boolean {
+  #makeRoom(stream: V1Stream, now: number): boolean {
     const { host, inbox } = this;
     const isUnwanted = ({ state, arrivedAt, event }: Incoming): boolean =>
       state === SEEN || (state === QUEUED && now - arrivedAt >= HOLD_MS && !host.deliveries.isServed(event));

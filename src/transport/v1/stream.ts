@@ -40,12 +40,14 @@ export class V1Stream extends InboundStream {
     const fingerprint = hashOf(JSON.stringify([event, data]));
     return ((this.notes ??= [])[id] ??= fingerprint) === fingerprint;
   }
+}
 
-  /** Messages that no listener has had. Those that hold nothing back may have been cleared at the sender. */
-  unheard(evenIfHolding: boolean): Incoming[] {
-    const isCleared = ({ id, stalled }: Incoming): boolean => stalled || !this.holding.has(id);
-    return this.unsettled.values().filter((each) => each.state === QUEUED && (evenIfHolding || isCleared(each)));
-  }
+/** Messages that no listener has had. Those that hold nothing back may have been cleared at the sender. */
+export function unheardIn(stream: InboundStream | undefined, evenIfHolding: boolean): Incoming[] {
+  if (!(stream instanceof V1Stream)) return [];
+  return stream.unsettled
+    .values()
+    .filter(({ state, id }) => state === QUEUED && (evenIfHolding || !stream.holding.has(id)));
 }
 
 /** The stream for an id from the store. */

@@ -32,7 +32,7 @@ export class V1Wire implements Wire {
     private readonly endpoint: Pick<Endpoint<Pending>, "outbox" | "inbox" | "queue" | "settled">,
     private readonly link: SocketLink,
   ) {
-    this.receiver = new V1Receiver(host, endpoint.inbox, (event, payload) => this.trySend(event, payload));
+    this.receiver = new V1Receiver(host, endpoint.inbox, (event, payload) => this.#trySend(event, payload));
     this.resend();
   }
 
@@ -55,7 +55,7 @@ export class V1Wire implements Wire {
   }
 
   receive(packet: V1Packet, now: number): void {
-    if (packet.event === ACK_EVENT) this.receiveAck(packet);
+    if (packet.event === ACK_EVENT) this.#receiveAck(packet);
     else this.receiver.receive(packet, now);
   }
 
@@ -70,9 +70,9 @@ export class V1Wire implements Wire {
       const payload = writeV1(event, host.idShifts?.shown(message.id) ?? message.id, data, message.text);
       const obstacle = this.link.swallows(event)
         ? "RESERVED_EVENT"
-        : this.isTooLarge(message, payload) && "MESSAGE_TOO_LARGE";
+        : this.#isTooLarge(message, payload) && "MESSAGE_TOO_LARGE";
       if (message.expiresAt !== 0 && message.expiresAt <= now) host.unsendable(message, "EXPIRED");
-      else if (!obstacle && this.trySend(event, payload, ...mark)) this.markSent(message);
+      else if (!obstacle && this.#trySend(event, payload, ...mark)) this.#markSent(message);
       // Version 2 could carry it, so it waits until the peer is known.
       else if (trialQuota) return;
       else host.unsendable(message, obstacle || "UNENCODABLE");
@@ -124,7 +124,7 @@ export class V1Wire implements Wire {
   }
 
   /** An ack clears every id up to its own, and only that one has a reply. */
-  private receiveAck({ id: shownId, data }: V1Packet): void {
+  #receiveAck({ id: shownId, data }: V1Packet): void {
     const { outbox, settled } = this.endpoint;
     expectOfPeer(Number.isSafeInteger(shownId) && shownId >= 0, "a 1.x ack has no id");
     // This throws for a reply that nests too deep.
@@ -141,7 +141,7 @@ export class V1Wire implements Wire {
     for (const message of settled.slice(from)) message.outcome = message.id === id ? [REPLIED, data] : [SWEPT, null];
   }
 
-  private markSent(message: Pending): void {
+  #markSent(message: Pending): void {
     this.host.transmitted(message, message.exposed);
     message.exposed = true;
     this.queue.shift();
@@ -151,7 +151,7 @@ export class V1Wire implements Wire {
   }
 
   /** Over `maxHttpBufferSize`, a message cuts the connection, and would do so on every resend. */
-  private isTooLarge({ body }: Pending, payload: unknown): boolean {
+  #isTooLarge({ body }: Pending, payload: unknown): boolean {
     const limit = this.link.isServerSide ? undefined : this.link.httpBufferBytes;
     if (!limit || body.length * 8 < limit) return false;
     let binaryBytes = 0;
@@ -164,7 +164,7 @@ export class V1Wire implements Wire {
     return Math.max(new TextEncoder().encode(text).length, (binaryBytes * 4) / 3) + 200 > limit;
   }
 
-  private trySend(event: string, ...args: unknown[]): boolean {
+  #trySend(event: string, ...args: unknown[]): boolean {
     try {
       this.link.send(event, ...args);
       return true;
