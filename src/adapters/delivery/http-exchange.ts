@@ -5,7 +5,7 @@ import { promisify } from "node:util";
 import { brotliDecompress, gunzip, inflate, inflateRaw } from "node:zlib";
 import { textOf } from "../shared/errors.js";
 import { DeliveryError } from "./failures.js";
-import { clientFor, type TunnelOptions } from "./http-agent.js";
+import { clientFor, type TunnelOptions } from "../shared/http-agent.js";
 import type { HttpResponse } from "./types.js";
 
 export interface HttpRequest {

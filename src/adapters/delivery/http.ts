@@ -2,7 +2,7 @@ import { validateHeaderName, validateHeaderValue } from "node:http";
 import { bytesOf, charsetOf } from "../shared/encoding.js";
 import { invalid, requireCount, requireKnown, requireOneOf, requireText } from "../shared/errors.js";
 import { DeliveryError } from "./failures.js";
-import { agentFor, type TlsOptions } from "./http-agent.js";
+import { agentFor, type TlsOptions } from "../shared/http-agent.js";
 import { ACCEPTED_CODINGS, type HttpAnswer } from "./http-exchange.js";
 import { unreachable } from "./http-failures.js";
 import { follow } from "./http-redirects.js";

@@ -1,10 +1,11 @@
-// A destination with its own authority, client certificate or proxy gets its own pool of connections.
+// A destination or a connector with its own authority, client certificate or proxy gets its own pool of connections.
+import { X509Certificate } from "node:crypto";
 import * as http from "node:http";
 import * as https from "node:https";
 import { isIPv6 } from "node:net";
 import type { Duplex } from "node:stream";
 import { connect, createSecureContext, type ConnectionOptions, type SecureContext } from "node:tls";
-import { invalid, requireKnown, textOf } from "../shared/errors.js";
+import { invalid, requireKnown, textOf } from "./errors.js";
 
 type Pem = string | Buffer;
 
@@ -19,7 +20,7 @@ export interface TlsOptions {
 
 /** Node keeps a request's `signal` from its agent, so the signal that ends a stalled CONNECT has its own name. */
 export interface TunnelOptions {
-  readonly tunnelSignal: AbortSignal;
+  readonly tunnelSignal?: AbortSignal;
 }
 
 interface ProxyServer {
@@ -28,6 +29,8 @@ interface ProxyServer {
   readonly ca?: TlsOptions["ca"];
 }
 
+/** Ends a CONNECT for a caller with no signal. socket.io gives up after the same time, but cannot close the tunnel. */
+const TUNNEL_TIMEOUT_MS = 20_000;
 const POOL = { keepAlive: true, timeout: 5000 };
 
 export const clientFor = (url: URL): typeof http | typeof https => (url.protocol === "https:" ? https : http);
@@ -39,13 +42,17 @@ function secureContextOf(tls: TlsOptions): SecureContext {
     const isPem = tls[name] === undefined || [tls[name]].flat().every((pem) => String(pem).includes("-----BEGIN "));
     if (!isPem) throw invalid(`Set tls.${name} to PEM text or a Buffer of it, not to a file's name.`);
   }
-  if (!tls.cert !== !tls.key) throw invalid("Set tls.cert and tls.key together.");
+  if (!tls.cert !== !tls.key) throw invalid("Give tls its cert and key together.");
   // Node's own error for another type would quote the value.
   if (typeof (tls.passphrase ?? "") !== "string") throw invalid("Set tls.passphrase to a string.");
   try {
+    // Node skips an authority that it cannot read, and would then trust nobody without saying why.
+    for (const authority of [tls.ca ?? []].flat()) new X509Certificate(authority);
     return createSecureContext(tls);
   } catch (cause) {
-    throw invalid(`The settings in tls cannot be used (${textOf(cause)}). Check the key and its passphrase.`);
+    throw invalid(
+      `The settings in tls cannot be used (${textOf(cause)}). Check the certificates, the key and its passphrase.`,
+    );
   }
 }
 
@@ -78,6 +85,10 @@ function openTunnel({ url, auth, ca }: ProxyServer, target: ConnectionOptions & 
       signal,
       agent: false,
     });
+    if (!signal) {
+      const timer = setTimeout(() => request.destroy(new Error("the proxy did not answer")), TUNNEL_TIMEOUT_MS).unref();
+      request.on("connect", () => clearTimeout(timer)).on("close", () => clearTimeout(timer));
+    }
     request.on("connect", ({ statusCode = 0 }, socket) => {
       if (statusCode >= 200 && statusCode < 300) return resolve(socket);
       socket.destroy();
@@ -92,7 +103,7 @@ export function agentFor(target: URL, tls?: TlsOptions, proxy?: string): http.Ag
   if (tls === undefined && proxy === undefined) return undefined;
   const secureContext = tls === undefined ? undefined : secureContextOf(tls);
   const proxyServer = proxy === undefined ? undefined : { ...proxyServerAt(proxy), ca: tls?.ca };
-  const isSecure = target.protocol === "https:";
+  const isSecure = target.protocol === "https:" || target.protocol === "wss:";
   if (tls && !isSecure && proxyServer?.url.protocol !== "https:") throw invalid("The option tls needs an https URL.");
   const agent = isSecure ? new https.Agent({ ...POOL, secureContext }) : new http.Agent(POOL);
   if (!proxyServer) return agent;
