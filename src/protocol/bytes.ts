@@ -28,7 +28,7 @@ export function concat(parts: readonly Uint8Array[]): Uint8Array {
   return whole;
 }
 
-/** For short inputs only. */
+/** This is meant for short inputs only. */
 export function toBase64(bytes: Uint8Array): string {
   return NodeBuffer ? (viewOf(bytes) as Buffer).toString("base64") : btoa(String.fromCharCode(...bytes));
 }

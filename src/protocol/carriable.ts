@@ -16,7 +16,7 @@ export const isWellFormed: (text: string) => boolean =
 export class Carriable {
   /** Roughly the encoded size, counting a character as one byte. */
   sizeHint = 0;
-  /** Set by a string or key that msgpackr would alter. */
+  /** A string or key has been met that msgpackr would alter. */
   needsEscape = false;
 
   constructor(private readonly maxLevels: number) {}

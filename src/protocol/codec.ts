@@ -7,7 +7,7 @@ export type MessageBody = [event: string, data: unknown, headers?: Headers];
 
 export const REPLIED = 0;
 export const REJECTED = 1;
-/** Settled by a later id's cumulative ack, so no callback runs. */
+/** The message was settled by a later id's cumulative ack, so no callback runs. */
 export const SWEPT = 2;
 
 export interface Rejection {

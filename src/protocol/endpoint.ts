@@ -1,3 +1,5 @@
+// One side of version 2, with its handshake. Bytes and time go in; frames, deliveries and settled messages come out.
+// Nothing is said to the peer until the store would say the same: `seal` cuts the changes, and `release` lets them out.
 import type { Unsendable } from "./frame-writer.js";
 import {
   encodeHello,
@@ -53,7 +55,6 @@ export interface Batch<Message> {
 /** Data frames that overtook the hello that opens their session. */
 const MAX_FRAMES_BEFORE_HELLO = 8;
 
-/** One side of the protocol. Bytes and time go in; frames, deliveries and settled messages come out. */
 export class Endpoint<Message extends Outgoing> implements SessionHost<Message> {
   readonly outbox: Outbox<Message>;
   readonly inbox: Inbox;
@@ -199,7 +200,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     readParting(this.inbox, this.limits, frame, now);
   }
 
-  /** For a side with no store and no session that is about to disconnect. Returns how many messages it holds. */
+  /** Queues the parting frame of a side with no store and no session. Returns how many messages it holds. */
   part(now: number): number {
     if (!this.handshake) return 0;
     const { frame, messages } = writeParting(this.outbox, this.handshake.maxFrameBytes, now);
@@ -318,7 +319,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     this.peerOrigin = peer.origin;
 
     const stream = inbox.open(peer.stream);
-    // Sent unasked: the sender may have them already, and only its confirmation frees them.
+    // Stored replies are sent unasked: the sender may have them already, and only its confirmation frees them.
     for (const { id } of stream.replies.values()) inbox.answer(stream, id);
     const acked = Math.min(peer.resume.cursor, outbox.offeredEnd - 1);
     if (acked >= 0) outbox.ack([0, acked], this.settled);

@@ -47,7 +47,7 @@ const BRAND = Symbol.for("socketgd.error");
 export class SocketGDError extends Error {
   override readonly name: string = "SocketGDError";
   readonly code: ErrorCode;
-  /** Set on every error about a message. */
+  /** Every error about a message has this. */
   declare readonly delivered?: Delivered;
   declare readonly event?: string;
   /** The message's `info.key`. */

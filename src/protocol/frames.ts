@@ -50,9 +50,9 @@ export interface Resume {
 export type Identity = [user: string, isGuest: boolean];
 
 export interface Introduction {
-  /** From a client. */
+  /** Only a client sends this. */
   readonly clientId?: string;
-  /** From a hub that has `identify`. */
+  /** Only a hub that has `identify` sends this. */
   readonly identity?: Identity;
 }
 
@@ -81,7 +81,7 @@ export type Run = [firstId: number, count: number, origin: string | null, firstS
 export type Fragment = [of: Run | number, offset: number, totalBytes: number];
 
 export interface DataHeader {
-  /** Both nonces, XORed: a frame from any other session is ignored. */
+  /** The tag is both nonces XORed, so a frame from any other session is ignored. */
   tag: number;
   sequence: number;
   /** The last sequence received from the peer. */
@@ -100,7 +100,7 @@ export interface DataHeader {
   revision: Revision | undefined;
 }
 
-/** Its values are the raw header, then replies, messages, and a fragment's bytes. */
+/** A data frame's values are the raw header, then replies, messages, and a fragment's bytes. */
 export interface DataFrame extends DataHeader, DecodedBundle {
   readonly type: typeof DATA;
 }

@@ -9,7 +9,7 @@ import type { Limits } from "./limits.js";
 import type { Revision } from "./lineage.js";
 import { forEachWithin, RangeSet, type Ranges } from "./ranges.js";
 
-/** Received, and not handed to the application yet. */
+/** The message has arrived, and the application has not had it yet. */
 export const QUEUED = 0;
 /** An `on` listener has had it. */
 export const SEEN = 1;
@@ -24,11 +24,11 @@ export class Incoming {
   /** The session that brought it last, and whether it still counts against that session's window. */
   session = 0;
   charged = false;
-  /** Its bytes count against `maxHeldBytes`. */
+  /** The message's bytes count against `maxHeldBytes`. */
   held = false;
-  /** It came outside a session, so it may never come again, and is kept until it is delivered. */
+  /** The message came outside a session, so it may never come again, and is kept until it is delivered. */
   outlivesSession = false;
-  /** Its listener has left it unacked for so long that nothing waits for it any more. */
+  /** A listener has left the message unacked for so long that nothing waits for it any more. */
   stalled = false;
 
   constructor(
@@ -47,7 +47,7 @@ export class Incoming {
 export class StoredReply {
   /** The session in which it was last queued for sending. */
   session = 0;
-  /** For the log to find it by. */
+  /** The journal notes here which record holds the reply. */
   chunk: unknown = undefined;
 
   constructor(
@@ -113,7 +113,7 @@ export class Answers {
 }
 
 export class Inbox {
-  /** Least recently used first. */
+  /** The least recently used stream comes first. */
   readonly streams = new Map<string, InboundStream>();
   current: InboundStream | undefined;
   /** Counts sessions; `answers` is set while one is open. */

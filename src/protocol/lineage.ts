@@ -12,7 +12,7 @@ const MAX_AUTHORS = 16;
 export class Lineage {
   /** The latest revision that the store has. */
   stored: Revision | undefined;
-  /** After a foreign revision was met: the count that has to be stored before this side speaks of its ids again. */
+  /** After a foreign revision, this count has to be stored before this side speaks of its ids again. */
   private requiredCount = 0;
 
   /** `history` holds the last revision of each author, oldest first. */

@@ -3,7 +3,7 @@ import { IdMap } from "./id-map.js";
 import { appendRange, forEachWithin, type Ranges } from "./ranges.js";
 
 export const OPEN = 0;
-/** Settled, but the store may not know yet, so the receiver must not be told to forget it. */
+/** The message is settled, but the store may not know yet, so the receiver must not be told to forget it. */
 const CLOSING = 1;
 export const CLOSED = 2;
 
@@ -11,13 +11,13 @@ export class Outgoing {
   /** -1 until the outbox takes it. */
   id = -1;
   state = OPEN;
-  /** It may have left this process. */
+  /** The message may have left this process. */
   exposed = false;
   redelivered = false;
   /** The last receiver it went to, and how many different ones have had it. */
   sentTo: string | undefined = undefined;
   attempts = 0;
-  /** Nothing else was in flight with it, so it alone can be blamed for a crash. */
+  /** No other message was in flight with this one, so it alone can be blamed for a crash. */
   sentAlone = false;
   /** Epoch milliseconds; 0 for never. */
   expiresAt = 0;
@@ -43,7 +43,7 @@ export class Outbox<Message extends Outgoing> {
   nextId = 0;
   /** The store knows that ids below this may have been sent, on either wire. No other id ever is. */
   exposedEnd = 0;
-  /** The same for version 2 sessions alone. */
+  /** The store knows that ids below this may have been sent in a version 2 session. */
   offeredEnd = 0;
   highestAcked = -1;
   /** Open and closing messages, in id order. */

@@ -17,7 +17,7 @@ interface Mark {
 export class Pacer {
   /** Bytes of bodies that one frame may hold. */
   budgetBytes: number;
-  /** Sent, and waiting for a receipt. */
+  /** These bytes were sent, and wait for a receipt. */
   markedBytes = 0;
   private unmarkedBytes = 0;
   private lastReceiptAt = 0;
@@ -28,7 +28,7 @@ export class Pacer {
     this.budgetBytes = Math.min(FIRST_BUDGET_BYTES, maxBudgetBytes);
   }
 
-  /** For the last frames of a connection, which cannot wait for receipts. The window still bounds them. */
+  /** Lets a connection's last frames go without waiting for receipts. The window still bounds them. */
   lift(): void {
     this.isLifted = true;
     this.budgetBytes = this.maxBudgetBytes;

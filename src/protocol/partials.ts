@@ -15,7 +15,7 @@ interface Partial {
 export class Partials {
   private readonly bodies = new Map<number, Partial>();
 
-  /** Flat: id, bytes held, ... */
+  /** Lists each body's id and the bytes held of it, in one flat array. */
   get progress(): number[] {
     return [...this.bodies.values()].flatMap(({ id, size }) => [id, size]);
   }

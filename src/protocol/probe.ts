@@ -7,7 +7,7 @@ const MAX_PATIENCE = 4;
 
 /** Tells a dead link from a quiet one. It judges by answers, never by how late its own timer fired. */
 export class Probe {
-  /** Set by each frame that arrives in order. */
+  /** Each frame that arrives in order sets this. */
   heard = true;
   private quietSince = 0;
   private pingedAt: number | undefined;

@@ -39,7 +39,7 @@ export class SendQueue<Message extends Outgoing> {
       if (!message || message.id >= end) return undefined;
       if (message.state === OPEN) return message;
       if (message.state === CLOSED) appendRange(this.done, message.id, message.id);
-      // Given up, but a crash would bring it back, behind the later messages if they went now.
+      // The message was given up, but a crash would bring it back, behind the later messages if they went now.
       else if (message.needsDone && !message.repliedIn) return undefined;
       else message.needsDone = true;
       this.shift();

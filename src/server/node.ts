@@ -37,7 +37,7 @@ export class HubNode {
   readonly work = new OpenWork();
   /** No more sockets are taken. */
   closing = false;
-  /** Set once the peers have left. From then on the store is not waited for, either. */
+  /** The peers have left. From now on sends are refused, and a failing store is not waited for. */
   refusesSends = false;
   private stopped = false;
   private storeIsDown = false;

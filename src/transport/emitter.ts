@@ -71,7 +71,7 @@ export class Emitter<Map extends Record<keyof Map, unknown[]>> implements Events
     return due.length > 0;
   }
 
-  /** For what nobody listened to. Each kind is printed once, so a flood cannot fill a log. */
+  /** Prints what nobody listened to. Each kind is printed once, so a flood cannot fill a log. */
   log(error: SocketGDError): void {
     const kind = `${error.code} ${error.event}`;
     this.logged ??= new Set();

@@ -68,7 +68,7 @@ export class HostedChannel {
     return this.channel as SocketGDOptions;
   }
 
-  /** Undefined while it is open. */
+  /** The code is undefined while the channel is open. */
   get endCode(): EndCode | undefined {
     return this.channel.ending?.code;
   }
@@ -162,7 +162,7 @@ export class HostedChannel {
       return commits.isIdle && channel.endpoint.outbox.messages.size === 0;
     });
     if (channel.lifecycle.isStopped) return false;
-    // It stops before its name is deleted, or it would take the deletion for a loss and write everything back.
+    // The channel stops before its name is deleted, or it would take the deletion for a loss and write everything back.
     channel.end(code);
     return true;
   }

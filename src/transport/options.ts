@@ -20,7 +20,7 @@ const RESERVED_EVENTS = new Set([
 ]);
 
 export interface TransportOptions extends Partial<Limits> {
-  /** Without one, state lives in this object's memory. */
+  /** Without a store, state lives in this object's memory. */
   readonly store?: Store;
   readonly ackMode?: (typeof ACK_MODES)[number];
   readonly protocol?: (typeof PROTOCOLS)[number];

@@ -13,7 +13,7 @@ export type Notice = Exclude<keyof TransportEvents, "undeliverable">;
 
 /** What a channel asks of the hub that it belongs to, and tells it. */
 export interface ChannelOwner {
-  /** They hear of everything before the channel's own observers do. */
+  /** The hub's observers hear of everything before the channel's own observers do. */
   readonly observers: Observers;
   /** Where the application's messages go once the channel no longer sends them itself. */
   readonly detour: Outlet | undefined;

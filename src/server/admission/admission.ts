@@ -37,14 +37,14 @@ export interface Client {
   readonly order: number;
   /** When it connected, in epoch milliseconds, for comparing across nodes. */
   readonly since: number;
-  /** It has sent no hello, 1.x message or 1.x ack, so it may not be a socketgd client at all. */
+  /** The socket has sent no hello, 1.x message or 1.x ack, so it may not be a socketgd client at all. */
   readonly silent: boolean;
 }
 
 /** The sockets of one node that have no peer yet. */
 export class Admissions {
   readonly open = new Set<Admission>();
-  /** Those that wait for `identify` or for the store. */
+  /** This many of them wait for `identify` or for the store. */
   waiting = 0;
   unidentifiedBytes = 0;
   connections = 0;

@@ -107,7 +107,7 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
   }
 
   mailed(letter: Letter): void {
-    // It was given up while the store had it in hand.
+    // The letter was given up while its append was under way.
     if (letter.failure) return this.work.add(this.withdraw(letter, letter.failure.code));
     if (letter.stage === ENDED) return;
     letter.stage = MAILED;
@@ -188,7 +188,7 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
     return result;
   }
 
-  /** For a letter that no owner will report. */
+  /** Reports a letter that no owner of its peer will. */
   private fail(letter: Letter, code: FailureCode, delivered: Delivered, cause?: unknown): void {
     if (letter.stage === ENDED) return;
     const view = viewOf(letter);

@@ -29,7 +29,7 @@ function tableOf(hubId: string): string {
   return `replies:${hubId[0]}`;
 }
 
-/** It runs inside a commit, so nothing that a peer sent may make it throw. */
+/** This runs inside a commit, so nothing that a peer sent may make it throw. */
 function encodeReply({ failure, outcome }: Pending, letterId: string): Uint8Array {
   const header: ReplyHeader = [failure?.code ?? null, letterId];
   try {
@@ -60,7 +60,7 @@ export interface ReplyHost {
 
 /** The calls of this hub that wait for a reply, and the fetching of those that other nodes wrote. */
 export class Replies {
-  /** By serial. */
+  /** The calls are kept by their letters' serials. */
   readonly calls = new Map<number, Letter>();
   private stopWatching: Cancel | undefined;
   private polling = false;

@@ -6,7 +6,7 @@ import type { HubNode } from "../node.js";
 /** How far the store's clock may be ahead of ours before a withdrawal is left to the peer's owner. */
 const CLOCK_SKEW_MS = 1000;
 
-/** It is unlike any that the peer's owner writes, so that correcting the letter never touches the owner's verdict. */
+/** No owner of a peer gives this reason, so correcting such a letter never touches an owner's verdict. */
 export const PROVISIONAL_REASON = "The message outlived its ttlMs, and its withdrawal did not finish.";
 
 /** A withdrawal that is in doubt may have deleted the letter, and then no owner will ever report it. */

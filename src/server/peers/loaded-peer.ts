@@ -53,7 +53,7 @@ export class LoadedPeer implements ChannelOwner, Outlet {
   /** When it last had a socket, and when it last renewed its retention. */
   seenAt: number;
   renewedAt: number;
-  /** Its name comes from a clientId that the hub made up, so it cannot outlast its socket. */
+  /** The peer's name comes from a clientId that the hub made up, so it cannot outlast its socket. */
   isTransient = false;
   isExpiring = false;
   /** When the last renewal that the store confirmed began. */
@@ -74,7 +74,7 @@ export class LoadedPeer implements ChannelOwner, Outlet {
     return this.clientOn(this.channel.link);
   }
 
-  /** Nothing would be lost by taking it out of memory. */
+  /** Nothing would be lost by taking the peer out of memory. */
   get isUnused(): boolean {
     return !!this.api && !this.client && !this.channel.endCode && this.channel.isAtRest;
   }

@@ -40,7 +40,7 @@ export class Retention {
     for (const peer of this.expiring) peer.channel.end("CLOSED");
   }
 
-  /** For a store that ends with the hub: what it holds is reported, not dropped in silence. */
+  /** Reports all that is in a store that ends with the hub, so that nothing is dropped in silence. */
   async abandonAll(): Promise<void> {
     await this.forEachName(async ({ name, outbox, mailbox }) => {
       if (outbox.messages + mailbox.messages > 0) await this.claimed(name, 0).expire("CLOSED");
@@ -108,7 +108,7 @@ export class Retention {
     const { name, channel } = peer;
     await channel.untilHandled({ checksToo: true });
     if (node.closing) return;
-    // Its rooms go first, or their mail could keep the name alive.
+    // The peer's rooms go first, or their mail could keep the name alive.
     const joins = await this.rooms.joinsOf(name);
     await this.noteExpiry(name, joins);
     await this.forget(name, joins);

@@ -22,7 +22,7 @@ export interface Join {
   readonly indexStamp: Uint8Array;
   /** Undefined while a join or a leave is half done. */
   readonly memberStamp: Uint8Array | undefined;
-  /** No write of it could still be under way when it was read. */
+  /** No write of this join could still be under way when its rows were read. */
   readonly isOver: boolean;
 }
 

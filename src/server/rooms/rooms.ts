@@ -1,9 +1,10 @@
+// Runs this hub's calls on rooms, and repeats them through a failure of the store. They take effect in the order they
+// were made, whether or not they were awaited. membership.ts says how a membership is stored.
 import { requireName } from "../../transport/hosting.js";
 import { CallOrder, inOrder } from "./call-order.js";
 import { Membership, type Join } from "./membership.js";
 import { hubClosed, type HubNode } from "../node.js";
 
-/** This hub's calls on rooms. They take effect in the order they were made, whether or not they were awaited. */
 export class Rooms {
   readonly membership: Membership;
   private readonly byRoom = new CallOrder();

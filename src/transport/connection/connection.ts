@@ -68,7 +68,7 @@ export class Connection implements LinkSink, SocketHolder {
   link: SocketLink | undefined;
   private state: ConnectionState = { is: "detached" };
   private peerWasV1 = false;
-  /** It came while the store was loading, from a peer that will not send it again. */
+  /** This frame came while the store was loading, from a peer that will not send it again. */
   private parting: PartingFrame | undefined;
   /** A server socket that was still connected when another took its place, and the stream that it spoke for. */
   private displaced: { socket: SocketLike; stream: string | undefined } | undefined;

@@ -199,7 +199,7 @@ export class SocketLink {
     this.engine?.close();
   }
 
-  /** The same at once: an orderly close would wait on the dead link. */
+  /** Closes the connection at once, since an orderly close would wait on the dead link. */
   dropConnection(): void {
     const { engine } = this;
     if (!engine) return void this.socket.disconnect();

@@ -28,7 +28,7 @@ export class Changes {
   backlog = NO_BACKLOG;
   /** The records are all that the name has, for a store that has lost them. */
   replace = false;
-  /** They go to the store even if they are empty, to prove that the name is still ours. */
+  /** The changes go to the store even if they are empty, to prove that the name is still ours. */
   isRequired = false;
   /** An attempt failed without saying whether it was applied. */
   mayBeApplied = false;

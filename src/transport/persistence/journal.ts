@@ -86,7 +86,7 @@ export class Journal implements InboxLog {
     this.settled(dropped, -1);
   }
 
-  /** They are about to be added again, under new ids. */
+  /** These messages are about to be added again, under new ids. */
   renumbered(messages: readonly Pending[]): void {
     for (const message of messages) this.messages.remove(message);
   }

@@ -103,7 +103,7 @@ export class Persistence implements CommitLoopHost {
     this.journal.renumbered(messages);
   }
 
-  /** For the messages that never got into the store. They have been reported, so one try is enough. */
+  /** Keeps the messages that never got into the store. They have been reported, so one try is enough. */
   keepLastDeadLetters(): void {
     const unstored = this.endpoint.outbox.closing.filter((message) => message.failure?.code === "SUPERSEDED");
     for (const write of this.#outcomeWrites(unstored))

@@ -23,7 +23,7 @@ export class Deliverer {
   delivered = 0;
   running = 0;
   runningBytes = 0;
-  /** With `ackMode: "cumulative"`, what a later ack would cover. */
+  /** With `ackMode: "cumulative"`, a later ack would cover these messages. */
   private unacked: Incoming[] | undefined;
   private views: WeakMap<Incoming, ReceivedMessage> | undefined;
 
@@ -66,7 +66,7 @@ export class Deliverer {
   }
 
   reject(message: Incoming, error: unknown): number {
-    // It may have failed only because this object is closing. The name's next owner delivers it again.
+    // The handler may have failed only because this object is closing. The name's next owner delivers it again.
     if (this.host.ending && this.host.settings.store) return message.id;
     const rejection = rejectionOf(error);
     if (this.#settle(message, encodeBody([REJECTED, rejection], REJECTION_LIMITS)) && this.views) {

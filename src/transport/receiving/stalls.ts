@@ -15,7 +15,7 @@ export class Stalls {
   /** When the window was first found shut, if nothing has been answered since. */
   private shutAt: number | undefined;
   private warned: Set<string> | undefined;
-  /** By event, a message that its listener left unacked for too long. Until it is acked, none is waited for. */
+  /** Holds one overdue message for each event. Until that is acked, none of the event's is waited for. */
   private overdue: Map<string, Incoming> | undefined;
 
   constructor(

@@ -1,6 +1,6 @@
 import type { Cancel, Clock } from "../../common/clock.js";
 
-/** One listener per signal, however many messages share it: Node warns at eleven. */
+/** A signal gets one listener, however many messages share it, because Node warns at eleven. */
 const watchers = new WeakMap<AbortSignal, { tasks: Set<() => void>; listener: () => void }>();
 
 function onAbort(signal: AbortSignal, task: () => void): Cancel {

@@ -10,16 +10,16 @@ export class Pending extends Outgoing {
   reject: ((error: Error) => void) | undefined = undefined;
   /** The promise is `enqueue`'s, and resolves once the message is stored. */
   untilStored = false;
-  /** It came from `emit` or `send`, which 1.x lets outlive a `close`. */
+  /** The message came from `emit` or `send`, which 1.x lets outlive a `close`. */
   classic = false;
-  /** For a payload of `send` that is no string: its text on the 1.x wire, or null to make that from the payload. */
+  /** A payload of `send` that is no string goes to 1.x as this text. Null means to make it from the payload. */
   text: string | null | undefined = undefined;
   /** The hub whose id is `origin` waits for the outcome. */
   routed = false;
   stopDeadline: Cancel | undefined = undefined;
   /** Why it was given up. */
   failure: { readonly code: FailureCode; readonly cause?: unknown } | undefined = undefined;
-  /** Set when it is first stored. */
+  /** The time is set when the message is first stored. */
   acceptedAt = 0;
   /** A commit that holds it has been confirmed. */
   isStored = false;

@@ -34,7 +34,7 @@ export class Sender implements Outlet {
   private serial = 0;
   /** Failures whose listeners are running now. */
   private reports = 0;
-  /** Encoded, and waiting for room. Given-up ones stay until they reach the front. */
+  /** These messages wait for room. One that is given up stays until it reaches the front. */
   private waiting: Fifo<Pending> | undefined;
   private waitingCount = 0;
   /** Messages that were given up, and wait for the store to agree. */

@@ -13,7 +13,7 @@ export interface V1Packet {
   /** Any number that a program gave to `setId`, counted on from there. NaN for an ack that has none. */
   readonly id: number;
   readonly data: unknown;
-  /** Its sender speaks version 2, and only tried this wire. */
+  /** The packet's sender speaks version 2, and only tried this wire. */
   readonly isFallback: boolean;
 }
 
@@ -67,7 +67,7 @@ export class EarlyPackets {
     this.packets.push(packet);
   }
 
-  /** For a socket that has closed before anybody took them. */
+  /** Returns the warning for a socket that closed before anybody took its packets. */
   unheardWarning(): SocketGDError | undefined {
     const count = this.packets.filter(({ event }) => event !== ACK_EVENT).length;
     const text = `A 1.x peer left before ${count} of its messages could be delivered. It has them still, unacked.`;

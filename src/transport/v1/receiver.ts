@@ -21,7 +21,7 @@ export interface ReceiverHost extends PartHost {
 export class V1Receiver {
   private acks: HeldAcks | undefined;
   private sweepAboveCount = 0;
-  /** After a restart: the old sender's highest id. A sender that only changed a pending object repeats these. */
+  /** A sender that seems restarted may only have changed a pending object, so ids up to this may be repeats. */
   private doubtfulThrough = -1;
   /** The ids that were no whole numbers, as they were sent, by their whole part. */
   private fractionalIds: Map<number, number> | undefined;
