@@ -8,11 +8,11 @@ let log;
 let receipts;
 
 serveCalls({
-  async start({ log: kind, receipts: receiver, redisUrl, logUrl }) {
+  async start({ log: kind, level = "minimum", receipts: receiver, redisUrl, logUrl }) {
     const { hub, port } = await startRig("Redis", { redisUrl }, { identify: (socket) => socket.handshake.auth.name });
     hub.on("peer", (peer) => peer.handle("message", () => {}));
     const sink = kind === "function" ? { destination() {} } : { contract: kind, destination: { url: logUrl } };
-    if (kind) log = createEventLog(hub, { sinks: [{ name: "sink", level: "minimum", ...sink }] });
+    if (kind) log = createEventLog(hub, { sinks: [{ name: "sink", level, ...sink }] });
     if (receiver === "function")
       receipts = createReceipts(hub, { events: { message: ["application"] }, destination() {} });
     if (receiver === "sender") receipts = createReceipts(hub);

@@ -12,6 +12,7 @@ const BURST = 100_000;
 const patiently = { timeoutMs: 300_000, intervalMs: 20 };
 
 const LOGS = {
+  "log at the level none": { log: "function", level: "none" },
   "log to a function": { log: "function" },
   "log to Archeo's API": { log: "archeo-api" },
 };

@@ -59,7 +59,7 @@ const TEMPLATES = [
 const SWITCHES = ["metadata", "content", "enabled"] as const;
 const OTHERS = ["name", "destination", "level", "contract", "maxContentCharacters", "externalContent", "limits"];
 /** Messages never wait for the log, so its queue has room for both records of each in a burst of 100,000. */
-const MAX_QUEUED_RECORDS = 250_000;
+const QUEUE_LIMITS = { maxQueuedRecords: 250_000, maxQueuedBytes: 256 * 1024 * 1024 };
 
 /** Returns the sink's name. */
 export function checkSink(options: SinkOptions, { synchive }: LogSettings): string {
@@ -120,7 +120,7 @@ export class Sink {
       name: queueName,
       store,
       limits,
-      defaultLimits: { maxQueuedRecords: MAX_QUEUED_RECORDS },
+      defaultLimits: QUEUE_LIMITS,
       onError: report,
       send: upload
         ? async (record, attempt) => sendOne({ ...record, body: await upload(record, attempt) }, attempt)
@@ -143,7 +143,7 @@ export class Sink {
 
     const body = checked ?? this.automaticRecord(entry);
     if (!body) return;
-    if (mutex.size >= MAX_QUEUED_RECORDS) {
+    if (mutex.size >= QUEUE_LIMITS.maxQueuedRecords) {
       throw new SocketGDError("QUEUE_FULL", "Too many SyncHive events wait for the store. Check it.");
     }
     const record = { id: randomUUID(), body, ...this.routingOf(entry, context) };
