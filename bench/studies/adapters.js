@@ -15,6 +15,7 @@ const LOGS = {
   "log at the level none": { log: "function", level: "none" },
   "log to a function": { log: "function" },
   "log to Archeo's API": { log: "archeo-api" },
+  "log with a request for each record": { log: "internal" },
 };
 const RECEIPTS = {
   "receipt to a function": { receipts: "function" },
