@@ -189,7 +189,7 @@ export class Connection implements LinkSink, SocketHolder {
       return host.forward(event, args, !(args[0] instanceof Error));
     }
     answerCallback(args);
-    // A version 2 sender that only tried the 1.x wire marks the packet as a fallback, and resends it after the handshake.
+    // A version 2 sender that only tried the 1.x wire marks its packets, and resends them after the handshake.
     if (!packet.isFallback || host.settings.protocol === 1) this.receiveV1(packet);
   }
 

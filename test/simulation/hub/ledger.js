@@ -164,13 +164,14 @@ export class Ledger {
     this.world.count("repeat");
     // The first copy left unflagged, and a slow node can handle it after the flagged one has reached another peer: the
     // same name's next owner, or the next user of a client with no store.
-    const wentElsewhere = (other) => receiver.isDeposed || (receiver.isPeer && other.receiver.name !== receiver.name);
-    const isOvertaken = deliveries.every((other) => other.redelivered && wentElsewhere(other));
+    const isOtherUsers = receiver.isPeer && deliveries.every((other) => other.receiver.name !== receiver.name);
+    const isOvertaken = (receiver.isDeposed || isOtherUsers) && deliveries.every((other) => other.redelivered);
     this.#require(redelivered || isOvertaken, "unflagged repeat", copy);
     const isSameReceiver = deliveries.some((other) => other.receiver === receiver);
     this.#require(!isSameReceiver, "handled twice", copy, "by the same receiver");
-    // A receiver without a store forgets its acks. A node that has lost the peer can still start a message.
-    const mayRepeat = !receiver.isDurable || receiver.isDeposed;
+    // A receiver without a store forgets its acks. A node that has lost the peer can still start a message. One user's
+    // peer knows nothing of what another's has acked.
+    const mayRepeat = !receiver.isDurable || receiver.isDeposed || isOtherUsers;
     this.#require(!ackSeenBy || mayRepeat, "delivered after ack", copy);
     const wasHandedOver = deliveries.some(
       (other) => other.mustBeStored && other.receiver.storedItsAcks && other.receiver.name === receiver.name,
