@@ -1,5 +1,5 @@
 export interface InvariantHost {
-  /** Reports a fault in socketgd itself as an `error` event. Nothing is thrown, so that one peer cannot end the process. */
+  /** Reports a fault in socketgd itself as an `error` event. Nothing is thrown, so no peer can end the process. */
   broken(invariant: string): void;
 }
 

@@ -132,6 +132,18 @@ test("a message with no usable context starts a trace of its own, and a call's o
   expect(sdk.spans("create echo")).toEqual([]);
 });
 
+test("a reply that says a record failed marks its spans", async () => {
+  const { hub, gd } = await pair();
+  instrument(hub);
+  instrument(gd);
+  gd.handle("record", () => ({ publishStatus: "FAILURE", error: { code: "HANDLER_FAILED" } }));
+  await hub.to("ann").emitWithAck("record");
+  for (const name of ["process record", "send record"]) {
+    const { status, attributes } = await spanNamed(name);
+    expect([status.code, attributes["error.type"]]).toEqual([SpanStatusCode.ERROR, "HANDLER_FAILED"]);
+  }
+});
+
 test("failures are counted by code and mark their spans, without the handler's text", async () => {
   const { hub, gd } = await pair();
   instrument(hub);

@@ -2,6 +2,7 @@
 // third, so no span waits for another process: each takes its parent from the message's headers.
 import type { Attributes, Context, Span, SpanOptions, TextMapPropagator, Tracer } from "@opentelemetry/api";
 import type { Headers, ObservedMessage, Observer, ReceivedMessage, Settlement } from "../../index.js";
+import { failureInReply } from "../shared/replies.js";
 import type { EventNames } from "./event-names.js";
 
 const MAX_OPEN_SPANS = 10_000;
@@ -91,8 +92,9 @@ export class Traces implements Observer {
   }
 
   /** Only the code is recorded: a handler's own text may quote the payload. */
-  #end(span: Span, { error }: Settlement): void {
-    if (error) span.setAttribute("error.type", error.code).setStatus({ code: this.api.SpanStatusCode.ERROR });
+  #end(span: Span, { error, reply }: Settlement): void {
+    const failure = error ?? failureInReply(reply);
+    if (failure) span.setAttribute("error.type", failure.code).setStatus({ code: this.api.SpanStatusCode.ERROR });
     span.end();
   }
 

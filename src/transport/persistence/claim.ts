@@ -22,6 +22,6 @@ export function claimName(
     const rivalAt = (await store.describe(name))?.owner?.match(/ socket (\d+)$/)?.[1] ?? 0;
     if (Number(rivalAt) < connectedAt && link.socket.connected && !link.isHeld) link.closeConnection();
   };
-  // Each reconnect supersedes the wrapper of the connection before it, so this listener also keeps that from being printed.
+  // Each reconnect supersedes the wrapper before it, so this listener also keeps that from being printed.
   events.on("superseded", () => guarded(reconnectIfNewer, () => undefined));
 }

@@ -22,7 +22,7 @@ export class Changes {
   readonly batches: Batch<Pending>[] = [];
   readonly records = new Map<string, Uint8Array | null>();
   readonly takeMail: string[] = [];
-  /** Dead letters and routed replies are written before the commit, so that a crash repeats them and never loses them. */
+  /** Dead letters and routed replies go before the commit, so that a crash repeats them and never loses them. */
   readonly writesBefore: StoreTask[] = [];
   /** The outbox as of the last batch: what closed later has no routed reply yet. */
   backlog = NO_BACKLOG;

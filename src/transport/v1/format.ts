@@ -4,7 +4,7 @@ import { expectOfPeer, SocketGDError } from "../../protocol/errors.js";
 import { MAX_NESTING_LEVELS } from "../../protocol/limits.js";
 
 export const ACK_EVENT = "socketgd_ack";
-/** The extra argument on a message that `protocol: "auto"` sends on the 1.x wire. protocol.md says why it is no text. */
+/** The extra argument on what `protocol: "auto"` sends on the 1.x wire. protocol.md says why it is no text. */
 export const FALLBACK_MARK = 2;
 
 /** A message, or under `ACK_EVENT` an ack. */

@@ -91,7 +91,7 @@ export class V1Receiver {
     if (lastId >= 0) this.#sweepBelow(acks.stream, lastId);
   }
 
-  /** A resend reaches a listener that did not ack, as in 1.x, unless it is sure to or a later ack covers the message. */
+  /** A resend reaches a listener that did not ack, as in 1.x, unless it is sure to or a later ack covers it. */
   #isDueAgain({ state, session, stream, id }: Incoming): boolean {
     const willAck = this.host.settings.ackMode === "auto" && session === this.inbox.session;
     return state === SEEN && !willAck && !stream.isBeyond(id);
@@ -120,7 +120,7 @@ export class V1Receiver {
     this.sweepAboveCount = unsettled.size + Math.min(settings.windowMessages, 1024);
   }
 
-  /** Closing the connection would only bring all of it again, so the older half of what nobody acks is let go, if any. */
+  /** Closing the connection would only bring it all again, so the older half of what nobody acks is let go. */
   #makeRoom(stream: V1Stream, now: number): boolean {
     const { host, inbox } = this;
     const isUnwanted = ({ state, arrivedAt, event }: Incoming): boolean =>
