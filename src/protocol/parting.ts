@@ -35,7 +35,9 @@ export function readParting(inbox: Inbox, limits: Limits, frame: PartingFrame, n
   for (const [nth, [id, , origin, serial]] of runs.entries()) {
     const index = nth + 1;
     const size = offsets[index + 1] - offsets[index];
-    if (!inbox.canHold(stream) || size > limits.maxMessageBytes) return;
+    // More than a window of them would leave the next session no room for its own.
+    const isFull = stream.unsettled.size >= limits.windowMessages || !inbox.canHold(stream);
+    if (isFull || size > limits.maxMessageBytes) return;
     stream.highestSeen = Math.max(stream.highestSeen, id);
     if (stream.settled.has(id) || stream.unsettled.get(id)) continue;
     const body = readMessage(values[index]);

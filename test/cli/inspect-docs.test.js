@@ -53,7 +53,7 @@ test("scaling.md has each limit that the hub adds, and every default that it sta
 const NOT_CODES = `
   COUNT MATCH NOSCRIPT PUBLISH SPUBLISH READONLY WRONGTYPE ENOENT SIGINT SIGTERM ERR_PARSE_ARGS_ DELETE PATCH
   LIVE SANDBOX SUCCESS FAILURE INBOUND OUTBOUND WAITING FILTERED RETRYING FAILED PROCESSING MESSAGE_STORED
-  MESSAGE_DELIVERED BACKLOG OLDEST OWNER EXPIRES EVENT`.split(/\s+/);
+  MESSAGE_DELIVERED BACKLOG OLDEST OWNER EXPIRES EVENT CONNECT ERR_BUFFER_TOO_LARGE`.split(/\s+/);
 
 test("Error codes gives a remedy for exactly the codes in the source", () => {
   // A member of a union type alone is never raised.

@@ -82,6 +82,26 @@ test("a sender that was heard only in its parting frame counts as the last peer"
   expect(messages[1].deliveries[0].life.resets).toContain("peer-restarted");
 });
 
+test("a parting frame leaves room for the next session's window", async () => {
+  const sends = ["listened", "handled", "listened", "handled", "handled"].map((event) => ({
+    action: "send",
+    side: 0,
+    message: { ...message, event },
+  }));
+  const rest = [
+    ["leave", 0, 197],
+    ["flow", 0, 192],
+    ["connect", 1, 216],
+    ["flow", 0, 133],
+  ];
+  const { messages } = await play({
+    sides: [{}, { windowMessages: 2, maxHeldMessages: 1 }].map((limits) => ({ store: "none", limits })),
+    maxHttpBufferSize: 1_000_000,
+    steps: [...sends, ...rest.map(([action, side, pick]) => ({ action, side, pick }))],
+  });
+  expect(messages.filter(({ ackSeen }) => ackSeen)).toHaveLength(5);
+});
+
 test("an id that a newer owner skipped after a rollback does not pass for acked at the older one", async () => {
   const instant = { ...message, event: "instant" };
   // prettier-ignore

@@ -26,7 +26,7 @@ export interface Join {
   readonly isOver: boolean;
 }
 
-/** `expiredStamp` is set for the membership of a name that was about to be deleted. */
+/** `expiredStamp` is set for a membership that has to go if its name is no longer in the store. */
 type Repair = [room: string, name: string, notedAt: number, expiredStamp?: Uint8Array];
 
 async function allRows(store: Store, table: string): Promise<Row[]> {
@@ -121,8 +121,13 @@ export class Membership {
     const indexIsOld = indexStamp && this.isOld(indexStamp);
     const memberStamp = await this.memberStamp(room, name);
     if (memberStamp && !indexStamp) {
+      // An expiry may have missed this join while it had no index, so the note stays for another look at the name.
+      const again: Repair = [room, name, this.settings.clock.now(), memberStamp];
+      await store.writeRows(REPAIRS, [{ key, value: pack(again), expect: value }]);
       await store.writeRows(indexTable(name), [{ key: room, value: memberStamp, expect: null }]);
-    } else if (!memberStamp && indexIsOld) {
+      return;
+    }
+    if (!memberStamp && indexIsOld) {
       await store.writeRows(indexTable(name), [{ key: room, value: null, expect: indexStamp }]);
     }
     await store.writeRows(REPAIRS, [{ key, value: null, expect: value }]);
