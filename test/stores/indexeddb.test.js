@@ -16,7 +16,7 @@ const recordsAsMail = {
   setup(bundler) {
     const contents = `export const IDENTITY = "identity", identityIn = () => undefined, userIn = identityIn;
       export const outboxAsMail = (records) => [...records].map(([id, bytes]) => ({ id, messages: 1, bytes }))`;
-    bundler.onResolve({ filter: /transport\/records\.js$/ }, () => ({ path: "records", namespace: "text" }));
+    bundler.onResolve({ filter: /persistence\/records\.js$/ }, () => ({ path: "records", namespace: "text" }));
     bundler.onLoad({ filter: /./, namespace: "text" }, () => ({ contents }));
   },
 };
