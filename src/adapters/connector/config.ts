@@ -1,6 +1,6 @@
 import { z } from "zod";
+import { holdsPem, userInfoOf, type Pem, type TlsOptions } from "../shared/http-agent.js";
 import { ConnectorError } from "./errors.js";
-import { userInfoOf } from "./secrets.js";
 import { isFields, type Fields } from "./types.js";
 
 const MAX_TIMER_MS = 2 ** 31 - 1;
@@ -39,8 +39,7 @@ const controllerSchema = z.strictObject(
 );
 
 const credsSchema = z.strictObject({ apiKey: text, apiSecret: text }, "an object with apiKey and apiSecret");
-const isPem = (value: unknown): boolean =>
-  (typeof value === "string" || Buffer.isBuffer(value)) && value.includes("-----BEGIN ");
+const isPem = (value: unknown): boolean => (typeof value === "string" || Buffer.isBuffer(value)) && holdsPem(value);
 const pem = z.custom<Pem>(isPem, "PEM text");
 const tlsSchema = z.strictObject(
   {
@@ -95,21 +94,11 @@ export interface ControllerSettings {
   readonly separateBlLog: boolean;
 }
 
-type Pem = string | Buffer;
-
-export interface ConnectorTls {
-  /** These authorities are trusted in place of the public ones. */
-  readonly ca?: Pem | Pem[];
-  readonly cert?: Pem;
-  readonly key?: Pem;
-  readonly passphrase?: string;
-}
-
 export interface CaprizaConfig {
   readonly connectorId: string;
   readonly apiUrl: string;
   readonly creds: { readonly apiKey: string; readonly apiSecret: string };
-  readonly tls?: ConnectorTls;
+  readonly tls?: TlsOptions;
   /** This is the URL of a proxy that takes CONNECT, with any user and password. */
   readonly proxy?: string;
 }

@@ -9,7 +9,8 @@ export { connectorSocketOptions } from "./socket-options.js";
 export type { ApiCredentials } from "./auth.js";
 export type { BackendOptions, CallOptions, LateResult, SyncRequest, TaskPromise } from "./backend.js";
 export type { CollectOptions } from "./result-collector.js";
-export type { CaprizaConfig, ConnectorConfig, ConnectorTls, ControllerSettings } from "./config.js";
+export type { CaprizaConfig, ConnectorConfig, ControllerSettings } from "./config.js";
+export type { TlsOptions as ConnectorTls } from "../shared/http-agent.js";
 export type { ControllerOptions } from "./controller.js";
 export type { ConnectorSocketOptions } from "./socket-options.js";
 export type {

@@ -1,3 +1,4 @@
+import { userInfoOf } from "../shared/http-agent.js";
 import { textOf } from "../shared/errors.js";
 import { codeOf, ConnectorError, type Failure } from "./errors.js";
 import type { Fields } from "./types.js";
@@ -32,16 +33,6 @@ function spellingsOf(values: string[]): string[] {
 
 /** Returns every value in `source`. */
 export const allValuesOf = (source: unknown): string[] => spellingsOf(leavesOf(source, true));
-
-/** Returns a URL's "user:password", decoded. It is empty if there is none, and absent if the URL is malformed. */
-export function userInfoOf(url: string): string | undefined {
-  try {
-    const { username, password } = new URL(url);
-    return username || password ? decodeURIComponent(`${username}:${password}`) : "";
-  } catch {
-    return undefined;
-  }
-}
 
 /** Returns a config's values under keys such as `password`, and the secrets of its connection to the backend. */
 export function secretValuesOf(config: Fields): string[] {

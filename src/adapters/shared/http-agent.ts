@@ -7,7 +7,9 @@ import type { Duplex } from "node:stream";
 import { connect, createSecureContext, type ConnectionOptions, type SecureContext } from "node:tls";
 import { invalid, requireKnown, textOf } from "./errors.js";
 
-type Pem = string | Buffer;
+export type Pem = string | Buffer;
+
+export const holdsPem = (value: unknown): boolean => String(value).includes("-----BEGIN ");
 
 export interface TlsOptions {
   /** These authorities are trusted in place of the public ones. */
@@ -39,7 +41,7 @@ function secureContextOf(tls: TlsOptions): SecureContext {
   requireKnown(tls, ["ca", "cert", "key", "passphrase"], "tls");
   for (const name of ["ca", "cert", "key"] as const) {
     // Node takes a file's name for an empty list of authorities, and would then trust nobody.
-    const isPem = tls[name] === undefined || [tls[name]].flat().every((pem) => String(pem).includes("-----BEGIN "));
+    const isPem = tls[name] === undefined || [tls[name]].flat().every(holdsPem);
     if (!isPem) throw invalid(`Set tls.${name} to PEM text or a Buffer of it, not to a file's name.`);
   }
   if (!tls.cert !== !tls.key) throw invalid("Give tls its cert and key together.");
@@ -56,17 +58,24 @@ function secureContextOf(tls: TlsOptions): SecureContext {
   }
 }
 
-function proxyServerAt(address: string): ProxyServer {
-  const advice = "Set proxy to an http or https URL, with any user and password percent-encoded.";
-  if (!/^https?:\/\//i.test(address)) throw invalid(advice);
+/** Returns a URL's "user:password", decoded. It is empty if there is none, and absent if the URL is malformed. */
+export function userInfoOf(url: string): string | undefined {
   try {
-    const { origin, username, password } = new URL(address);
-    const credentials = Buffer.from(decodeURIComponent(`${username}:${password}`));
-    return { url: new URL(origin), auth: username || password ? `Basic ${credentials.toString("base64")}` : undefined };
+    const { username, password } = new URL(url);
+    return username || password ? decodeURIComponent(`${username}:${password}`) : "";
   } catch {
-    // The cause is left out, because it quotes the password.
-    throw invalid(advice);
+    return undefined;
   }
+}
+
+function proxyServerAt(address: string): ProxyServer {
+  const userInfo = /^https?:\/\//i.test(address) ? userInfoOf(address) : undefined;
+  // The error leaves the address out, because it holds the password.
+  if (userInfo === undefined) {
+    throw invalid("Set proxy to an http or https URL, with any user and password percent-encoded.");
+  }
+  const auth = userInfo ? `Basic ${Buffer.from(userInfo).toString("base64")}` : undefined;
+  return { url: new URL(new URL(address).origin), auth };
 }
 
 function openTunnel({ url, auth, ca }: ProxyServer, target: ConnectionOptions & TunnelOptions): Promise<Duplex> {

@@ -8,6 +8,7 @@ import { ConnectorError } from "../../adapters/connector/errors.js";
 import { socketOptionsOf } from "../../adapters/connector/socket-options.js";
 import { isFields, type Connector, type Fields } from "../../adapters/connector/types.js";
 import { textOf } from "../../adapters/shared/errors.js";
+import { holdsPem } from "../../adapters/shared/http-agent.js";
 import { readJsonFile, readTextFile } from "./json-file.js";
 
 export function configFileOf(directory: string, given: string | undefined): string {
@@ -23,7 +24,7 @@ function placesOf(path: string, holder: string, directory: string): string[] {
 function readPemFiles(tls: Fields, holder: string, directory: string): void {
   for (const key of ["ca", "cert", "key"].filter((each) => each in tls)) {
     const read = (value: unknown): unknown => {
-      if (typeof value !== "string" || value.includes("-----BEGIN ")) return value;
+      if (typeof value !== "string" || holdsPem(value)) return value;
       const found = placesOf(value, holder, directory).find((place) => existsSync(place));
       if (found) return readTextFile(found);
       // The value is not shown, since it may be a key that has lost its first line.
