@@ -50,6 +50,10 @@ test(
     expect(acked).toBe(MESSAGES);
     expect(stats).toMatchObject({ delivered: 0, deadLetters: 0, refused: 0, unstored: 0 });
 
+    // The outage is reported after some rounds of tries, which a fast machine has not waited for yet.
+    const errorsOf = (worker) => worker.messages.filter(({ type }) => type === "error");
+    await until(() => errorsOf(second).length > 0, PATIENCE);
+
     const { requests } = await endpoint(undefined, port);
     expect((await ask(second, "drained")).stats).toMatchObject({ queued: 0, deadLetters: 0 });
     const records = [...new Map(requests.map(({ headers, json }) => [headers["idempotency-key"], json])).values()];
@@ -70,7 +74,7 @@ test(
     expect(early.length).toBeGreaterThanOrEqual(8000);
     expect(Math.max(...early.map(({ order }) => order))).toBe(early.length - 1);
     expect(late.filter(({ message }) => message.endsWith("handled"))).toHaveLength(handled);
-    const errors = [...first.messages, ...second.messages].filter(({ type }) => type === "error");
+    const errors = [first, second].flatMap(errorsOf);
     expect(new Set(errors.map(({ code }) => code))).toEqual(new Set(["DESTINATION_FAILED"]));
   },
 );
