@@ -80,8 +80,8 @@ export class Retention {
     const expireIfDue = async ({ name, owner, activeAt }: NameStatus): Promise<void> => {
       if (node.closing || this.peers.loaded.has(name) || this.begun.has(name)) return;
       if (owner !== undefined && hubIn(owner) === undefined) return;
-      // A listed owner may have had the peer until just before its next renewal was due.
-      const idleForMs = Math.ceil(retentionMs + (owner === undefined ? 0 : renewMs * 2));
+      // A node that was killed, or lost the name unawares, may have had the client until its next renewal was due.
+      const idleForMs = Math.ceil(retentionMs + renewMs * 2);
       if (clock.now() - activeAt < idleForMs) return;
       await new Promise<void>((resolve) => {
         const stopTimer = clock.after(EXPIRY_PATIENCE_MS, resolve);

@@ -74,7 +74,7 @@ export const HUB_BREAKS = [
     ["after(EXPIRY_PATIENCE_MS, resolve)", "after(1e12, resolve)"],
     "one bad name", 164, /^unsettled/),
   breakOf("a sweep expires a name early", "server/peers/retention.ts",
-    ["Math.ceil(retentionMs + (owner", "Math.ceil(retentionMs / 2 + (owner"],
+    ["Math.ceil(retentionMs + renewMs * 2)", "Math.ceil(retentionMs / 2)"],
     "expiry", 1, /^(needless failure|false expiry)/),
   breakOf("a node that stood still does not check its ownership", "server/peers/loaded-peer.ts",
     ["if (stalls === this.stallsChecked) return true;", "return true;"],

@@ -48,6 +48,7 @@ export function send(world, target, message, isInStore) {
 /** A handler that takes as long as the message's plan says. `onAnswer` is called as it ends. */
 export function handlerFor(world, receiver, onAnswer) {
   const { ledger } = world;
+  let running = 0;
   return (data, info) => {
     const copy = receiver.process.dead ? undefined : ledger.findDelivered(data, receiver.name);
     if (!copy) return new Promise(() => {});
@@ -61,7 +62,11 @@ export function handlerFor(world, receiver, onAnswer) {
     };
     // A repeat is quick, or a handler that outlasts every stay of its receiver would never end.
     if (!handlerMs || copy.deliveries.length > 2) return finish();
-    return new Promise((resolve) => world.after(receiver.process, handlerMs, resolve)).then(finish);
+    running++;
+    return new Promise((resolve) => world.after(receiver.process, handlerMs, resolve)).then(() => {
+      if (running-- >= world.setting.hub.windowMessages) receiver.gotRoomAt = world.time.now;
+      return finish();
+    });
   };
 }
 

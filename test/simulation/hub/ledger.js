@@ -49,6 +49,13 @@ export class Ledger {
     return copy;
   }
 
+  /** A packet leaves a socket. `text` is its content, with any base64 decoded. */
+  transmitted(text) {
+    for (const [, n] of text.matchAll(/<message (\d+)>/g)) {
+      this.world.require(this.world.time.now < this.messages[n].expiresAt, "sent late", `message ${n}`);
+    }
+  }
+
   /** `receiver` is a client's process, or one stay of a peer in a node's memory. */
   delivered(receiver, copy, { key, redelivered }) {
     const { message, deliveries } = copy;
@@ -56,8 +63,9 @@ export class Ledger {
     this.#keyed(copy, key);
     this.#require(message.isUpward === receiver.isPeer, "wrong user", copy, "came back to its sender");
     this.#require(!message.neverSent && !copy.neverDelivered, "delivered after no", copy);
-    // A message that left just before its deadline is still on the wire after it.
-    const isInTime = time.now <= message.expiresAt + setting.networkMs;
+    // Only the sender watches the deadline. What left just before it is still on the wire after it, and can then have
+    // to wait until a handler ends.
+    const isInTime = time.now <= message.expiresAt + setting.networkMs || receiver.gotRoomAt === time.now;
     this.#require(isInTime || message.isUpward, "delivered late", copy);
     this.#require(!receiver.mustKnowItIsDeposed, "delivered by a former owner", copy);
     if (deliveries.length === 0) this.#checkOrder(receiver, copy);

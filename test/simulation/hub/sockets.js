@@ -77,6 +77,10 @@ export class Connection {
   }
 
   send(from, event, args) {
+    const [payload] = args;
+    const isFrame = event === "socketgd";
+    const textOf = (part) => Buffer.from(part, "base64").toString("latin1");
+    this.world.ledger.transmitted(isFrame ? [payload].flat().map(textOf).join("") : JSON.stringify(args));
     this.#carry(from, (to) => to.receive(event, args));
   }
 
