@@ -1,11 +1,14 @@
 import { AsyncResource } from "node:async_hooks";
 import { requireFunction, requireLimit, settingsFrom } from "../transport/hosting.js";
 import type { Settings, SocketLike, Store, TransportOptions } from "../transport/hosting.js";
+import { defaultMemoryBytes, MemoryBudget } from "./memory/budget.js";
 import { OwnStore } from "./own-store.js";
 
 const HOUR_MS = 3_600_000;
 
 export interface HubLimits {
+  /** All that peers can make this node hold. The default is half of the heap's limit. */
+  readonly maxMemoryBytes: number;
   /** How long a peer may stay away before its messages are given up and its state is freed. */
   readonly retentionMs: number;
   /** How long a peer stays in this node's memory after its socket has gone. */
@@ -25,6 +28,7 @@ export interface HubLimits {
 }
 
 const DEFAULT_HUB_LIMITS: HubLimits = {
+  maxMemoryBytes: defaultMemoryBytes(),
   retentionMs: 7 * 24 * HOUR_MS,
   idleMs: 60_000,
   maxPeers: 100_000,
@@ -47,6 +51,7 @@ export interface HubOptions<Socket = SocketLike> extends TransportOptions, Parti
 
 export interface HubSettings extends Settings, HubLimits {
   readonly store: Store;
+  readonly memory: MemoryBudget;
   /** The store is the hub's own, and ends with it. */
   readonly ownsStore: boolean;
   readonly identify: Identify<SocketLike> | undefined;
@@ -63,9 +68,11 @@ export function hubSettingsFrom(options: HubOptions): HubSettings {
   if (options.identify !== undefined) requireFunction(options.identify, "identify option");
   if (options.isGuest !== undefined) requireFunction(options.isGuest, "isGuest option");
   const renewMs = Math.min(limits.retentionMs / 4, HOUR_MS);
+  const memory = new MemoryBudget(limits.maxMemoryBytes, settings.clock);
   return {
     ...settings,
     ...limits,
+    memory,
     // Retention runs from the moment a peer leaves memory, so that moment must not be far off.
     idleMs: Math.min(limits.idleMs, renewMs),
     store: settings.store ?? new OwnStore(limits),

@@ -14,6 +14,7 @@ import type { ObservedMessage } from "./types.js";
 import type { V1Packet } from "./v1/format.js";
 import { unheardIn } from "./v1/stream.js";
 
+export type { Allowance } from "../protocol/allowance.js";
 export {
   decodeBody,
   encodeBody,

@@ -1,0 +1,95 @@
+// Shares some memory among many holders, so that the heaviest are slowed first. Heavy holders together get half of it,
+// and each only as much as is still free of that half. The rest serves single large messages, and light holders.
+import type { Clock } from "../../common/clock.js";
+import type { Allowance } from "../../transport/hosting.js";
+
+/** A holder may always have this much, which is less than its socket costs, so that none is ever shut out. */
+const TINY_BYTES = 4096;
+const LIGHT_SHARE = 1 / 1024;
+const HEAVY_SHARE = 1 / 2;
+/** With the heavy holders' half, this leaves an eighth that only light holders can use. */
+export const LARGEST_SHARE = 3 / 8;
+
+export class MemoryPool {
+  used = 0;
+  /** Those that have waited longest come first. */
+  readonly waiting = new Map<Account, { held: number; cost: number }>();
+  private isWaking = false;
+
+  constructor(
+    readonly size: number,
+    private readonly clock: Pick<Clock, "defer">,
+  ) {}
+
+  get isTight(): boolean {
+    return this.used > (this.size * HEAVY_SHARE) / 4;
+  }
+
+  /** `wake` is called after `waitFor`. It is only a hint, and the holder has to ask again. */
+  open(wake: () => void): Account {
+    return new Account(this, wake);
+  }
+
+  admits(held: number, cost: number, used = this.used): boolean {
+    const { size } = this;
+    const room = size * HEAVY_SHARE - used;
+    if (held + cost <= Math.max(room, TINY_BYTES)) return true;
+    if (held + cost <= size * LIGHT_SHARE) return used + cost <= size;
+    return held <= size * LIGHT_SHARE && cost > held && room >= 0;
+  }
+
+  change(bytes: number): void {
+    this.used += bytes;
+    if (bytes >= 0 || this.waiting.size === 0 || this.isWaking) return;
+    this.isWaking = true;
+    this.clock.defer(() => this.wake());
+  }
+
+  /** Wakes only as many as fit together. */
+  private wake(): void {
+    this.isWaking = false;
+    let { used } = this;
+    for (const [account, { held, cost }] of [...this.waiting]) {
+      if (!this.admits(held, cost, used)) continue;
+      used += cost;
+      this.waiting.delete(account);
+      account.wake();
+    }
+  }
+}
+
+export class Account implements Allowance {
+  bytes = 0;
+
+  constructor(
+    private readonly pool: MemoryPool,
+    readonly wake: () => void,
+  ) {}
+
+  get isTight(): boolean {
+    return this.pool.isTight;
+  }
+
+  get isWaiting(): boolean {
+    return this.pool.waiting.has(this);
+  }
+
+  admits(held: number, cost: number): boolean {
+    return this.pool.admits(held, cost);
+  }
+
+  report(bytes: number): void {
+    const change = bytes - this.bytes;
+    this.bytes = bytes;
+    if (change !== 0) this.pool.change(change);
+  }
+
+  waitFor(held: number, cost: number): void {
+    this.pool.waiting.set(this, { held, cost });
+  }
+
+  close(): void {
+    this.pool.waiting.delete(this);
+    this.report(0);
+  }
+}
