@@ -33,6 +33,7 @@ export type {
   DefaultEventsMap,
   EventsMap,
   HandleOptions,
+  RetryOptions,
   Handler,
   Listener,
   MessageInfo,

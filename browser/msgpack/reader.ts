@@ -1,9 +1,7 @@
-// Reads every form that docs/protocol.md allows, as msgpackr does behind `Scanner`, and refuses the rest.
+// Reads every form that docs/protocol.md allows, as msgpackr does. `Scanner` has refused the rest.
 import { viewOf } from "../../src/protocol/bytes.js";
 import { expectOfPeer } from "../../src/protocol/errors.js";
-import { MAX_LEVELS_WITH_ENVELOPE } from "../../src/protocol/limits.js";
-import type { DecodedBundle } from "../../src/protocol/msgpack.js";
-import { ARRAY_32, EXTENSION_BIGINT, EXTENSION_TIMESTAMP, EXTENSION_UNDEFINED } from "../../src/protocol/tokens.js";
+import { EXTENSION_BIGINT, EXTENSION_TIMESTAMP } from "../../src/protocol/tokens.js";
 import { decodeText } from "./text.js";
 
 /** Below this length, a loop over ASCII text is faster than a call into the browser's decoder. */
@@ -15,16 +13,12 @@ const scratch = new DataView(new ArrayBuffer(8));
 /** In a buffer of its own. A Node Buffer's `slice` would not copy. */
 const copyOf = (bytes: Uint8Array): Uint8Array => Uint8Array.prototype.slice.call(viewOf(bytes));
 
-/** The values of a bundle, or else one value. Binary is copied out. */
-export function decodeBundle(bytes: Uint8Array, isBundle = true): DecodedBundle {
+/** Binary is copied out. */
+export function unpackScanned(bytes: Uint8Array): unknown {
   let position = 0;
-  let deepest: number;
 
   /** Returns where the bytes start. */
-  const skip = (length: number): number => {
-    expectOfPeer((position += length) <= bytes.length, "it ends inside a value");
-    return position - length;
-  };
+  const skip = (length: number): number => (position += length) - length;
   const readBytes = (length: number): Uint8Array => bytes.subarray(skip(length), position);
   const readUnsigned = (width: number): number => {
     let number = 0;
@@ -56,34 +50,28 @@ export function decodeBundle(bytes: Uint8Array, isBundle = true): DecodedBundle 
     const type = readUnsigned(1);
     if (type === EXTENSION_BIGINT && length > 0) return readBigInt(length);
     if (type === EXTENSION_TIMESTAMP && [4, 8, 12].includes(length)) return new Date(readTime(length));
-    expectOfPeer(
-      type === EXTENSION_UNDEFINED || type === EXTENSION_TIMESTAMP,
-      "it holds an unknown MessagePack extension",
-    );
+    expectOfPeer(type !== EXTENSION_BIGINT, "it holds a value that cannot be decoded");
     skip(length);
     return type ? new Date(NaN) : undefined;
   };
-  const readChildren = (count: number, isMap: boolean, level: number): unknown => {
-    expectOfPeer(level <= MAX_LEVELS_WITH_ENVELOPE, "it nests too deep");
-    if (level > deepest) deepest = level;
+  const readChildren = (count: number, isMap: boolean): unknown => {
     const children = (isMap ? {} : []) as Record<string, unknown>;
     for (let index = 0; index < count; index++) {
-      const key = isMap ? read(level) : index;
+      const key = isMap ? read() : index;
       expectOfPeer(typeof key !== "object" || !key, "it holds a value that cannot be decoded");
       // A sender escapes this key. Taken as it is, it would set the prototype.
-      children[key === "__proto__" ? "__proto_" : (key as string)] = read(level);
+      children[key === "__proto__" ? "__proto_" : (key as string)] = read();
     }
     return children;
   };
 
   /** Takes the tokens in their order. Within a family, each one doubles the width of the last. */
-  const read = (level: number): unknown => {
+  const read = (): unknown => {
     const token = readUnsigned(1);
     const width = 1 << (token & 3);
     if (token < 0x80) return token;
-    if (token < 0xa0) return readChildren(token & 15, token < 0x90, level + 1);
+    if (token < 0xa0) return readChildren(token & 15, token < 0x90);
     if (token < 0xc0) return readText(token - 0xa0);
-    expectOfPeer(token !== 0xc1, "it holds the unused token 0xc1");
     if (token < 0xc4) return token > 0xc0 ? token > 0xc2 : null;
     if (token < 0xc7) return copyOf(readBytes(readUnsigned(width)));
     if (token < 0xca) return readExtension(readUnsigned(1 << (token - 0xc7)));
@@ -96,19 +84,9 @@ export function decodeBundle(bytes: Uint8Array, isBundle = true): DecodedBundle 
     if (token < 0xd4) return readBigInt(8);
     if (token < 0xd9) return readExtension(1 << (token - 0xd4));
     if (token < 0xdc) return readText(readUnsigned(1 << (token - 0xd9)));
-    if (token < 0xe0) return readChildren(readUnsigned(2 << (token & 1)), token > 0xdd, level + 1);
+    if (token < 0xe0) return readChildren(readUnsigned(2 << (token & 1)), token > 0xdd);
     return token - 0x100;
   };
 
-  expectOfPeer(!isBundle || readUnsigned(1) === ARRAY_32, "it does not start with an array 32");
-  const count = isBundle ? readUnsigned(4) : 1;
-  const decoded: DecodedBundle = { values: [], offsets: [position], levels: [] };
-  for (let index = 0; index < count; index++) {
-    deepest = 0;
-    decoded.values.push(read(0));
-    decoded.offsets.push(position);
-    decoded.levels.push(deepest);
-  }
-  expectOfPeer(count > 0 && position === bytes.length, "its length does not match its content");
-  return decoded;
+  return read();
 }

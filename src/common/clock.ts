@@ -4,9 +4,16 @@ export type Cancel = () => void;
 export interface Clock {
   /** Epoch milliseconds. */
   now(): number;
+  /** Milliseconds since any moment, which setting the time does not change. Without it, `now` serves. */
+  monotonic?(): number;
   after(delayMs: number, task: () => void): Cancel;
   /** Runs `task` when the current tick's work is done, without a timer. */
   defer(task: () => void): void;
+}
+
+/** The time by which to measure a wait. */
+export function elapsedOn(clock: Clock): number {
+  return clock.monotonic?.() ?? clock.now();
 }
 
 const MAX_TIMER_MS = 2 ** 31 - 1;
@@ -16,6 +23,7 @@ const nextTick = (globalThis as { process?: Partial<NodeJS.Process> }).process?.
 
 export const systemClock: Clock = {
   now: () => Date.now(),
+  monotonic: () => performance.now(),
 
   after(delayMs, task) {
     let timer: ReturnType<typeof setTimeout>;

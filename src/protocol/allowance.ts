@@ -3,8 +3,19 @@ export interface Allowance {
   /** So much is in use that what makes no progress should be let go. */
   readonly isTight: boolean;
   admits(held: number, cost: number): boolean;
+  /** Whether the shared memory can take this at all, whoever asks. It is for what is in memory already. */
+  bears(cost: number): boolean;
   /** Says what the holder has now, in all. */
   report(bytes: number): void;
   /** Asks to be woken, once, when `admits` may have become true. */
   waitFor(held: number, cost: number): void;
+}
+
+export interface Allowances {
+  /** Received messages, from their first fragment until they are answered. */
+  readonly incoming: Allowance;
+  /** Own messages and replies, until the peer is through with them. */
+  readonly outgoing: Allowance;
+  /** How many copies of an outgoing body there are: two if the store is in this process's memory. */
+  readonly copies: number;
 }

@@ -1,6 +1,8 @@
 import { Carriable, mapStrings } from "./carriable.js";
 import { asBadFrame, expectOfPeer, messageOf, SocketGDError } from "./errors.js";
-import { decode, packBody } from "./msgpack.js";
+import { decode } from "./decode.js";
+import { packBody, unpackScanned } from "./msgpack.js";
+import { Scanner } from "./scan.js";
 
 export type Headers = Record<string, string>;
 export type MessageBody = [event: string, data: unknown, headers?: Headers];
@@ -17,6 +19,9 @@ export interface Rejection {
 
 /** How a receiver answered. A plain ack has no outcome at all. */
 export type Outcome = [typeof REPLIED, unknown] | [typeof REJECTED, Rejection] | [typeof SWEPT, null];
+
+/** Well above the longest event name that can be sent, even if each character is escaped. */
+const MAX_EVENT_COST = 16_384;
 
 export interface BodyLimits {
   readonly maxMessageBytes: number;
@@ -57,4 +62,23 @@ export function openBody(value: unknown): unknown[] {
 
 export function decodeBody<Body extends MessageBody | Outcome>(bytes: Uint8Array): Body {
   return openBody(decode(bytes).value) as Body;
+}
+
+/** Where the first element starts, if an array starts at `at`. */
+function insideArray(bytes: Uint8Array, at: number): number | undefined {
+  const token = bytes[at];
+  return token >> 4 === 9 ? at + 1 : token === 0xdc ? at + 3 : token === 0xdd ? at + 5 : undefined;
+}
+
+/** Reads no further into a message than its event name. */
+export function peekAt(body: Uint8Array): { event: string; isEscaped: boolean } {
+  const first = insideArray(body, 0);
+  expectOfPeer(first, "a body is not an array");
+  const start = insideArray(body, first) ?? first;
+  const scanner = new Scanner(body, start);
+  scanner.skipValue();
+  const name = scanner.cost <= MAX_EVENT_COST && unpackScanned(body.subarray(start, scanner.position), false);
+  expectOfPeer(typeof name === "string", "a message has no event name");
+  const isEscaped = start !== first;
+  return { event: isEscaped ? (openBody([[name]])[0] as string) : name, isEscaped };
 }

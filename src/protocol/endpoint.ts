@@ -1,8 +1,10 @@
 // One side of version 2, with its handshake. Bytes and time go in; frames, deliveries and settled messages come out.
 // Nothing is said to the peer until the store would say the same: `seal` cuts the changes, and `release` lets them out.
+import type { Allowance, Allowances } from "./allowance.js";
 import type { Unsendable } from "./frame-writer.js";
 import {
   encodeHello,
+  MIN_FRAME_BYTES,
   PROTOCOL_VERSION,
   type DataFrame,
   type FrameBytes,
@@ -12,7 +14,9 @@ import {
   type PartingFrame,
   type Resume,
 } from "./frames.js";
-import { Answers, Inbox, type InboundStream } from "./inbox.js";
+import { Answers, Inbox } from "./inbox.js";
+import type { InboundStream } from "./incoming.js";
+import type { Intake, Takers } from "./intake.js";
 import type { Limits } from "./limits.js";
 import type { Lineage, Revision } from "./lineage.js";
 import { Outbox, type Outgoing } from "./outbox.js";
@@ -36,6 +40,11 @@ export interface EndpointHost<Message extends Outgoing> {
   /** Must close the message. */
   unsendable(message: Message, reason: Unsendable): void;
   transmitted(message: Message, again: boolean): void;
+  hasExpired(message: Message): boolean;
+  /** The receiver says that the message has waited long for a listener. */
+  unheard(message: Message): void;
+  /** This many sessions in a row have ended with nothing got through. */
+  setBack(sessions: number): void;
 }
 
 /** One tick's changes. Nothing in it reaches the peer until it is stored and passed to `release`. */
@@ -52,8 +61,17 @@ export interface Batch<Message> {
   readonly answers: Answers | undefined;
 }
 
+export interface FrameLimits {
+  readonly maxFrameBytes: number;
+  /** How much of the peer's limit a frame may use. It is below 1 if several frames can end up in one request. */
+  readonly shareOfPeerLimit: number;
+}
+
 /** Data frames that overtook the hello that opens their session. */
 const MAX_FRAMES_BEFORE_HELLO = 8;
+/** While memory is tight, half-received bodies are dropped after this long with no further piece. */
+const PARTIAL_PATIENCE_MS = 10_000;
+const GAP_BYTES = 16;
 
 export class Endpoint<Message extends Outgoing> implements SessionHost<Message> {
   readonly outbox: Outbox<Message>;
@@ -72,9 +90,10 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   lineage: Lineage | undefined;
   messageParts: Partials | undefined;
   replyParts: Partials | undefined;
+  setbacks = 0;
   private peerOrigin: string | undefined;
   /** This side's half of the current handshake. Undefined while there is no connection. */
-  private handshake: { nonce: number; maxFrameBytes: number; introduction: Introduction } | undefined;
+  private handshake: { nonce: number; frames: FrameLimits; introduction: Introduction; earlier?: Intake } | undefined;
   private hellos: Uint8Array[] = [];
   private beforeHello: DataFrame[] = [];
 
@@ -83,9 +102,10 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     readonly limits: Limits,
     stream: string,
     readonly origin: string,
+    private readonly allowances?: Allowances,
   ) {
     this.outbox = new Outbox(stream);
-    this.inbox = new Inbox(limits);
+    this.inbox = new Inbox(limits, allowances);
     this.probe = new Probe(limits);
   }
 
@@ -97,6 +117,35 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   /** Whether the session waits for an answer, or for a missing frame. */
   get awaitsPeer(): boolean {
     return this.outbox.openCount > 0 || this.session?.hasGap === true;
+  }
+
+  get allowance(): Allowance | undefined {
+    return this.allowances?.incoming;
+  }
+
+  get incomingCost(): number {
+    let cost = this.inbox.cost + (this.messageParts?.cost ?? 0) + (this.replyParts?.cost ?? 0);
+    for (const frame of this.session?.early ?? this.beforeHello) cost += costOf(frame);
+    return cost;
+  }
+
+  /** What is remembered of senders. It cannot be let go, so it counts for the node but keeps no message out. */
+  get positionsCost(): number {
+    let cost = 0;
+    for (const { settled } of this.inbox.streams.values()) cost += (settled.ranges.length >> 2) * GAP_BYTES * 2;
+    return cost;
+  }
+
+  get repliesCost(): number {
+    let cost = 0;
+    for (const stream of this.inbox.streams.values()) cost += this.inbox.costOfReplies(stream);
+    return cost;
+  }
+
+  /** Whether `review` has to be called. */
+  get needsReview(): boolean {
+    if (this.inbox.unanswered > 0 || this.session?.intake.isActive) return true;
+    return this.allowance !== undefined && !!(this.messageParts?.cost || this.replyParts?.cost);
   }
 
   /** The first rule about this state that does not hold. Each takes constant time, so that it can always be asked. */
@@ -119,6 +168,22 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     return verdict === "dead" ? verdict : undefined;
   }
 
+  /** Call after each round of deliveries. */
+  regulate(takers: Takers): void {
+    const intake = this.session?.intake;
+    if (intake?.isActive && !intake.regulate(takers)) this.#startOver();
+  }
+
+  /** Call at intervals. */
+  review(takers: Takers, now: number): void {
+    this.#dropPartsOlderThan(now - PARTIAL_PATIENCE_MS);
+    if (this.session?.intake.review(takers, now) === false) this.#startOver();
+  }
+
+  mayKeep(frame: DataFrame): boolean {
+    return this.allowance?.admits(this.incomingCost, costOf(frame)) ?? true;
+  }
+
   accept(message: Message): void {
     this.outbox.add(message);
     this.queue?.push(message);
@@ -131,13 +196,27 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   }
 
   /** Starts a handshake, and ends any session. */
-  connect(maxFrameBytes: number, introduction: Introduction = {}): void {
-    this.disconnect();
-    this.handshake = { nonce: this.host.nonce(), maxFrameBytes, introduction };
+  connect(frames: FrameLimits, introduction: Introduction): void {
+    this.#endSession();
+    this.handshake = { nonce: this.host.nonce(), frames, introduction };
     this.greet();
   }
 
   disconnect(): void {
+    const { session } = this;
+    if (session?.hasBodiesInFlight && !session.hasProgressed) this.host.setBack(++this.setbacks);
+    this.#dropPartsOlderThan(Infinity);
+    this.#endSession();
+  }
+
+  #dropPartsOlderThan(time: number): void {
+    if (!this.allowance?.isTight) return;
+    if (this.messageParts && this.messageParts.grewAt < time) this.messageParts = undefined;
+    if (this.replyParts && this.replyParts.grewAt < time) this.replyParts = undefined;
+  }
+
+  #endSession(): void {
+    if (this.session?.hasProgressed) this.setbacks = 0;
     this.handshake = this.session = this.queue = undefined;
     this.hellos = [];
     this.beforeHello = [];
@@ -147,10 +226,10 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   /** Queues a hello: an answer to `peer`, or else a knock. */
   greet(peer?: Hello): void {
     if (!this.handshake) return;
-    const { windowMessages, windowBytes, maxMessageBytes } = this.limits;
+    const { windowMessages, windowBytes, maxMessageBytes, maxDecodedBytes } = this.limits;
     const hello: Hello = {
       nonce: this.handshake.nonce,
-      maxFrameBytes: this.handshake.maxFrameBytes,
+      maxFrameBytes: this.handshake.frames.maxFrameBytes,
       ...this.handshake.introduction,
       version: PROTOCOL_VERSION,
       echo: peer?.nonce ?? 0,
@@ -159,7 +238,8 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
       origin: this.origin,
       windowMessages: Math.min(windowMessages, Number.MAX_SAFE_INTEGER),
       windowBytes: Math.min(windowBytes, Number.MAX_SAFE_INTEGER),
-      maxMessageBytes,
+      maxMessageBytes: Math.min(maxMessageBytes, maxDecodedBytes),
+      signals: true,
       resume: peer && this.#resumeFor(peer),
     };
     this.hellos.push(encodeHello(hello));
@@ -176,7 +256,10 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     if (opens && this.#isOtherUser(peer) && wasUser && !this.host.mayChangeIdentity()) return this.disconnect();
     if (!peer.final) this.greet(peer);
     if (!opens) return;
-    this.#open(peer as Hello & { resume: Resume }, Math.min(handshake.maxFrameBytes, peer.maxFrameBytes));
+    const { maxFrameBytes, shareOfPeerLimit } = handshake.frames;
+    const peerLimit = Math.max(peer.maxFrameBytes * shareOfPeerLimit, MIN_FRAME_BYTES);
+    this.#open(peer as Hello & { resume: Resume }, Math.min(maxFrameBytes, peerLimit));
+    if (handshake.earlier) this.session?.intake.inherit(handshake.earlier);
     for (const frame of this.beforeHello.splice(0)) this.receiveData(frame, now);
   }
 
@@ -184,7 +267,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     const { handshake, session } = this;
     if (!handshake) return;
     if (!session) {
-      if (this.beforeHello.push(frame) > MAX_FRAMES_BEFORE_HELLO) this.beforeHello.shift();
+      if (this.mayKeep(frame) && this.beforeHello.push(frame) > MAX_FRAMES_BEFORE_HELLO) this.beforeHello.shift();
     } else if (!session.receive(frame, now)) this.#startOver();
   }
 
@@ -201,9 +284,11 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   }
 
   /** Queues the parting frame of a side with no store and no session. Returns how many messages it holds. */
-  part(now: number): number {
+  part(): number {
     if (!this.handshake) return 0;
-    const { frame, messages } = writeParting(this.outbox, this.handshake.maxFrameBytes, now);
+    const { frame, messages } = writeParting(this.outbox, this.handshake.frames.maxFrameBytes, (each) =>
+      this.hasExpired(each),
+    );
     for (const message of messages) {
       this.host.transmitted(message, message.exposed);
       message.exposed = message.redelivered = true;
@@ -276,8 +361,19 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     this.host.transmitted(message, again);
   }
 
+  hasExpired(message: Message): boolean {
+    return this.host.hasExpired(message);
+  }
+
+  unheard(message: Message): void {
+    this.host.unheard(message);
+  }
+
   #startOver(): void {
-    if (this.handshake) this.connect(this.handshake.maxFrameBytes, this.handshake.introduction);
+    const { handshake, session } = this;
+    if (!handshake) return;
+    this.connect(handshake.frames, handshake.introduction);
+    (this.handshake as typeof handshake).earlier = session?.intake;
   }
 
   #resumeFor(peer: Hello): Resume {
@@ -355,4 +451,8 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     for (const message of moved)
       message.redelivered ||= message.origin !== this.origin || (isForked && message.exposed);
   }
+}
+
+function costOf({ costs }: DataFrame): number {
+  return costs.reduce((sum, cost) => sum + cost);
 }

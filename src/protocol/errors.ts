@@ -16,6 +16,7 @@ type TransportCode =
   | "NOT_ACKED"
   | "NOT_SENT"
   | "NO_LISTENER"
+  | "NO_PROGRESS"
   | "NO_SOCKET"
   | "OUTBOX_FULL"
   | "PEER_EXPIRED"

@@ -1,23 +1,17 @@
 import { REJECTED } from "./codec.js";
 import { Fifo } from "./fifo.js";
-import {
-  encodeData,
-  MAX_PARTS,
-  MIN_PART_BYTES,
-  type DataHeader,
-  type FrameBytes,
-  type Hello,
-  type Resume,
-  type Run,
-} from "./frames.js";
-import type { Answers, StoredReply } from "./inbox.js";
+import { FrameContents, type Split } from "./frame-contents.js";
+import { encodeData, type FrameBytes, type Hello, type Resume, type Run } from "./frames.js";
+import type { Answers } from "./inbox.js";
+import type { StoredReply } from "./incoming.js";
 import type { Lineage, Revision } from "./lineage.js";
 import { pack } from "./msgpack.js";
-import type { Outbox, Outgoing } from "./outbox.js";
+import { OPEN, type Outbox, type Outgoing } from "./outbox.js";
 import { Pacer } from "./pacer.js";
 import { takeProgress } from "./partials.js";
 import { appendRange, type Ranges } from "./ranges.js";
 import { SendQueue, SendWindow } from "./send-queue.js";
+import { HOLD } from "./signals.js";
 
 /** Why the writer cannot send a message. */
 export type Unsendable = "EXPIRED" | "MESSAGE_TOO_LARGE" | "TOO_MANY_ATTEMPTS";
@@ -26,6 +20,9 @@ export interface WriterHost<Message extends Outgoing> {
   readonly outbox: Outbox<Message>;
   readonly origin: string;
   readonly lineage: Lineage | undefined;
+  /** Sessions in a row that got nothing through. */
+  readonly setbacks: number;
+  hasExpired(message: Message): boolean;
   /** Must close the message. */
   unsendable(message: Message, reason: Unsendable): void;
   transmitted(message: Message, again: boolean): void;
@@ -35,35 +32,11 @@ export interface WriterHost<Message extends Outgoing> {
 export const FIXED_HEADER_BYTES = 176;
 export const RUN_BYTES = 64;
 const ID_BYTES = 9;
-/** Lets the receiver start on one part of a burst while the next is on its way. */
-export const MAX_BODIES_PER_FRAME = 256;
 
 const REPLY_TOO_LARGE = pack([
   REJECTED,
   { code: "MESSAGE_TOO_LARGE", message: "The reply is over the sender's maxMessageBytes" },
 ]);
-
-class FrameContents {
-  readonly replyIds: number[] = [];
-  readonly runs: Run[] = [];
-  readonly bodies: Uint8Array[] = [];
-  fragment: DataHeader["fragment"] = null;
-  fragmentBytes: Uint8Array | undefined = undefined;
-
-  private parts = 0;
-
-  constructor(public room: number) {}
-
-  get isFull(): boolean {
-    return this.bodies.length >= MAX_BODIES_PER_FRAME || this.parts >= MAX_PARTS;
-  }
-
-  add(body: Uint8Array): void {
-    this.bodies.push(body);
-    this.room -= body.length;
-    if (body.length >= MIN_PART_BYTES) this.parts++;
-  }
-}
 
 /** Turns what one session has to say into frames. */
 export class FrameWriter<Message extends Outgoing> {
@@ -75,13 +48,18 @@ export class FrameWriter<Message extends Outgoing> {
   /** The peer asked for a receipt. */
   owesReceipt = false;
   wantsPing = false;
+  /** The last frame that held a body or a piece of one, the first that held a piece, and the last that held a HOLD. */
+  lastBodyFrame = 0;
+  firstFragmentFrame = Infinity;
+  lastHoldFrame = 0;
   private readonly acks: Ranges = [];
   private readonly replies = new Fifo<StoredReply>();
   private freedMessages = 0;
   private freedBytes = 0;
-  /** The body that is going out in fragments, and how far it has got. */
-  private fragmenting: Message | StoredReply | undefined;
-  private fragmentOffset = 0;
+  /** A message and a reply can be going out in fragments at once, so that neither waits for the other's end. */
+  private splitMessage: Split<Message> | undefined;
+  private splitReply: Split<StoredReply> | undefined;
+  private signals: number[] | undefined;
   private toldRevision: Revision | undefined;
 
   constructor(
@@ -94,7 +72,7 @@ export class FrameWriter<Message extends Outgoing> {
     this.queue = new SendQueue(host.outbox);
     this.window = new SendWindow(peer, maxAttempts);
     // A quarter of the frame is left for ranges of ids.
-    this.pacer = new Pacer(Math.floor((maxFrameBytes - FIXED_HEADER_BYTES) * 0.75));
+    this.pacer = new Pacer(Math.floor((maxFrameBytes - FIXED_HEADER_BYTES) * 0.75), host.setbacks);
   }
 
   answer({ acks, replies, freedMessages, freedBytes }: Answers): void {
@@ -104,13 +82,26 @@ export class FrameWriter<Message extends Outgoing> {
     this.freedBytes += freedBytes;
   }
 
+  signal(kind: number, value: number): void {
+    (this.signals ??= []).push(kind, value);
+    if (kind === HOLD) this.lastHoldFrame = Infinity;
+  }
+
+  /** The receiver may have dropped the pieces so far. */
+  hold(lane: number): void {
+    const lanes = this.queue.usedLanes;
+    lanes.hold(lane);
+    if (this.splitMessage && lanes.isHeld(this.splitMessage.owner)) this.splitMessage = undefined;
+  }
+
   next(now: number): FrameBytes | undefined {
+    if (this.signals) return this.#signalFrame(this.signals);
     if (this.isQuiet) return undefined;
     const { pacer, freedMessages, freedBytes } = this;
     const budget = pacer.isBlocked ? 0 : pacer.budgetBytes;
     const contents = new FrameContents(budget);
     const maySpeak = this.host.lineage?.maySpeak ?? true;
-    if (budget > 0 && this.#addReplies(contents) && maySpeak) this.#addMessages(contents, now);
+    if (budget > 0 && this.#addReplies(contents) && maySpeak) this.#addMessages(contents);
     const maxIds = Math.ceil(budget / (ID_BYTES * 16)) * 2;
     const done = this.queue.done.splice(0, maySpeak ? maxIds : 0);
     const acks = this.acks.splice(0, maxIds);
@@ -123,6 +114,8 @@ export class FrameWriter<Message extends Outgoing> {
     this.freedMessages = this.freedBytes = 0;
     const { tag, receipt } = this;
     const { replyIds, runs, fragment } = contents;
+    if (contents.room < budget) this.lastBodyFrame = sequence;
+    if (fragment) this.firstFragmentFrame = Math.min(this.firstFragmentFrame, sequence);
     const revision = maySpeak && (done.length + runs.length > 0 || fragment) ? this.#untoldRevision() : undefined;
     return encodeData(
       { tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment, revision },
@@ -131,12 +124,25 @@ export class FrameWriter<Message extends Outgoing> {
     );
   }
 
+  /** Signals go ahead of all else, so that a sender hears of a hold before it gets the window that was freed for it. */
+  #signalFrame(waiting: number[]): FrameBytes {
+    const signals = waiting.splice(0, Math.floor(this.pacer.maxBudgetBytes / (ID_BYTES + 1)) * 2);
+    const { tag, receipt } = this;
+    const sequence = ++this.sequence;
+    const ping = waiting.length === 0 && this.lastHoldFrame === Infinity;
+    if (waiting.length === 0) this.signals = undefined;
+    if (ping) this.lastHoldFrame = sequence;
+    this.owesReceipt = false;
+    const rest = { freedMessages: 0, freedBytes: 0, done: [], acks: [], replyIds: [], runs: [], fragment: null };
+    return encodeData({ tag, sequence, receipt, ping, ...rest, revision: undefined, signals }, []);
+  }
+
   /** Most calls of `next` find nothing to say, and should allocate nothing to learn that. */
   private get isQuiet(): boolean {
     const { queue } = this;
     if (this.owesReceipt || this.wantsPing || this.freedMessages + this.acks.length + this.replies.length > 0)
       return false;
-    return queue.length + queue.done.length === 0 && queue.walkedEnd >= this.host.outbox.offeredEnd;
+    return !queue.lanes && queue.length + queue.done.length === 0 && queue.walkedEnd >= this.host.outbox.offeredEnd;
   }
 
   #untoldRevision(): Revision | undefined {
@@ -147,12 +153,14 @@ export class FrameWriter<Message extends Outgoing> {
 
   /** Returns whether messages may follow. */
   #addReplies(contents: FrameContents): boolean {
-    // One body at a time goes in fragments.
-    if (this.fragmenting && this.fragmenting !== this.replies.peek()) return true;
     for (let reply = this.replies.peek(); reply; reply = this.replies.peek()) {
       const body = reply.body.length > this.peer.maxMessageBytes ? REPLY_TOO_LARGE : reply.body;
-      if (body.length + ID_BYTES > contents.room || this.fragmenting) {
-        if (this.#addFragment(contents, reply, body, reply.id, this.peer.resume.replyParts)) this.replies.shift();
+      if (body.length + ID_BYTES > contents.room || this.splitReply) {
+        if (contents.bodies.length > 0) return false;
+        this.splitReply ??= { owner: reply, offset: takeProgress(this.peer.resume.replyParts, reply.id, body.length) };
+        if (!contents.addFragment(this.splitReply, body, reply.id)) return false;
+        this.splitReply = undefined;
+        this.replies.shift();
         return false;
       }
       contents.room -= ID_BYTES;
@@ -164,17 +172,15 @@ export class FrameWriter<Message extends Outgoing> {
     return true;
   }
 
-  #addMessages(contents: FrameContents, now: number): void {
+  #addMessages(contents: FrameContents): void {
     const { queue, window, host, peer } = this;
     let run: Run | undefined;
     while (!contents.isFull) {
-      const message = queue.peek(host.outbox.offeredEnd);
-      if (this.fragmenting && this.fragmenting !== message) {
-        this.fragmenting = undefined;
-        if (!this.#addReplies(contents)) return;
-      }
+      if (this.splitMessage && this.splitMessage.owner.state !== OPEN) this.splitMessage = undefined;
+      // A lane that opens meanwhile must not make a large message start over.
+      const message = this.splitMessage?.owner ?? queue.peek(host.outbox.offeredEnd);
       if (!message) return;
-      const reason = this.#whyUnsendable(message, now);
+      const reason = this.#whyUnsendable(message);
       if (reason) {
         host.unsendable(message, reason);
         continue;
@@ -184,9 +190,12 @@ export class FrameWriter<Message extends Outgoing> {
       if (message.sentTo !== undefined && message.sentTo !== peer.origin) message.redelivered = true;
       const { id, body, serial, redelivered } = message;
       const origin = message.origin === host.origin ? null : message.origin;
-      if (body.length + RUN_BYTES > contents.room || this.fragmenting) {
-        const alone: Run = [id, 1, origin, serial, redelivered];
-        if (this.#addFragment(contents, message, body, alone, peer.resume.messageParts)) this.#markSent(message);
+      if (body.length + RUN_BYTES > contents.room || this.splitMessage) {
+        // A fresh frame may hold it whole.
+        if (contents.bodies.length > 0) return;
+        this.splitMessage ??= { owner: message, offset: takeProgress(peer.resume.messageParts, id, body.length) };
+        if (contents.addFragment(this.splitMessage, body, [id, 1, origin, serial, redelivered]))
+          this.#markSent(message);
         return;
       }
       if (run && id === run[0] + run[1] && serial === run[3] + run[1] && origin === run[2] && redelivered === run[4]) {
@@ -200,8 +209,8 @@ export class FrameWriter<Message extends Outgoing> {
     }
   }
 
-  #whyUnsendable(message: Message, now: number): Unsendable | undefined {
-    if (message.expiresAt !== 0 && message.expiresAt <= now) return "EXPIRED";
+  #whyUnsendable(message: Message): Unsendable | undefined {
+    if (this.host.hasExpired(message)) return "EXPIRED";
     if (message.body.length > this.peer.maxMessageBytes) return "MESSAGE_TOO_LARGE";
     return this.window.hasExhausted(message) ? "TOO_MANY_ATTEMPTS" : undefined;
   }
@@ -210,26 +219,8 @@ export class FrameWriter<Message extends Outgoing> {
     const again = message.exposed;
     message.exposed = true;
     this.window.charge(message);
-    this.queue.shift();
+    this.queue.shift(message);
+    this.splitMessage = undefined;
     this.host.transmitted(message, again);
-  }
-
-  /** Adds the body's next piece, unless a fresh frame would hold it whole. Returns whether that was the last. */
-  #addFragment(
-    contents: FrameContents,
-    owner: Message | StoredReply,
-    body: Uint8Array,
-    of: Run | number,
-    progress: number[],
-  ): boolean {
-    if (contents.bodies.length > 0) return false;
-    if (!this.fragmenting) this.fragmentOffset = takeProgress(progress, owner.id, body.length);
-    const offset = this.fragmentOffset;
-    contents.fragment = [of, offset, body.length];
-    contents.fragmentBytes = body.subarray(offset, offset + contents.room);
-    contents.room -= contents.fragmentBytes.length;
-    this.fragmentOffset += contents.fragmentBytes.length;
-    this.fragmenting = this.fragmentOffset < body.length ? owner : undefined;
-    return !this.fragmenting;
   }
 }

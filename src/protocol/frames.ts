@@ -1,8 +1,9 @@
-import { allocate, writeHead } from "./bytes.js";
+import { allocate, concat, writeHead } from "./bytes.js";
 import { openBody, REJECTED, REPLIED, SWEPT, type MessageBody, type Outcome } from "./codec.js";
+import { Encoded, scan, scanBundle, type Measures } from "./decode.js";
 import { expectOfPeer } from "./errors.js";
 import type { Revision } from "./lineage.js";
-import { bundle, decode, decodeBundle, type DecodedBundle } from "./msgpack.js";
+import { bundle, unpackScanned } from "./msgpack.js";
 import type { Ranges } from "./ranges.js";
 
 export const PROTOCOL_VERSION = 2;
@@ -25,9 +26,18 @@ export const MAX_PARTS = 8;
 /** A frame alone, or followed by its last values as parts. */
 export type FrameBytes = Uint8Array | Uint8Array[];
 
+/** Up to this decoded size a frame is decoded in one call, which is faster. A larger one's bodies stay encoded. */
+const MAX_EAGER_COST = 1024 * 1024;
+const MAX_HEADER_COST = 8 * 1024 * 1024;
+/** A hello is kept for as long as its session. */
+const MAX_HELLO_COST = 16_384;
+const MAX_VALUES = 65_536;
+
+const BIN_8 = 0xc4;
 const BIN_32 = 0xc6;
 const FRAGMENT_FIELD = 11;
 const REVISION_FIELD = 12;
+const SIGNALS_FIELD = 13;
 
 /** What a side holds of its peer's stream. It rides on a hello that answers one. */
 export interface Resume {
@@ -71,6 +81,8 @@ export interface Hello extends Introduction {
   readonly windowBytes: number;
   readonly maxMessageBytes: number;
   readonly maxFrameBytes: number;
+  /** The side obeys signals. */
+  readonly signals?: boolean;
   readonly resume?: Resume;
 }
 
@@ -98,6 +110,13 @@ export interface DataHeader {
   fragment: Fragment | null;
   /** The revision of the sender's outbox that this and later frames speak for. */
   revision: Revision | undefined;
+  /** Pairs of a kind and a value, from signals.ts. */
+  signals?: number[];
+}
+
+/** A frame's values, of which the bodies may be `Encoded`. */
+export interface DecodedBundle extends Measures {
+  readonly values: unknown[];
 }
 
 /** A data frame's values are the raw header, then replies, messages, and a fragment's bytes. */
@@ -140,6 +159,7 @@ export function encodeData(header: DataHeader, bodies: Uint8Array[], fragmentByt
     DATA, tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment,
   ];
   if (header.revision) fields.push(header.revision);
+  else if (header.signals) fields.push(undefined, header.signals);
   if (!fragmentBytes) {
     let inline = bodies.length;
     while (inline > 0 && bodies.length - inline < MAX_PARTS && bodies[inline - 1].length >= MIN_PART_BYTES) inline--;
@@ -155,15 +175,38 @@ export function encodeData(header: DataHeader, bodies: Uint8Array[], fragmentByt
 export function decodeFrame(frame: FrameBytes): Frame {
   const bytes = Array.isArray(frame) ? frame[0] : frame;
   expectOfPeer(bytes.length <= MAX_FRAME_BYTES, "it is larger than any frame may be");
-  const decoded = decodeBundle(bytes);
+  const decoded = readBundle(bytes);
   const fields = decoded.values[0];
   expectOfPeer(Array.isArray(fields), "its header is not an array");
   if (Array.isArray(frame)) addParts(frame, fields[FRAGMENT_FIELD] !== null, decoded);
   if (fields[0] === DATA) return readData(fields, decoded);
+  expectOfPeer(fields[0] !== HELLO || decoded.costs[0] <= MAX_HELLO_COST, "its hello is too large");
   if (fields[0] === HELLO) return { type: HELLO, hello: readHello(fields[1] as Hello) };
   const [type, kind, text] = fields as unknown[];
   expectOfPeer(type === NOTICE && typeof kind === "string" && typeof text === "string", "its type is unknown");
   return kind === PARTING ? readPartingHeader(text, fields[3], decoded) : { type: NOTICE, kind, text };
+}
+
+function readBundle(bytes: Uint8Array): DecodedBundle {
+  const { offsets, levels, costs } = scanBundle(bytes, MAX_VALUES);
+  let total = 0;
+  for (const cost of costs) total += cost;
+  if (total <= MAX_EAGER_COST) return { values: unpackScanned(bytes, false) as unknown[], offsets, levels, costs };
+  expectOfPeer(costs[0] <= MAX_HEADER_COST, "its header is too large");
+  const values = costs.map((_, index) => {
+    const view = bytes.subarray(offsets[index], offsets[index + 1]);
+    // Bare binary is a fragment's. A body is copied, or it would keep the whole frame in memory.
+    return index === 0 || (view[0] >= BIN_8 && view[0] <= BIN_32)
+      ? unpackScanned(view, false)
+      : new Encoded(concat([view]));
+  });
+  return { values, offsets, levels, costs };
+}
+
+/** One body, as a bundle of its own. */
+export function aloneIn(body: Uint8Array): DecodedBundle {
+  const { levels, cost } = scan(body);
+  return { values: [new Encoded(body)], offsets: [0, body.length], levels: [levels], costs: [cost] };
 }
 
 function addParts(frame: Uint8Array[], endsInFragment: boolean, decoded: DecodedBundle): void {
@@ -171,11 +214,11 @@ function addParts(frame: Uint8Array[], endsInFragment: boolean, decoded: Decoded
     const part = frame[index];
     const end = (decoded.offsets.at(-1) as number) + part.length;
     expectOfPeer(index <= MAX_PARTS && end <= MAX_FRAME_BYTES, "it is larger than any frame may be");
-    const { value, levels } =
-      endsInFragment && index === frame.length - 1 ? { value: part, levels: 0 } : decode(part, true);
-    decoded.values.push(value);
+    const scanned = endsInFragment && index === frame.length - 1 ? undefined : scan(part);
+    decoded.values.push(scanned ? new Encoded(part) : part);
     decoded.offsets.push(end);
-    decoded.levels.push(levels);
+    decoded.levels.push(scanned?.levels ?? 0);
+    decoded.costs.push(scanned?.cost ?? part.length);
   }
 }
 
@@ -244,7 +287,7 @@ function readPartingHeader(stream: string, runs: unknown, decoded: DecodedBundle
   return { type: PARTING, stream, runs: runs as Run[], ...decoded };
 }
 
-function readData(fields: unknown[], { values, offsets, levels }: DecodedBundle): DataFrame {
+function readData(fields: unknown[], { values, offsets, levels, costs }: DecodedBundle): DataFrame {
   const [, tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment] = fields;
   expectOfPeer(isId(tag) && isId(sequence) && isId(receipt) && typeof ping === "boolean", "its sequence is bad");
   expectOfPeer(isCount(freedMessages) && isCount(freedBytes), "its credit is bad");
@@ -256,13 +299,15 @@ function readData(fields: unknown[], { values, offsets, levels }: DecodedBundle)
   );
   const revision = fields[REVISION_FIELD];
   expectOfPeer(revision === undefined || isRevision(revision), "its revision is bad");
+  const signals = fields[SIGNALS_FIELD];
+  expectOfPeer(signals === undefined || (isIdList(signals) && signals.length % 2 === 0), "its signals are bad");
   let bodies = replyIds.length + (fragment ? 1 : 0);
   for (const run of runs) bodies += run[1];
   expectOfPeer(bodies === values.length - 1, "its header does not match its bodies");
   // prettier-ignore
   return {
     type: DATA, tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment,
-    revision, values, offsets, levels,
+    revision, signals, values, offsets, levels, costs,
   };
 }
 

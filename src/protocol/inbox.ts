@@ -1,99 +1,13 @@
 // The receiving half of the protocol: which ids of each sender are settled, the messages that are not, the replies
 // that wait for confirmation, and the window. An id is delivered until it is settled, and never after.
-import type { Headers } from "./codec.js";
+import type { Allowances } from "./allowance.js";
 import { expectOfPeer } from "./errors.js";
 import { Fifo } from "./fifo.js";
-import { MAX_ID } from "./frames.js";
-import { IdMap } from "./id-map.js";
+import { GONE, InboundStream, MESSAGE_BYTES, QUEUED, SEEN, StoredReply } from "./incoming.js";
+import type { Incoming, RUNNING, Tally } from "./incoming.js";
 import type { Limits } from "./limits.js";
-import type { Revision } from "./lineage.js";
 import { forEachWithin, RangeSet, type Ranges } from "./ranges.js";
-
-/** The message has arrived, and the application has not had it yet. */
-export const QUEUED = 0;
-/** An `on` listener has had it. */
-export const SEEN = 1;
-/** A `handle` handler is at work on it. */
-export const RUNNING = 2;
-export const GONE = 3;
-
-export class Incoming {
-  state = QUEUED;
-  /** The application has had it before. */
-  seen = false;
-  /** The session that brought it last, and whether it still counts against that session's window. */
-  session = 0;
-  charged = false;
-  /** The message's bytes count against `maxHeldBytes`. */
-  held = false;
-  /** The message came outside a session, so it may never come again, and is kept until it is delivered. */
-  outlivesSession = false;
-  /** A listener has left the message unacked for so long that nothing waits for it any more. */
-  stalled = false;
-
-  constructor(
-    readonly stream: InboundStream,
-    readonly id: number,
-    readonly key: string,
-    readonly event: string,
-    public data: unknown,
-    readonly headers: Headers | undefined,
-    readonly size: number,
-    public redelivered: boolean,
-    public arrivedAt: number,
-  ) {}
-}
-
-export class StoredReply {
-  /** The session in which it was last queued for sending. */
-  session = 0;
-  /** The journal notes here which record holds the reply. */
-  chunk: unknown = undefined;
-
-  constructor(
-    readonly stream: InboundStream,
-    readonly id: number,
-    readonly body: Uint8Array,
-  ) {}
-}
-
-/** What this side remembers of one sender. */
-export class InboundStream {
-  settled = new RangeSet();
-  /** The cursor as the store has it. */
-  storedCursor = -1;
-  highestSeen = -1;
-  /** The latest revision of the sender's outbox that has spoken here. */
-  revision: Revision | undefined;
-  readonly unsettled = new IdMap<Incoming>();
-  readonly replies = new IdMap<StoredReply>();
-  replyBytes = 0;
-
-  highestReplyId = -1;
-  /** Whether the sender repeats its unsettled messages in each session. */
-  readonly isResent: boolean = true;
-  readonly maxId: number = MAX_ID - 1;
-  /** What another wire keeps of its sender. It is stored with the cursor. */
-  notes: unknown;
-
-  constructor(readonly id: string) {}
-
-  /** The id that `lastAcked()` gives. */
-  get position(): number {
-    return this.settled.cursor;
-  }
-
-  /** Whether `setLastAcked` with this id goes back. */
-  isBeyond(id: number): boolean {
-    return this.settled.cursor > id;
-  }
-
-  keepReply(reply: StoredReply): void {
-    this.replies.add(reply);
-    if (reply.id > this.highestReplyId) this.highestReplyId = reply.id;
-    this.replyBytes += reply.body.length;
-  }
-}
+import { MAX_PARKED_MESSAGES } from "./signals.js";
 
 /** Hears of each change that a store has to keep. */
 export interface InboxLog {
@@ -122,14 +36,20 @@ export class Inbox {
   /** What to deliver next, in order. It may hold messages that are no longer QUEUED. */
   ready = new Fifo<Incoming>();
   duplicates = 0;
+  /** The sum of the messages' costs. */
+  cost = 0;
   private log: InboxLog | undefined;
   /** An explicit `lastAcked` that waits for a stream. */
   private givenCursor: number | undefined;
   private chargedMessages = 0;
   private chargedBytes = 0;
   private heldBytes = 0;
+  private backlogged = 0;
 
-  constructor(private readonly limits: Limits) {}
+  constructor(
+    private readonly limits: Limits,
+    private readonly allowances?: Allowances,
+  ) {}
 
   get cursor(): number {
     return this.givenCursor ?? this.current?.position ?? -1;
@@ -140,18 +60,29 @@ export class Inbox {
   }
 
   get isConsistent(): boolean {
-    const { chargedMessages, chargedBytes, heldBytes } = this;
-    return chargedMessages >= 0 && chargedMessages <= this.unanswered && chargedBytes >= 0 && heldBytes >= 0;
+    const { chargedMessages, chargedBytes, heldBytes, backlogged, cost } = this;
+    const least = Math.min(chargedMessages, chargedBytes, heldBytes, backlogged, cost);
+    return least >= 0 && chargedMessages <= this.unanswered;
   }
 
   get hasRoom(): boolean {
     return this.chargedMessages < this.limits.windowMessages && this.chargedBytes < this.limits.windowBytes;
   }
 
+  get isHalfFull(): boolean {
+    return this.chargedMessages * 2 >= this.limits.windowMessages || this.chargedBytes * 2 >= this.limits.windowBytes;
+  }
+
+  /** The memory that a stream's unconfirmed replies take. */
+  costOfReplies({ replies, replyBytes }: InboundStream): number {
+    return replies.size * MESSAGE_BYTES + replyBytes * (this.allowances?.copies ?? 1);
+  }
+
   /** Whether so many replies wait for the sender that no more should be made. */
   get isCongested(): boolean {
     const { current, limits } = this;
-    if (!current) return false;
+    if (!current || current.replies.size === 0) return false;
+    if (this.allowances?.outgoing.admits(this.costOfReplies(current), 0) === false) return true;
     return current.replies.size >= limits.maxStoredReplies || current.replyBytes >= limits.maxStoredReplyBytes;
   }
 
@@ -171,6 +102,7 @@ export class Inbox {
     this.close();
     const stream = this.streams.get(streamId) ?? fresh ?? new InboundStream(streamId);
     if (stream !== this.current) {
+      for (const message of this.current?.unsettled.values() ?? []) this.discount(message);
       this.streams.delete(streamId);
       this.streams.set(streamId, stream);
       this.current = stream;
@@ -247,7 +179,8 @@ export class Inbox {
     this.#queue(message);
   }
 
-  canHold(stream: InboundStream): boolean {
+  canHold({ stream, cost }: Incoming): boolean {
+    if (this.allowances?.incoming.admits(this.cost, cost) === false) return false;
     return this.#hasRoomIn(stream) && this.heldBytes < this.limits.windowBytes + this.limits.maxHeldBytes;
   }
 
@@ -258,12 +191,13 @@ export class Inbox {
   }
 
   #hasRoomIn({ unsettled }: InboundStream): boolean {
-    return unsettled.size < this.limits.windowMessages * 2 + this.limits.maxHeldMessages;
+    return unsettled.size - this.backlogged < this.limits.windowMessages * 2 + this.limits.maxHeldMessages;
   }
 
   #queue(message: Incoming): void {
     message.stream.unsettled.add(message);
     message.session = this.session;
+    this.cost += message.cost;
     this.ready.push(message);
   }
 
@@ -271,8 +205,9 @@ export class Inbox {
   #isFresh(message: Incoming): boolean {
     const earlier = message.stream.unsettled.get(message.id);
     if (!earlier) return true;
-    if (earlier.state === SEEN && earlier.session !== this.session) {
-      earlier.state = GONE;
+    expectOfPeer(earlier.session !== this.session, "it repeats a message");
+    if (earlier.state === SEEN) {
+      this.remove(earlier);
       message.seen = message.redelivered = true;
       return true;
     }
@@ -310,7 +245,7 @@ export class Inbox {
   }
 
   /** The sender is finished with these ids: it has their answers, or has given them up. */
-  finish(stream: InboundStream, done: Ranges): void {
+  finish(stream: InboundStream, done: Ranges, mayPark: boolean): void {
     for (let at = 0; at < done.length; at += 2) {
       const [first, last] = [done[at], done[at + 1]];
       if (last > stream.highestSeen) stream.highestSeen = last;
@@ -318,7 +253,8 @@ export class Inbox {
       stream.settled.add(first, last);
       this.log?.settled(stream, first);
     }
-    const maxGaps = (this.limits.windowMessages + this.limits.maxHeldMessages) * 2;
+    const maxGaps =
+      (this.limits.windowMessages + this.limits.maxHeldMessages) * 2 + (mayPark ? MAX_PARKED_MESSAGES : 0);
     expectOfPeer(stream.settled.ranges.length / 2 <= maxGaps, "it leaves too many gaps between its ids");
     this.dropReplies(stream, done);
     forEachWithin(stream.unsettled, done, (message) => this.remove(message));
@@ -342,13 +278,39 @@ export class Inbox {
   /** Stops counting an unsettled message against the window, so that it blocks nothing, if the limits allow. */
   setAside(message: Incoming): void {
     const { maxHeldMessages, maxHeldBytes } = this.limits;
-    if (!message.charged || message.stream.unsettled.size - this.chargedMessages >= maxHeldMessages) return;
+    const asideMessages = message.stream.unsettled.size - this.chargedMessages - this.backlogged;
+    if (!(message.charged || (message.backlog && message.stalled)) || asideMessages >= maxHeldMessages) return;
     if (message.state === QUEUED && !message.held) {
       if (this.heldBytes + message.size > maxHeldBytes) return;
       message.held = true;
       this.heldBytes += message.size;
     }
+    this.#leaveBacklog(message);
     this.#free(message);
+  }
+
+  /** Moves a message from the window to its event's own count. */
+  addToBacklog(message: Incoming, backlog: Tally): void {
+    this.#leaveBacklog(message);
+    this.#count(message, (message.backlog = backlog), 1);
+    this.#free(message);
+  }
+
+  /** Gives back the window that the sender used for a message that is not taken. */
+  pass(size: number): void {
+    if (!this.answers) return;
+    this.answers.freedMessages++;
+    this.answers.freedBytes += size;
+  }
+
+  /** A listener has had the message and is not expected to ack it, so its payload is no longer counted. */
+  discount(message: Incoming): void {
+    if (message.state === SEEN) this.#recost(message, MESSAGE_BYTES);
+  }
+
+  leftHandler(message: Incoming): void {
+    message.isInHandler = false;
+    if (message.state === GONE) this.#recost(message, 0);
   }
 
   /** Forgets a message without settling it. */
@@ -357,7 +319,27 @@ export class Inbox {
     message.state = GONE;
     message.data = undefined;
     this.#unhold(message);
+    this.#leaveBacklog(message);
+    if (!message.isInHandler) this.#recost(message, 0);
     this.#free(message);
+  }
+
+  #recost(message: Incoming, cost: number): void {
+    if (message.backlog) message.backlog.cost += cost - message.cost;
+    this.cost += cost - message.cost;
+    message.cost = cost;
+  }
+
+  #leaveBacklog(message: Incoming): void {
+    if (message.backlog) this.#count(message, message.backlog, -1);
+    message.backlog = undefined;
+  }
+
+  #count({ size, cost }: Incoming, backlog: Tally, sign: 1 | -1): void {
+    this.backlogged += sign;
+    backlog.messages += sign;
+    backlog.bytes += sign * size;
+    backlog.cost += sign * cost;
   }
 
   #unhold(message: Incoming): void {
@@ -376,7 +358,6 @@ export class Inbox {
     message.charged = false;
     this.chargedMessages--;
     this.chargedBytes -= message.size;
-    this.answers.freedMessages++;
-    this.answers.freedBytes += message.size;
+    this.pass(message.size);
   }
 }

@@ -10,7 +10,7 @@ export interface Limits {
   readonly maxPendingBytes: number;
   /** `enqueue` and `emitWithAck` calls that wait for room in the outbox. */
   readonly maxWaitingCalls: number;
-  /** Unsettled messages that the other side may have here at once. */
+  /** Unsettled messages that the other side may have here at once. A slow event gets a window of its own. */
   readonly windowMessages: number;
   readonly windowBytes: number;
   /** Received messages kept outside the window: those with no listener, and those that a listener never acks. */
@@ -18,6 +18,8 @@ export interface Limits {
   readonly maxHeldBytes: number;
   /** One encoded message or reply. */
   readonly maxMessageBytes: number;
+  /** One received message or reply, by an estimate of the memory that it takes once decoded. */
+  readonly maxDecodedBytes: number;
   readonly maxNestingLevels: number;
   /** Replies that the sender has not confirmed. At either limit, delivery pauses. */
   readonly maxStoredReplies: number;
@@ -47,6 +49,7 @@ export const DEFAULT_LIMITS: Limits = {
   maxHeldMessages: 100_000,
   maxHeldBytes: 32 * MIB,
   maxMessageBytes: 16 * MIB,
+  maxDecodedBytes: 1024 * MIB,
   maxNestingLevels: 256,
   maxStoredReplies: 16_384,
   maxStoredReplyBytes: 32 * MIB,

@@ -1,9 +1,8 @@
 // MessagePack through msgpackr. The builds for a page have browser/msgpack in this file's place.
 import { Packr, type Options } from "msgpackr";
 import { allocate, allocateAlone, viewOf, writeHead } from "./bytes.js";
-import { asBadFrame, expectOfPeer } from "./errors.js";
-import { readLength, Scanner } from "./scan.js";
-import { ARRAY_32 } from "./tokens.js";
+import { asBadFrame } from "./errors.js";
+import { ARRAY_32, ARRAY_HEAD_BYTES } from "./tokens.js";
 
 const SETTINGS = {
   useRecords: false,
@@ -21,7 +20,6 @@ const IN_PLACE = 512;
 const BORROW = IN_PLACE | 1024;
 const SLAB_BYTES = 32_768;
 const LARGE_BYTES = 4096;
-const ARRAY_HEAD_BYTES = 5;
 
 type Borrowed = Uint8Array & { start: number; end: number };
 
@@ -75,20 +73,8 @@ export function packBody(value: unknown, sizeHint: number): Uint8Array {
   return sizeHint > LARGE_BYTES ? packLarge(value, sizeHint) : packSmall(value);
 }
 
-export interface Decoded {
-  readonly value: unknown;
-  readonly levels: number;
-}
-
-/** With `alias`, binary in the result points into `bytes`, which nobody else may hold. */
-export function decode(bytes: Uint8Array, alias = false): Decoded {
-  const scanner = new Scanner(bytes, 0);
-  scanner.skipValue();
-  expectOfPeer(scanner.position === bytes.length, "bytes follow its end");
-  return { value: unpackScanned(bytes, alias), levels: scanner.levels };
-}
-
-function unpackScanned(bytes: Uint8Array, alias: boolean): unknown {
+/** Only for bytes that `Scanner` has passed. With `alias`, binary in the result may point into them. */
+export function unpackScanned(bytes: Uint8Array, alias: boolean): unknown {
   return asBadFrame(() => (alias ? aliasingPackr : packr).unpack(viewOf(bytes)) as unknown);
 }
 
@@ -106,43 +92,4 @@ export function bundle(header: unknown, parts: readonly Uint8Array[], values = p
     offset += part.length;
   }
   return bytes;
-}
-
-export interface DecodedBundle {
-  readonly values: unknown[];
-  /** Where each value starts, the header first, and then where the last one ends. */
-  readonly offsets: number[];
-  readonly levels: number[];
-}
-
-function scanBundle(bytes: Uint8Array): Omit<DecodedBundle, "values"> {
-  expectOfPeer(bytes[0] === ARRAY_32, "it does not start with an array 32");
-  const count = readLength(bytes, 1, 4);
-  const scanner = new Scanner(bytes, ARRAY_HEAD_BYTES);
-  const offsets = [ARRAY_HEAD_BYTES];
-  const levels: number[] = [];
-  for (let index = 0; index < count; index++) {
-    scanner.skipValue();
-    offsets.push(scanner.position);
-    levels.push(scanner.levels);
-  }
-  expectOfPeer(count > 0 && scanner.position === bytes.length, "its length does not match its content");
-  return { offsets, levels };
-}
-
-/** Every value of a bundle, the header first. */
-export function decodeBundle(bytes: Uint8Array): DecodedBundle {
-  const { offsets, levels } = scanBundle(bytes);
-  return { values: unpackScanned(bytes, false) as unknown[], offsets, levels };
-}
-
-/** The inverse of `bundle`. The bodies are views of `bytes`. */
-export function unbundle<Header>(bytes: Uint8Array): { header: Header; bodies: Uint8Array[] } {
-  const { offsets } = scanBundle(bytes);
-  const { buffer, byteOffset } = bytes;
-  const bodies: Uint8Array[] = [];
-  for (let at = 2; at < offsets.length; at++) {
-    bodies.push(new Uint8Array(buffer, byteOffset + offsets[at - 1], offsets[at] - offsets[at - 1]));
-  }
-  return { header: unpackScanned(bytes.subarray(offsets[0], offsets[1]), false) as Header, bodies };
 }

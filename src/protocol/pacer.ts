@@ -1,6 +1,9 @@
 const FIRST_BUDGET_BYTES = 16_384;
 const MIN_BUDGET_BYTES = 2048;
-const FRAMES_IN_FLIGHT = 6;
+const MAX_FRAMES_IN_FLIGHT = 6;
+/** Each session in a row that got nothing through divides the size of the next one's frames by this. */
+const SETBACK_DIVISOR = 4;
+const LEAST_BUDGET_BYTES = 256;
 const GROW_BELOW_MS = 200;
 const SHRINK_ABOVE_MS = 800;
 
@@ -12,20 +15,41 @@ interface Mark {
 
 /**
  * Sizes frames to the link, and keeps only a few in flight. On a slow link something then arrives every moment, so
- * silence can be read as death; and a peer that does not read costs little memory.
+ * silence can be read as death; and a peer that does not read costs little memory. It starts with one frame in flight,
+ * because long-polling puts all that waits into one request, of which nothing arrives until all of it has.
  */
 export class Pacer {
   /** Bytes of bodies that one frame may hold. */
   budgetBytes: number;
   /** These bytes were sent, and wait for a receipt. */
   markedBytes = 0;
+  private framesInFlight = 1;
+  private ceilingBytes: number;
   private unmarkedBytes = 0;
   private lastReceiptAt = 0;
   private isLifted = false;
   private readonly marks: Mark[] = [];
 
-  constructor(private readonly maxBudgetBytes: number) {
-    this.budgetBytes = Math.min(FIRST_BUDGET_BYTES, maxBudgetBytes);
+  constructor(
+    readonly maxBudgetBytes: number,
+    setbacks: number,
+  ) {
+    const reduced = (bytes: number): number =>
+      Math.min(Math.max(Math.floor(bytes / SETBACK_DIVISOR ** setbacks), LEAST_BUDGET_BYTES), maxBudgetBytes);
+    this.budgetBytes = reduced(Math.min(FIRST_BUDGET_BYTES, maxBudgetBytes));
+    this.ceilingBytes = reduced(maxBudgetBytes);
+  }
+
+  /** Something has got through, so frames may grow again. */
+  trust(): void {
+    this.ceilingBytes = this.maxBudgetBytes;
+  }
+
+  /** The receiver was short of memory, and will drop whatever is sent beyond its room. */
+  startSmall(): void {
+    if (this.isLifted) return;
+    this.budgetBytes = Math.min(MIN_BUDGET_BYTES, this.budgetBytes);
+    this.framesInFlight = 1;
   }
 
   /** Lets a connection's last frames go without waiting for receipts. The window still bounds them. */
@@ -35,7 +59,7 @@ export class Pacer {
   }
 
   get isBlocked(): boolean {
-    return !this.isLifted && this.markedBytes >= this.budgetBytes * FRAMES_IN_FLIGHT;
+    return !this.isLifted && this.markedBytes > this.budgetBytes * (this.framesInFlight - 0.5);
   }
 
   /** Returns whether the frame should ask for a receipt. */
@@ -57,7 +81,9 @@ export class Pacer {
     this.markedBytes -= bytes;
     const msPerFrame = (tookMs * this.budgetBytes) / bytes;
     if (msPerFrame < GROW_BELOW_MS) this.budgetBytes *= 2;
-    else if (msPerFrame > SHRINK_ABOVE_MS) this.budgetBytes = Math.max(this.budgetBytes >>> 1, MIN_BUDGET_BYTES);
-    this.budgetBytes = Math.min(this.budgetBytes, this.maxBudgetBytes);
+    else if (msPerFrame > SHRINK_ABOVE_MS && this.budgetBytes >= MIN_BUDGET_BYTES * 2) this.budgetBytes >>>= 1;
+    this.budgetBytes = Math.min(this.budgetBytes, this.ceilingBytes);
+    const frames = msPerFrame < GROW_BELOW_MS ? Infinity : this.framesInFlight * 2;
+    this.framesInFlight = Math.min(frames, MAX_FRAMES_IN_FLIGHT);
   }
 }

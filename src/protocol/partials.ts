@@ -8,11 +8,14 @@ const MAX_PARTIALS = 4;
 interface Partial {
   readonly id: number;
   readonly pieces: Uint8Array[];
+  readonly totalBytes: number;
   size: number;
 }
 
 /** Bodies that have arrived in part. They outlive a cut, so that a large one continues where it stopped. */
 export class Partials {
+  /** When the last piece came. */
+  grewAt = 0;
   private readonly bodies = new Map<number, Partial>();
 
   /** Lists each body's id and the bytes held of it, in one flat array. */
@@ -20,12 +23,19 @@ export class Partials {
     return [...this.bodies.values()].flatMap(({ id, size }) => [id, size]);
   }
 
+  /** Each body counts in full from its first piece, so that the room to finish it is there. */
+  get cost(): number {
+    let cost = 0;
+    for (const { totalBytes } of this.bodies.values()) cost += totalBytes;
+    return cost;
+  }
+
   /** The whole body, if this piece completes it. "mismatch" if the sender goes by progress that is out of date. */
   add(id: number, offset: number, totalBytes: number, piece: Uint8Array): Uint8Array | "mismatch" | undefined {
     expectOfPeer(piece.length > 0 && offset + piece.length <= totalBytes, "its fragment does not fit its body");
-    const partial = offset === 0 ? { id, pieces: [], size: 0 } : this.bodies.get(id);
+    const partial = offset === 0 ? { id, pieces: [], totalBytes, size: 0 } : this.bodies.get(id);
     this.bodies.delete(id);
-    if (partial?.size !== offset) return "mismatch";
+    if (partial?.size !== offset || partial.totalBytes !== totalBytes) return "mismatch";
     partial.size += piece.length;
     // Views of many tiny frames would cost far more memory than their bytes.
     const last = partial.pieces.at(-1);

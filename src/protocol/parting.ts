@@ -1,24 +1,25 @@
 // A side that disconnects before the handshake is over has no session to send in. It puts what it has into one frame
 // that needs none. Nothing answers that frame, so its messages stay pending, and a later session finds them settled.
-import { FIXED_HEADER_BYTES, MAX_BODIES_PER_FRAME, RUN_BYTES } from "./frame-writer.js";
-import { encodeParting, readMessage, type PartingFrame, type Run } from "./frames.js";
-import { Incoming, type Inbox } from "./inbox.js";
+import { messageIn } from "./arrival.js";
+import { MAX_BODIES_PER_FRAME } from "./frame-contents.js";
+import { FIXED_HEADER_BYTES, RUN_BYTES } from "./frame-writer.js";
+import { encodeParting, type PartingFrame, type Run } from "./frames.js";
+import type { Inbox } from "./inbox.js";
 import type { Limits } from "./limits.js";
-import { rejectIfTooDeep } from "./nesting.js";
 import type { Outbox, Outgoing } from "./outbox.js";
 
 /** The oldest open messages that fit in a frame. Only for an outbox with no store, whose ids nobody else has used. */
 export function writeParting<Message extends Outgoing>(
   outbox: Outbox<Message>,
   maxFrameBytes: number,
-  now: number,
+  hasExpired: (message: Message) => boolean,
 ): { frame: Uint8Array; messages: Message[] } {
   const messages: Message[] = [];
   let room = maxFrameBytes - FIXED_HEADER_BYTES;
   for (const message of outbox.openMessages()) {
     room -= message.body.length + RUN_BYTES;
     if (room < 0 || messages.length === MAX_BODIES_PER_FRAME) break;
-    if (message.expiresAt !== 0 && message.expiresAt <= now) break;
+    if (hasExpired(message)) break;
     messages.push(message);
   }
   outbox.exposedEnd = outbox.offeredEnd = outbox.nextId;
@@ -30,19 +31,13 @@ export function writeParting<Message extends Outgoing>(
 
 /** The sender did not know this side's limits, so what is over them is left for a later session. */
 export function readParting(inbox: Inbox, limits: Limits, frame: PartingFrame, now: number): void {
-  const { runs, values, offsets, levels } = frame;
   const stream = inbox.open(frame.stream);
-  for (const [nth, [id, , origin, serial]] of runs.entries()) {
-    const index = nth + 1;
-    const size = offsets[index + 1] - offsets[index];
+  for (const [nth, [id, , origin, serial]] of frame.runs.entries()) {
+    const message = messageIn(frame, nth + 1, limits, stream, id, `${origin}:${serial}`, true, now);
     // More than a window of them would leave the next session no room for its own.
-    const isFull = stream.unsettled.size >= limits.windowMessages || !inbox.canHold(stream);
-    if (isFull || size > limits.maxMessageBytes) return;
+    const isFull = stream.unsettled.size >= limits.windowMessages || !inbox.canHold(message);
+    if (isFull || message.size > limits.maxMessageBytes) return;
     stream.highestSeen = Math.max(stream.highestSeen, id);
-    if (stream.settled.has(id) || stream.unsettled.get(id)) continue;
-    const body = readMessage(values[index]);
-    const message = new Incoming(stream, id, `${origin}:${serial}`, body[0], body[1], body[2], size, true, now);
-    inbox.hold(message);
-    rejectIfTooDeep(inbox, limits, message, body, values[index], levels[index]);
+    if (!stream.settled.has(id) && !stream.unsettled.get(id)) inbox.hold(message);
   }
 }

@@ -5,15 +5,28 @@ import { EXTENSION_BIGINT, EXTENSION_TIMESTAMP, EXTENSION_UNDEFINED } from "./to
 /** Payload bytes of the tokens 0xca (float 32) to 0xd8 (fixext 16). */
 const FIXED_SIZES = [4, 8, 1, 2, 4, 8, 1, 2, 4, 8, 1, 2, 4, 8, 16];
 
+// Roughly what V8 takes for a decoded value, beside its encoded length. A one-byte `{}` becomes 64 bytes.
+const SLOT_BYTES = 8;
+const TEXT_BYTES = 24;
+const CONTAINER_BYTES = 56;
+const BINARY_BYTES = 200;
+/** An object with the key "1000" gets a slot for each lower number too, unless the gap or the number is larger. */
+const MAX_KEY_GAP = 1040;
+const MAX_KEY_WITH_SLOTS = 8192;
+const IN_ARRAY = -1;
+
 const valuesLeftAbove = new Float64Array(MAX_LEVELS_WITH_ENVELOPE);
+const keySlotsAbove = new Int32Array(MAX_LEVELS_WITH_ENVELOPE);
 
 /**
  * Steps over MessagePack values without building them. It runs before msgpackr sees bytes from outside, because
- * msgpackr would follow any extension, and its record extension compiles code.
+ * msgpackr would follow any extension, its record extension compiles code, and a few bytes can fill the heap.
  */
 export class Scanner {
   /** How deep the last value nested; a scalar has 0. */
   levels = 0;
+  /** An estimate of the memory that it takes once decoded. */
+  cost = 0;
 
   constructor(
     private readonly bytes: Uint8Array,
@@ -26,36 +39,73 @@ export class Scanner {
     let level = 0;
     let levels = 0;
     let valuesLeft = 1;
+    let keySlots = IN_ARRAY;
+    let cost = 0;
     for (;;) {
-      while (valuesLeft === 0 && level > 0) valuesLeft = valuesLeftAbove[--level];
+      while (valuesLeft === 0 && level > 0) {
+        valuesLeft = valuesLeftAbove[--level];
+        keySlots = keySlotsAbove[level];
+      }
       if (valuesLeft-- === 0) break;
       expectOfPeer(position < bytes.length, "it ends inside a value");
+      const start = position;
       const token = bytes[position++];
-      let children: number;
+      let children = -1;
+      cost += SLOT_BYTES;
       if (token >= 0xa0 && token < 0xc0) {
         position += token - 0xa0;
-        continue;
-      } else if (token < 0x80 || token >= 0xe0) {
-        continue;
-      } else if (token < 0xa0) {
+        cost += TEXT_BYTES;
+      } else if (token >= 0x80 && token < 0xa0) {
         children = token < 0x90 ? (token - 0x80) * 2 : token - 0x90;
-      } else if (token >= 0xdc) {
+      } else if (token >= 0xdc && token < 0xe0) {
         const width = token & 1 ? 4 : 2;
         children = readLength(bytes, position, width) * (token < 0xde ? 1 : 2);
         position += width;
-      } else {
+      } else if (token >= 0xc0 && token < 0xdc) {
         position = skipScalar(bytes, position, token);
-        continue;
+        cost += costOfScalar(token);
       }
-      expectOfPeer(level < MAX_LEVELS_WITH_ENVELOPE, "it nests too deep");
-      valuesLeftAbove[level++] = valuesLeft;
-      valuesLeft = children;
-      if (level > levels) levels = level;
+      if (children >= 0) {
+        expectOfPeer(level < MAX_LEVELS_WITH_ENVELOPE, "it nests too deep");
+        keySlotsAbove[level] = keySlots;
+        valuesLeftAbove[level++] = valuesLeft;
+        valuesLeft = children;
+        keySlots = token < 0x90 || token >= 0xde ? 0 : IN_ARRAY;
+        cost += CONTAINER_BYTES;
+        if (level > levels) levels = level;
+      } else if (keySlots !== IN_ARRAY && valuesLeft % 2 === 1) {
+        const number = numberInKey(bytes, start, position);
+        if (number > keySlots && number < Math.min(keySlots * 1.5 + MAX_KEY_GAP, MAX_KEY_WITH_SLOTS)) {
+          cost += (number - keySlots) * SLOT_BYTES * 1.5;
+          keySlots = number;
+        }
+      }
     }
     expectOfPeer(position <= bytes.length, "it ends inside a value");
+    this.cost = cost + position - this.position;
     this.position = position;
     this.levels = levels;
   }
+}
+
+/** Binary and extensions become objects, and numbers of four bytes or more are boxed. */
+function costOfScalar(token: number): number {
+  if (token < 0xc4 || (token >= 0xcc && token < 0xd2 && (token & 2) === 0)) return 0;
+  return token < 0xca ? BINARY_BYTES : token > 0xd4 && token < 0xd9 ? CONTAINER_BYTES * 2 : TEXT_BYTES;
+}
+
+/** The whole number that a key spells, perhaps in quotes, or else 0. One that is no text is taken for the worst. */
+function numberInKey(bytes: Uint8Array, start: number, end: number): number {
+  const token = bytes[start];
+  const isShort = token >= 0xa0 && token < 0xc0;
+  if (!isShort && (token < 0xd9 || token > 0xdb)) return MAX_KEY_GAP - 1;
+  let number = 0;
+  for (let at = start + 1 + (isShort ? 0 : 1 << (token - 0xd9)); at < end; at++) {
+    const digit = bytes[at] - 0x30;
+    if (digit >= 0 && digit <= 9) number = number * 10 + digit;
+    else if (bytes[at] !== 0x22) return 0;
+  }
+  return number;
 }
 
 export function readLength(bytes: Uint8Array, position: number, width: number): number {

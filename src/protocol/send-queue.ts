@@ -1,14 +1,18 @@
 import { expectOfPeer } from "./errors.js";
 import { Fifo } from "./fifo.js";
 import type { Hello } from "./frames.js";
+import { Lanes } from "./lanes.js";
 import { CLOSED, OPEN, type Outbox, type Outgoing } from "./outbox.js";
 import { appendRange, type Ranges } from "./ranges.js";
+import { ALL_LANES, MAX_PARKED_MESSAGES } from "./signals.js";
 
 /** One connection's walk through the outbox, in id order. */
 export class SendQueue<Message extends Outgoing> {
-  /** Every id below this was sent, or is in `done`, or will be once its closing is stored. */
+  /** Every id below this was sent, or waits in `lanes`, or is in `done`, or will be once its closing is stored. */
   walkedEnd = 0;
   readonly done: Ranges = [];
+  /** This is set only while the receiver holds something back. */
+  lanes: Lanes<Message> | undefined;
   private queue: Fifo<Message>;
 
   constructor(private readonly outbox: Outbox<Message>) {
@@ -17,6 +21,15 @@ export class SendQueue<Message extends Outgoing> {
 
   get length(): number {
     return this.queue.length;
+  }
+
+  /** No message below this id waits to be sent. */
+  get sentEnd(): number {
+    return Math.min(this.walkedEnd, this.lanes?.firstId ?? Infinity);
+  }
+
+  get usedLanes(): Lanes<Message> {
+    return (this.lanes ??= new Lanes());
   }
 
   push(message: Message): void {
@@ -29,6 +42,14 @@ export class SendQueue<Message extends Outgoing> {
 
   /** The next open message below `end`. Ids passed on the way are noted as done, so they leave no gap. */
   peek(end: number): Message | undefined {
+    const { lanes } = this;
+    if (lanes) {
+      if (lanes.length > this.outbox.messages.size * 1.25) lanes.dropClosed();
+      if (lanes.held.has(ALL_LANES)) return undefined;
+      const parked = lanes.peek();
+      if (parked) return parked.state === OPEN ? parked : undefined;
+      if (lanes.isUnused) this.lanes = undefined;
+    }
     for (;;) {
       const message = this.queue.peek();
       const nextId = Math.min(message?.id ?? end, end);
@@ -37,17 +58,22 @@ export class SendQueue<Message extends Outgoing> {
         this.walkedEnd = nextId;
       }
       if (!message || message.id >= end) return undefined;
-      if (message.state === OPEN) return message;
-      if (message.state === CLOSED) appendRange(this.done, message.id, message.id);
-      // The message was given up, but a crash would bring it back, behind the later messages if they went now.
-      else if (message.needsDone && !message.repliedIn) return undefined;
+      if (message.state === OPEN) {
+        if (!lanes?.isHeld(message)) return message;
+        if (lanes.length >= MAX_PARKED_MESSAGES) return undefined;
+        lanes.park(message);
+      } else if (message.state === CLOSED) appendRange(this.done, message.id, message.id);
+      else if (message.holdsUpLater) return undefined;
       else message.needsDone = true;
-      this.shift();
+      this.shift(message);
     }
   }
 
-  shift(): void {
-    this.walkedEnd = (this.queue.shift() as Message).id + 1;
+  /** Takes out a message that `peek` has given. */
+  shift(message: Message): void {
+    if (message !== this.queue.peek()) return this.lanes?.shift(message);
+    this.queue.shift();
+    this.walkedEnd = message.id + 1;
   }
 }
 

@@ -1,45 +1,47 @@
+import { messageIn, outcomeIn } from "./arrival.js";
 import type { Outcome } from "./codec.js";
 import { expectOfPeer } from "./errors.js";
 import { FrameWriter, type WriterHost } from "./frame-writer.js";
-import {
-  readMessage,
-  readOutcome,
-  type DataFrame,
-  type Fragment,
-  type Hello,
-  type Resume,
-  type Run,
-} from "./frames.js";
-import { Incoming, type Inbox, type InboundStream } from "./inbox.js";
-import type { Limits } from "./limits.js";
-import { decode } from "./msgpack.js";
-import { rejectIfTooDeep } from "./nesting.js";
+import { aloneIn } from "./frames.js";
+import type { DataFrame, DecodedBundle, Fragment, Hello, Resume, Run } from "./frames.js";
+import type { InboundStream } from "./incoming.js";
+import { Intake, type IntakeHost, type SignalSink } from "./intake.js";
 import { OPEN, type Outgoing } from "./outbox.js";
 import { Partials } from "./partials.js";
 import type { Probe } from "./probe.js";
 import { appendRange } from "./ranges.js";
+import { ALL_LANES, GO, HOLD, RETURN, UNHEARD } from "./signals.js";
 
 /** Frames that asynchronous socket.io middleware let overtake an earlier one. */
 const MAX_EARLY_FRAMES = 64;
+/** A frame's replies are all decoded at once. Together they may take this much more than one of them may. */
+const REPLIES_SLACK_BYTES = 16 * 1024 * 1024;
 
 /** What outlives a session. */
-export interface SessionHost<Message extends Outgoing> extends WriterHost<Message> {
-  readonly inbox: Inbox;
-  readonly limits: Limits;
+export interface SessionHost<Message extends Outgoing> extends WriterHost<Message>, IntakeHost {
   readonly probe: Probe;
   readonly settled: Message[];
   messageParts: Partials | undefined;
   replyParts: Partials | undefined;
+  /** Whether there is memory to keep the frame for later. */
+  mayKeep(frame: DataFrame): boolean;
+  unheard(message: Message): void;
 }
 
 /** One conversation, from a handshake to the next cut. It applies the peer's frames, once each and in order. */
-export class Session<Message extends Outgoing> {
+export class Session<Message extends Outgoing> implements SignalSink {
   readonly tag: number;
   readonly writer: FrameWriter<Message>;
+  readonly intake: Intake;
+  early: DataFrame[] = [];
   /** The last of our frames that the peer has confirmed. */
   private peerReceipt = 0;
-  private early: DataFrame[] = [];
-  private lastMessageId = -1;
+  /** Ids rise until the peer is sent a signal. */
+  private lastMessageId: number | undefined = -1;
+  private hasSettledAny = false;
+  /** The message and the reply whose pieces are being dropped for lack of memory. */
+  private skippedMessageId = -1;
+  private skippedReplyId = -1;
 
   constructor(
     private readonly endpoint: SessionHost<Message>,
@@ -49,6 +51,25 @@ export class Session<Message extends Outgoing> {
   ) {
     this.tag = (peer.nonce ^ peer.echo) >>> 0;
     this.writer = new FrameWriter(endpoint, peer, this.tag, maxFrameBytes, endpoint.limits.maxAttempts);
+    this.intake = new Intake(endpoint, peer.signals ? this : undefined);
+  }
+
+  /** Something of this side's has got through for good: a message, a reply, or a piece that the peer keeps. */
+  get hasProgressed(): boolean {
+    return this.hasSettledAny || this.peerReceipt >= this.writer.firstFragmentFrame;
+  }
+
+  get hasBodiesInFlight(): boolean {
+    return this.peerReceipt < this.writer.lastBodyFrame;
+  }
+
+  get areHoldsKnown(): boolean {
+    return this.peerReceipt >= this.writer.lastHoldFrame;
+  }
+
+  signal(kind: number, value: number): void {
+    this.lastMessageId = undefined;
+    this.writer.signal(kind, value);
   }
 
   get hasGap(): boolean {
@@ -70,7 +91,9 @@ export class Session<Message extends Outgoing> {
   receive(frame: DataFrame, now: number): boolean {
     const { writer } = this;
     if (frame.tag !== this.tag || frame.sequence <= writer.receipt) return true;
-    if (frame.sequence > writer.receipt + 1) return this.early.push(frame) <= MAX_EARLY_FRAMES;
+    if (frame.sequence > writer.receipt + 1) {
+      return this.endpoint.mayKeep(frame) && this.early.push(frame) <= MAX_EARLY_FRAMES;
+    }
     if (!this.#apply(frame, now)) return false;
     if (this.early.length === 0) return true;
     const waiting = this.early.sort((a, b) => a.sequence - b.sequence);
@@ -80,40 +103,61 @@ export class Session<Message extends Outgoing> {
 
   #apply(frame: DataFrame, now: number): boolean {
     const { endpoint, writer } = this;
-    const { outbox } = endpoint;
-    const { values, offsets, levels, acks, done } = frame;
+    const { outbox, inbox, limits } = endpoint;
+    const { values, costs, acks, done } = frame;
     expectOfPeer(frame.receipt <= writer.sequence, "it confirms a frame that was never sent");
     endpoint.probe.heard = true;
     if (acks.length + frame.replyIds.length > 0) endpoint.probe.rest();
     writer.receipt = frame.sequence;
     this.peerReceipt = frame.receipt;
     if (frame.ping) writer.owesReceipt = true;
+    if (this.hasProgressed) writer.pacer.trust();
     writer.pacer.received(frame.receipt, now);
     writer.window.free(frame.freedMessages, frame.freedBytes);
+    if (frame.signals) this.#obey(frame.signals);
 
     const { revision } = frame;
     if (revision && revision[1] > (this.stream.revision?.[1] ?? 0)) this.stream.revision = revision;
 
+    const { openCount } = outbox;
+    const replyCount = this.stream.replies.size;
     if (acks.length > 0) {
       for (const id of acks) this.#expectSent(id);
       outbox.ack(acks, endpoint.settled);
     }
     let index = 1;
+    let room = limits.maxDecodedBytes + REPLIES_SLACK_BYTES;
     for (const id of frame.replyIds) {
-      this.#takeReply(id, readOutcome(values[index]));
+      const limit = Math.min(limits.maxDecodedBytes, room);
+      this.#takeReply(id, outcomeIn(frame, index, limit));
+      if (costs[index] <= limit) room -= costs[index];
       index++;
     }
     if (acks.length > 0 && index > 1) endpoint.settled.sort((a, b) => a.id - b.id);
     if (done.length > 0) {
-      endpoint.inbox.finish(this.stream, done);
+      inbox.finish(this.stream, done, this.peer.signals === true);
       endpoint.messageParts?.forgetAll(done);
     }
+    if (outbox.openCount < openCount || this.stream.replies.size < replyCount) this.hasSettledAny = true;
     for (const run of frame.runs) {
-      for (let nth = 0; nth < run[1]; nth++, index++) {
-        this.#takeMessage(run, nth, values[index], offsets[index + 1] - offsets[index], levels[index], now);
-      }
+      for (let nth = 0; nth < run[1]; nth++) this.#takeMessage(run, nth, frame, index++, now);
     }
     return !frame.fragment || this.#takeFragment(frame.fragment, values[index] as Uint8Array, now);
+  }
+
+  /** Kinds that this release does not know are ignored. */
+  #obey(signals: number[]): void {
+    const { endpoint, writer } = this;
+    const returned: Message[] = [];
+    for (let at = 0; at < signals.length; at += 2) {
+      const [kind, value] = [signals[at], signals[at + 1]];
+      const message = value < writer.queue.walkedEnd ? endpoint.outbox.messages.get(value) : undefined;
+      if (kind === HOLD) writer.hold(value);
+      else if (kind === GO && writer.queue.lanes?.held.delete(value) && value === ALL_LANES) writer.pacer.startSmall();
+      else if (kind === RETURN && message) returned.push(message);
+      else if (kind === UNHEARD && message) endpoint.unheard(message);
+    }
+    if (returned.length > 0) writer.queue.usedLanes.takeBack(returned);
   }
 
   // After a rollback the peer may answer ids that only it remembers. No open message has one of those.
@@ -140,34 +184,56 @@ export class Session<Message extends Outgoing> {
     settled.push(message);
   }
 
-  #takeMessage(run: Run, nth: number, value: unknown, size: number, levels: number, now: number): void {
-    const { inbox, limits } = this.endpoint;
+  #takeMessage(run: Run, nth: number, bodies: DecodedBundle, index: number, now: number): void {
+    const { limits, messageParts } = this.endpoint;
     const id = run[0] + nth;
-    expectOfPeer(id > this.lastMessageId, "its message ids do not rise");
-    expectOfPeer(size <= limits.maxMessageBytes, "a message is over maxMessageBytes");
-    this.lastMessageId = id;
-    this.endpoint.messageParts?.forget(id);
+    if (this.lastMessageId !== undefined) {
+      expectOfPeer(id > this.lastMessageId, "its message ids do not rise");
+      this.lastMessageId = id;
+    }
+    messageParts?.forget(id);
     const key = `${run[2] ?? this.peer.origin}:${run[3] + nth}`;
-    const body = readMessage(value);
-    const message = new Incoming(this.stream, id, key, body[0], body[1], body[2], size, run[4], now);
-    if (inbox.receive(message)) rejectIfTooDeep(inbox, limits, message, body, value, levels);
+    const message = messageIn(bodies, index, limits, this.stream, id, key, run[4], now);
+    expectOfPeer(message.size <= limits.maxMessageBytes, "a message is over maxMessageBytes");
+    this.intake.take(message);
   }
 
-  #takeFragment([of, offset, totalBytes]: Fragment, piece: Uint8Array, now: number): boolean {
+  #takeFragment(fragment: Fragment, piece: Uint8Array, now: number): boolean {
     const { endpoint } = this;
+    const [of, offset, totalBytes] = fragment;
     expectOfPeer(totalBytes <= Math.max(endpoint.limits.maxMessageBytes, 256), "a body is over maxMessageBytes");
     const isReply = typeof of === "number";
-    if (isReply && endpoint.outbox.messages.get(of)?.state !== OPEN) {
-      if (offset === 0) this.#takeReply(of, undefined);
-      return true;
-    }
+    if (isReply ? this.#skipsReply(of, fragment) : this.#skipsMessage(of[0], fragment, piece)) return true;
     const partials = isReply ? (endpoint.replyParts ??= new Partials()) : (endpoint.messageParts ??= new Partials());
+    partials.grewAt = now;
     const whole = partials.add(isReply ? of : of[0], offset, totalBytes, piece);
     if (whole === "mismatch") return false;
     if (!whole) return true;
-    const { value, levels } = decode(whole, true);
-    if (isReply) this.#takeReply(of, readOutcome(value));
-    else this.#takeMessage(of, 0, value, totalBytes, levels, now);
+    if (isReply) this.#takeReply(of, outcomeIn(aloneIn(whole), 0, endpoint.limits.maxDecodedBytes));
+    else this.#takeMessage(of, 0, aloneIn(whole), 0, now);
+    return true;
+  }
+
+  #skipsReply(id: number, [, offset, totalBytes]: Fragment): boolean {
+    if (this.endpoint.outbox.messages.get(id)?.state !== OPEN) {
+      if (offset === 0) this.#takeReply(id, undefined);
+      return true;
+    }
+    if (offset === 0) this.skippedReplyId = this.intake.admitsReply(totalBytes) ? -1 : id;
+    return id === this.skippedReplyId;
+  }
+
+  #skipsMessage(id: number, [, offset, totalBytes]: Fragment, piece: Uint8Array): boolean {
+    const { endpoint, intake } = this;
+    if (offset === 0) {
+      endpoint.messageParts?.forget(id);
+      this.skippedMessageId = intake.admits(totalBytes) ? -1 : id;
+    }
+    if (id !== this.skippedMessageId) return false;
+    // Other half-received messages must not keep this one out.
+    endpoint.messageParts = undefined;
+    // A message uses the window from its last piece on.
+    if (offset + piece.length >= totalBytes) intake.turnBack(id, totalBytes);
     return true;
   }
 }

@@ -28,6 +28,13 @@ export interface HubStats {
   /** Unsettled messages of those peers; mail that waits in the store is not counted. */
   readonly pending: number;
   readonly waitingSockets: number;
+  /** An estimate of how much of `maxMemoryBytes` is in use. */
+  readonly memoryBytes: number;
+  readonly maxMemoryBytes: number;
+  /** Peers whose messages wait for memory, or to which a call waits for room. */
+  readonly slowedPeers: number;
+  /** Peers whose messages wait for `maxMessagesPerSecond` or `maxBytesPerSecond`. */
+  readonly rateLimitedPeers: number;
 }
 
 function namespaceOf(io: ServerLike): Namespace {
@@ -122,13 +129,16 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
 
   stats(): HubStats {
     const { loaded, admissions } = this.#peers;
-    let connected = 0;
-    let pending = 0;
-    for (const { client, channel } of loaded.values()) {
-      if (client) connected++;
-      pending += channel.pending;
+    const { memory, maxMemoryBytes } = this.#node.settings;
+    const counts = { connected: 0, pending: 0, slowedPeers: 0, rateLimitedPeers: 0 };
+    for (const { client, channel, isRateLimited } of loaded.values()) {
+      if (client) counts.connected++;
+      if (channel.isSlowed) counts.slowedPeers++;
+      if (isRateLimited) counts.rateLimitedPeers++;
+      counts.pending += channel.pending;
     }
-    return { peers: loaded.size, connected, pending, waitingSockets: admissions.waiting };
+    const memoryBytes = Math.round(memory.usedBytes);
+    return { peers: loaded.size, ...counts, waitingSockets: admissions.waiting, memoryBytes, maxMemoryBytes };
   }
 
   /**

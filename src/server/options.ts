@@ -1,7 +1,7 @@
 import { AsyncResource } from "node:async_hooks";
 import { requireFunction, requireLimit, settingsFrom } from "../transport/hosting.js";
 import type { Settings, SocketLike, Store, TransportOptions } from "../transport/hosting.js";
-import { defaultMemoryBytes, MemoryBudget } from "./memory/budget.js";
+import { defaultMemoryBytes, largestMessageIn, MemoryBudget } from "./memory/budget.js";
 import { OwnStore } from "./own-store.js";
 
 const HOUR_MS = 3_600_000;
@@ -9,6 +9,9 @@ const HOUR_MS = 3_600_000;
 export interface HubLimits {
   /** All that peers can make this node hold. The default is half of the heap's limit. */
   readonly maxMemoryBytes: number;
+  /** What one peer may send, on average. Its messages wait; none is dropped. */
+  readonly maxMessagesPerSecond: number;
+  readonly maxBytesPerSecond: number;
   /** How long a peer may stay away before its messages are given up and its state is freed. */
   readonly retentionMs: number;
   /** How long a peer stays in this node's memory after its socket has gone. */
@@ -29,6 +32,8 @@ export interface HubLimits {
 
 const DEFAULT_HUB_LIMITS: HubLimits = {
   maxMemoryBytes: defaultMemoryBytes(),
+  maxMessagesPerSecond: Infinity,
+  maxBytesPerSecond: Infinity,
   retentionMs: 7 * 24 * HOUR_MS,
   idleMs: 60_000,
   maxPeers: 100_000,
@@ -73,6 +78,7 @@ export function hubSettingsFrom(options: HubOptions): HubSettings {
     ...settings,
     ...limits,
     memory,
+    maxDecodedBytes: Math.min(options.maxDecodedBytes ?? Infinity, largestMessageIn(limits.maxMemoryBytes)),
     // Retention runs from the moment a peer leaves memory, so that moment must not be far off.
     idleMs: Math.min(limits.idleMs, renewMs),
     store: settings.store ?? new OwnStore(limits),

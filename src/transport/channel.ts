@@ -1,14 +1,17 @@
 // Builds the parts of one SocketGD, joins them, and runs the tick. A part sees this class only through its own host
 // interface. Each tick ends in one `flush`: application code runs, then the changes are stored, then they are sent.
+import type { Rejection } from "../protocol/codec.js";
 import { Endpoint, type Batch, type EndpointHost, type ResetReason } from "../protocol/endpoint.js";
 import { invalidArgument, SocketGDError } from "../protocol/errors.js";
 import { isId, type Introduction } from "../protocol/frames.js";
+import type { Incoming } from "../protocol/incoming.js";
+import type { Intake } from "../protocol/intake.js";
 import { Connection, type ConnectionHost } from "./connection/connection.js";
 import { Departure, type DepartureHost } from "./connection/departure.js";
 import type { SocketLink } from "./connection/socket-link.js";
 import type { Context } from "./context.js";
 import { Emitter } from "./emitter.js";
-import { brokenInvariant, resetError, type FailureCode } from "./failures.js";
+import { brokenInvariant, noProgress, resetError, type FailureCode } from "./failures.js";
 import { Lifecycle, type LifecycleHost } from "./lifecycle.js";
 import { Observers, shownError } from "./observers.js";
 import type { Settings } from "./options.js";
@@ -22,6 +25,9 @@ import type { Pending } from "./sending/pending.js";
 import { Sender, type Outlet, type SenderHost } from "./sending/sender.js";
 import { TRANSPORT_EVENTS, type Stats, type TransportEvents } from "./types.js";
 import { IdShifts } from "./v1/ids.js";
+
+/** The application is warned after this many sessions in a row that got nothing through. */
+const SETBACKS_PER_WARNING = 3;
 
 type Hosts = EndpointHost<Pending> & SenderHost & DispatcherHost & ConnectionHost & DepartureHost & PersistenceHost;
 
@@ -56,8 +62,8 @@ export class Channel implements Hosts, LifecycleHost {
   ) {
     this.context = new settings.Context("socketgd");
     this.observers = new Observers((error) => this.raise("error", error), owner?.observers);
-    this.endpoint = new Endpoint<Pending>(this, settings, randomId(), randomId());
-    this.sender = new Sender(this, this.endpoint);
+    this.endpoint = new Endpoint<Pending>(this, settings, randomId(), randomId(), owner?.allowances);
+    this.sender = new Sender(this, this.endpoint, owner?.allowances);
     this.deliveries = new Dispatcher(this, this.endpoint.inbox);
     this.connection = new Connection(this, this.endpoint);
     this.persistence = settings.store && new Persistence(this, settings.store, this.endpoint, this.sender);
@@ -159,6 +165,7 @@ export class Channel implements Hosts, LifecycleHost {
     this.owner?.heard();
     if (duplicates > 0) this.observers.tell((observer) => observer.duplicatesDropped?.(duplicates, this.name));
     this.#runApplication();
+    this.#reportMemory();
     this.schedule();
   }
 
@@ -198,8 +205,10 @@ export class Channel implements Hosts, LifecycleHost {
 
   #flush(): void {
     this.#runApplication();
+    this.endpoint.regulate(this.deliveries);
     this.scheduled = false;
     this.flushOutput();
+    this.#reportMemory();
     // A store that answers at once may have more to do.
     if (this.deferred || this.commits?.hasStep) this.schedule();
     this.sender.report();
@@ -211,6 +220,16 @@ export class Channel implements Hosts, LifecycleHost {
     const met = waiters.filter((waiter) => this.lifecycle.isStopped || waiter.isMet());
     this.waiters = met.length < waiters.length ? waiters.filter((waiter) => !met.includes(waiter)) : undefined;
     for (const waiter of met) waiter.resolve();
+  }
+
+  #reportMemory(): void {
+    if (!this.owner) return;
+    const { endpoint, sender, deliveries, persistence } = this;
+    const { incoming, outgoing } = this.owner.allowances;
+    // Of a channel that has stopped, only the handlers that still run keep anything in memory.
+    const { isStopped } = this.lifecycle;
+    incoming.report(isStopped ? deliveries.runningCost : endpoint.incomingCost + endpoint.positionsCost);
+    outgoing.report(isStopped ? 0 : sender.cost + endpoint.repliesCost + (persistence?.expectedCost ?? 0));
   }
 
   // Events.
@@ -274,7 +293,31 @@ export class Channel implements Hosts, LifecycleHost {
     // A client's mail is what its other tabs left, and has to be pending here before the user can change.
     const unsent = queue?.length ?? (identity ? 0 : Infinity);
     if (this.owner?.isExpiring) return true;
-    return !this.ending && unsent < this.settings.windowMessages && this.sender.hasRoomFor(1);
+    return !this.ending && unsent < this.settings.windowMessages && this.sender.room.fits(1);
+  }
+
+  get isMemoryTight(): boolean {
+    return this.owner?.allowances.outgoing.isTight ?? false;
+  }
+
+  get intake(): Intake | undefined {
+    return this.endpoint.session?.intake;
+  }
+
+  clears(message: Incoming): boolean | Rejection {
+    return this.persistence?.suspects?.clears(message) ?? true;
+  }
+
+  hasExpired({ expiresAt }: Pending): boolean {
+    return expiresAt !== 0 && expiresAt <= this.settings.clock.now();
+  }
+
+  unheard(message: Pending): void {
+    this.sender.unheard(message);
+  }
+
+  setBack(sessions: number): void {
+    if (sessions % SETBACKS_PER_WARNING === 0) this.later(() => this.raise("warning", noProgress(sessions)));
   }
 
   nonce(): number {
@@ -306,6 +349,7 @@ export class Channel implements Hosts, LifecycleHost {
   }
 
   onTimer(now: number): void {
+    this.endpoint.review(this.deliveries, now);
     this.deliveries.onTimer(now);
   }
 

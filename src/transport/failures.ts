@@ -59,6 +59,11 @@ export function resetError(reason: ResetReason): TransportEvents["reset"][0] {
   return Object.assign(error, { reason });
 }
 
+export function noProgress(sessions: number): SocketGDError {
+  const text = `${sessions} connections in a row ended before any message got through. Check the network and any proxy.`;
+  return new SocketGDError("NO_PROGRESS", text);
+}
+
 export function brokenInvariant(invariant: string): SocketGDError {
   return new SocketGDError("INTERNAL", `socketgd broke a rule of its own: ${invariant}. Please report this.`);
 }

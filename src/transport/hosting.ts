@@ -2,7 +2,7 @@
 // `ChannelOwner`. The rest is the vocabulary that the two share: errors, options, records and frames.
 import type { SocketGDError } from "../protocol/errors.js";
 import type { Hello } from "../protocol/frames.js";
-import type { Incoming } from "../protocol/inbox.js";
+import type { Incoming } from "../protocol/incoming.js";
 import { Channel } from "./channel.js";
 import type { SocketLink } from "./connection/socket-link.js";
 import type { Settings, SocketGDOptions } from "./options.js";
@@ -14,7 +14,7 @@ import type { ObservedMessage } from "./types.js";
 import type { V1Packet } from "./v1/format.js";
 import { unheardIn } from "./v1/stream.js";
 
-export type { Allowance } from "../protocol/allowance.js";
+export type { Allowance, Allowances } from "../protocol/allowance.js";
 export {
   decodeBody,
   encodeBody,
@@ -29,7 +29,8 @@ export * from "../protocol/errors.js";
 export { Fifo } from "../protocol/fifo.js";
 export { encodeNotice, HELLO, type Hello, type Identity, type Introduction } from "../protocol/frames.js";
 export { MAX_NESTING_LEVELS } from "../protocol/limits.js";
-export { bundle, decode, pack, unbundle } from "../protocol/msgpack.js";
+export { decode, unbundle } from "../protocol/decode.js";
+export { bundle, pack } from "../protocol/msgpack.js";
 export { badFrame } from "./connection/connection.js";
 export { answerCallback, readFrame, SocketLink, type LinkSink } from "./connection/socket-link.js";
 export * from "./emitter.js";
@@ -86,6 +87,11 @@ export class HostedChannel {
     return this.channel.sender.counts.undeliverable;
   }
 
+  /** The client's messages, or calls that send to it, wait for memory or for room in the outbox. */
+  get isSlowed(): boolean {
+    return this.channel.intake?.isShortOfMemory === true || this.channel.sender.waitingCount > 0;
+  }
+
   /** The store has all of its state, no handler runs, and no caller waits on it. */
   get isAtRest(): boolean {
     return this.commits.isIdle && !this.channel.deliveries.hasRunningHandlers && !this.channel.sender.hasCallers;
@@ -115,6 +121,11 @@ export class HostedChannel {
   /** Returns the function that lets deliveries go on. */
   pauseDeliveries(): () => void {
     return this.channel.pauseDeliveries();
+  }
+
+  /** Memory may have come free. */
+  wake(): void {
+    this.channel.schedule();
   }
 
   startIdsAt(id: number): void {

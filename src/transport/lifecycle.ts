@@ -12,6 +12,7 @@ import { transition, type Transitions } from "./states.js";
 
 export interface LifecycleHost extends PartHost {
   readonly sender: Pick<Sender, "abandon" | "failDrains">;
+  readonly deliveries: { stop(): void };
   readonly connection: Pick<Connection, "link" | "wire" | "protocol" | "detach">;
   readonly departure: Pick<Departure, "leave" | "leaveAtOnce" | "untilSent">;
   readonly persistence: Pick<Persistence, "commits" | "unstored" | "inDoubt" | "keepLastDeadLetters"> | undefined;
@@ -111,6 +112,7 @@ export class Lifecycle {
     const ending = { code, cause };
     this.#moveTo({ is: persistence ? "stopped" : "closed", ending, link: code === "CLOSED" ? undefined : link });
     persistence?.commits.stop();
+    host.deliveries.stop();
     connection.detach();
     if (code === "SUPERSEDED" && life.ending?.code !== "CLOSED") {
       const text = `Another owner has claimed "${host.name}". This object has stopped; use the new one.`;

@@ -4,6 +4,7 @@ import { isHeaders } from "../protocol/frames.js";
 import { DEFAULT_LIMITS, LIMIT_CEILINGS, type Limits } from "../protocol/limits.js";
 import { systemClock, type Clock } from "../common/clock.js";
 import { SystemContext, type ContextClass } from "./context.js";
+import { HEAP_LIMIT_BYTES } from "./heap.js";
 import type { Store } from "./persistence/store.js";
 import type { SendOptions } from "./types.js";
 import { ACK_EVENT as V1_ACK_EVENT } from "./v1/format.js";
@@ -68,6 +69,7 @@ export function settingsFrom(options: TransportOptions, otherKeys: readonly stri
   if (typeof clock?.defer !== "function") throw invalidArgument("Give clock the methods now, after and defer.");
   const settings = {
     ...DEFAULT_LIMITS,
+    maxDecodedBytes: Math.min(DEFAULT_LIMITS.maxDecodedBytes, Math.floor(HEAP_LIMIT_BYTES / 4)),
     store,
     clock,
     Context: SystemContext,

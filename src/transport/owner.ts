@@ -1,3 +1,4 @@
+import type { Allowances } from "../protocol/allowance.js";
 import type { ResetReason } from "../protocol/endpoint.js";
 import type { SocketGDError } from "../protocol/errors.js";
 import type { Hello, Introduction } from "../protocol/frames.js";
@@ -15,6 +16,8 @@ export type Notice = Exclude<keyof TransportEvents, "undeliverable">;
 export interface ChannelOwner {
   /** The hub's observers hear of everything before the channel's own observers do. */
   readonly observers: Observers;
+  /** The channel's part in the node's memory. It wakes the channel through `HostedChannel.wake`. */
+  readonly allowances: Allowances;
   /** Where the application's messages go once the channel no longer sends them itself. */
   readonly detour: Outlet | undefined;
   /** Whether mail is read though it cannot be sent, in order to give it up. */
@@ -26,6 +29,8 @@ export interface ChannelOwner {
   heard(): void;
   /** Asked before each delivery. After false, the owner has to pause deliveries for as long as it needs. */
   mayDeliver(): boolean;
+  /** A message of this many encoded bytes has had its turn. */
+  took(bytes: number): void;
   /** Whether a call on this node waits to hear how the message ends. */
   isAwaited(message: Pending): boolean;
   /** What has to be in the store, beside dead letters, before these messages leave it. */

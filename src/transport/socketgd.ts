@@ -13,6 +13,7 @@ import {
 } from "./options.js";
 import { requireSocket, SocketLink } from "./connection/socket-link.js";
 import type { Store } from "./persistence/store.js";
+import { retryPolicyFrom } from "./receiving/retries.js";
 import type {
   AnyListener,
   Check,
@@ -141,9 +142,10 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
   ): this {
     const name = requireOwnEvent(event);
     requireFunction(handler, "handler");
-    requireOptions(options, ["concurrency"]);
+    requireOptions(options, ["concurrency", "retry"]);
     const concurrency = requireLimit("concurrency", options.concurrency ?? Infinity);
-    this.#channel.deliveries.routes.setHandler(name, handler, concurrency);
+    const retry = options.retry === undefined ? undefined : retryPolicyFrom(options.retry);
+    this.#channel.deliveries.routes.setHandler(name, handler, concurrency, retry);
     return this.#serve(name);
   }
 

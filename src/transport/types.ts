@@ -68,6 +68,8 @@ export interface MessageInfo {
   readonly key: string;
   /** The application may have had this message before. */
   readonly redelivered: boolean;
+  /** Counts from 1. Only a handler with the `retry` option sees more. */
+  readonly attempt: number;
   readonly headers?: Readonly<Headers>;
 }
 
@@ -86,6 +88,19 @@ export type Check = (packet: Packet, next: (error?: unknown) => void) => unknown
 export interface HandleOptions {
   /** How many of this event's messages may be in work at once. The default is the window. */
   readonly concurrency?: number;
+  /** Calls the handler again when it throws, and rejects the message only after the last attempt. */
+  readonly retry?: RetryOptions;
+}
+
+export interface RetryOptions {
+  /** Calls in all, the first included. The default is 10. */
+  readonly attempts?: number;
+  /** The wait starts at `minDelayMs` (100) and doubles up to `maxDelayMs` (10,000). Up to half is taken off at random. */
+  readonly minDelayMs?: number;
+  readonly maxDelayMs?: number;
+  /** Whether this error may pass. Without it, every error is retried. */
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as a promise's `catch` has it
+  readonly when?: (error: any, info: MessageInfo) => boolean | PromiseLike<boolean>;
 }
 
 export interface SendOptions {

@@ -5,7 +5,7 @@ import serverV2 from "socket.io-v2";
 import { MemoryStore } from "socketgd";
 import { expect, it, onTestFinished } from "vitest";
 import { decodeBody, REPLIED } from "../../src/protocol/codec.js";
-import { unbundle } from "../../src/protocol/msgpack.js";
+import { unbundle } from "../../src/protocol/decode.js";
 import { routeReplies } from "../../src/server/mail/replies.js";
 import { Pending } from "../../src/transport/sending/pending.js";
 import { until } from "../support/wait.js";

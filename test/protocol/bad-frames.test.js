@@ -1,7 +1,8 @@
 import fc from "fast-check";
 import { beforeAll, describe, expect, test } from "vitest";
 import { decodeFrame, encodeNotice } from "../../src/protocol/frames.js";
-import { bundle, unbundle } from "../../src/protocol/msgpack.js";
+import { unbundle } from "../../src/protocol/decode.js";
+import { bundle } from "../../src/protocol/msgpack.js";
 import { BAD_FRAME, hex, withBody } from "./bytes.js";
 import { Pair } from "./pair.js";
 

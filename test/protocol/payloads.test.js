@@ -2,7 +2,8 @@ import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { decodeBody, encodeBody } from "../../src/protocol/codec.js";
 import { DEFAULT_LIMITS } from "../../src/protocol/limits.js";
-import { bundle, unbundle } from "../../src/protocol/msgpack.js";
+import { unbundle } from "../../src/protocol/decode.js";
+import { bundle } from "../../src/protocol/msgpack.js";
 
 const encode = (data, limits) => encodeBody(["event", data], { ...DEFAULT_LIMITS, ...limits });
 const carry = (data, limits) => decodeBody(encode(data, limits))[1];

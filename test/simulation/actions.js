@@ -1,5 +1,6 @@
 const FATES = ["fail before", "fail after", "turn down"];
 const DELAYS_MS = [1, 30, 300, 1200, 6000, 35_000];
+const MEMORY_BYTES = [0, 700, 1500, 1500, 4000, 4000, 8000, Infinity];
 
 function tamper(change) {
   return ({ link, history }, { index }, pick) => {
@@ -30,6 +31,10 @@ export const ACTIONS = {
     side.life.gd.clearPending();
   },
   wait: ({ time }, _side, pick) => time.pass(DELAYS_MS[pick % DELAYS_MS.length]),
+  squeeze(_world, side, pick) {
+    side.memory.bytes = MEMORY_BYTES[pick % MEMORY_BYTES.length];
+    side.wasSqueezed = true;
+  },
   async flow(world, _side, pick) {
     for (let rounds = pick % 8; rounds >= 0; rounds--) await world.flow();
   },

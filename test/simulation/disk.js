@@ -1,6 +1,6 @@
 import { MemoryStore, SocketGDError } from "socketgd";
 import { decodeBody } from "../../src/protocol/codec.js";
-import { unbundle } from "../../src/protocol/msgpack.js";
+import { unbundle } from "../../src/protocol/decode.js";
 import { DEAD_LETTERS } from "../../src/transport/persistence/dead-letters.js";
 import { decodeMessages, MESSAGES, readRecords } from "../../src/transport/persistence/records.js";
 

@@ -22,6 +22,7 @@ export class Ledger {
     const n = this.messages.length;
     const data = { n, text: `${n},`.repeat(plan.bytes).slice(0, plan.bytes) };
     const message = { n, side, life, event, data, ...plan, deliveries: [], answers: [], outcomes: [], failures: [] };
+    message.sentAt = Date.now();
     this.messages.push(message);
     return message;
   }
@@ -72,6 +73,7 @@ export class Ledger {
     const outcome = { rejected: message.rejects, value: message.rejects || message.replyBytes ? text : undefined };
     const first = !message.answers.some((other) => other.life === life && other.id === id && other.stream === stream);
     delivery.answered = true;
+    delivery.answeredAt = Date.now();
     if (!life.dead) message.answers.push({ life, id, stream, outcome, first });
     return outcome;
   }
@@ -107,6 +109,10 @@ export class Ledger {
     if (error.key) this.keyed(message, error.key);
     // A call that throws has no key: its message was never accepted.
     if (error.key) message.failures.push({ life, code: error.code, hadCaller: hasCaller(message, life) });
+    if (error.code === "REJECTED" && error.cause.code === "TOO_MANY_ATTEMPTS") {
+      this.require(mayBeFatal(message), "needless failure", message, "for its receiver's maxAttempts");
+      return this.#conclude(life, message);
+    }
     if (error.code === "REJECTED")
       return this.answerSeen(life, message, { rejected: true, value: error.cause.message });
     const justified = {
@@ -151,7 +157,7 @@ export class Ledger {
     for (const { n, key, code, delivered } of letters) {
       const message = this.messages[n];
       const justified = {
-        REJECTED: message.rejects && message.answers.length > 0 && delivered === "yes",
+        REJECTED: ((message.rejects && message.answers.length > 0) || mayBeFatal(message)) && delivered === "yes",
         EXPIRED: message.expiresAt <= Date.now(),
         TOO_MANY_ATTEMPTS: side.limits.maxAttempts,
         MESSAGE_TOO_LARGE: side.index === 0 && !side.limits.protocol,
@@ -182,12 +188,38 @@ export class Ledger {
   #checkOrder(message, receiverLife) {
     const { side, life, event, n } = message;
     if (receiverLife.isDeposed || rolledBack(side, message)) return;
-    // Mail joins the stream when it is read, and a handler with a concurrency limit lets other events pass.
+    // Mail joins the stream when it is read.
     const source = !life ? "mail" : side.disk && !side.hadRival ? "store" : life.number;
-    const lane = `${side.index} ${source} ${event === "serial"}`;
-    this.require(n > (this.#lastFirstDelivery.get(lane) ?? -1), "out of order", message);
-    this.#lastFirstDelivery.set(lane, n);
+    const lanes = [`${side.index} ${source}`, `${side.index} ${source} ${event}`];
+    const [lastOfAll, lastOfEvent] = lanes.map((lane) => this.#lastFirstDelivery.get(lane) ?? -1);
+    this.require(n > lastOfEvent, "out of order", message);
+    this.require(n > lastOfAll || this.#mayBePassed(message), "out of order", message, "among other events");
+    this.#lastFirstDelivery.set(lanes[0], Math.max(n, lastOfAll)).set(lanes[1], n);
   }
+
+  /** Other events pass one that waits for a listener or for its handler's room, or that is slow and fills a limit. */
+  #mayBePassed(message) {
+    const { side, event } = message;
+    const { limits, wasSqueezed } = side.other;
+    if (event === "serial") return true;
+    if (event === "instant" || !(limits.windowMessages || limits.windowBytes || wasSqueezed)) return false;
+    const wasSlow = ({ message, answeredAt = Date.now() }) => answeredAt - message.sentAt >= 250;
+    const deliveries = this.messages.flatMap((other) =>
+      other.side === side && other.event === event ? other.deliveries : [],
+    );
+    return deliveries.some(wasSlow) || (deliveries.length > 0 && wasSlow({ message }));
+  }
+}
+
+/** Whether the receiver may take the message for one that kills it: a process had it, and did not close in order. */
+function mayBeFatal({ side: { other }, deliveries }) {
+  const tries = Math.max(2, other.limits.maxAttempts);
+  // A process can die between counting a try and starting it.
+  return (
+    other.disk &&
+    other.lives.length >= tries &&
+    (deliveries.length > 0 || other.lives.some(({ dead }) => dead) || other.hadRival)
+  );
 }
 
 function rolledBack(side, message) {

@@ -38,6 +38,15 @@ export class Life {
     );
     gd.drained();
     undo();
+    const { endpoint } = this.channel;
+    endpoint.allowances = { incoming: side.memory };
+    if (world.lacksSignals) {
+      patch(
+        endpoint,
+        "receiveHello",
+        (receive) => (hello, now) => receive.call(endpoint, { ...hello, signals: undefined }, now),
+      );
+    }
 
     gd.on("listened", (data, ack, _id, info) => {
       this.#take("listened", data, info, ({ rejected, value }) => (rejected ? ack.reject(value) : ack(value)));

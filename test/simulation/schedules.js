@@ -8,6 +8,7 @@ const STORE = { failStore: 5, repeatCommit: 2, crash: 2, connect: 1 };
 const OWNERS = { rival: 2, connectToOldOwner: 2, clearPending: 1, connect: 1 };
 const ROLLBACKS = { rollBack: 2, crash: 2, connect: 1 };
 const COPIES = { copyStore: 2, switchCopy: 3, clearPending: 1, cut: 1, connect: 1 };
+const PRESSURE = { send: 24, wait: 5, squeeze: 4 };
 
 /** How often each action is chosen. Few kinds of fault at a time reach deeper than all of them at once. */
 export const MIXES = {
@@ -18,6 +19,9 @@ export const MIXES = {
   rollbacks: { ...CALM, ...ROLLBACKS },
   "copied stores": { ...CALM, ...COPIES, crash: 1 },
   "every fault": { ...CALM, flow: 24, ...NETWORK, ...RESTARTS, ...STORE, ...OWNERS, ...ROLLBACKS, ...COPIES },
+  backlogs: { ...CALM, send: 24, flow: 20, answer: 6, wait: 6, cut: 1, connect: 1 },
+  "little memory": { ...CALM, ...PRESSURE, flow: 20, cut: 1, connect: 1 },
+  "little memory and faults": { ...CALM, ...PRESSURE, flow: 30, ...NETWORK, ...RESTARTS, ...STORE, ...OWNERS },
 };
 
 const MAX_STEPS = 120;
@@ -67,8 +71,12 @@ export function scheduleFor(mix, seed) {
     sameTick: random.chance(RARELY),
     ...((action === "send" || action === "mail") && { message: messageFrom(random) }),
   });
+  const sides = [sideFrom(random, weights), sideFrom(random, weights)];
+  if (mix === "backlogs") for (const { limits } of sides) limits.windowMessages ??= random.pick([1, 2, 4]);
   return {
-    sides: [sideFrom(random, weights), sideFrom(random, weights)],
+    sides,
+    // The first release knows no signals.
+    ...((weights.squeeze || mix === "backlogs") && { lacksSignals: random.chance(RARELY) }),
     maxHttpBufferSize: random.pick([1_000_000, 700, 2000]),
     steps: Array.from({ length: random.between(5, MAX_STEPS) }, () => stepFrom(random.pick(actions))),
   };

@@ -5,6 +5,7 @@ import { encodeMessages } from "../../src/transport/persistence/records.js";
 import { Disk, NAME } from "./disk.js";
 import { Ledger } from "./ledger.js";
 import { Life } from "./life.js";
+import { Memory } from "./memory.js";
 import { Link } from "./network.js";
 import { pinGlobals, Time } from "./time.js";
 
@@ -17,13 +18,14 @@ class World {
   /** Every packet that each side has sent. */
   history = [[], []];
 
-  constructor(time, { sides, maxHttpBufferSize }) {
-    Object.assign(this, { time, maxHttpBufferSize });
+  constructor(time, { sides, maxHttpBufferSize, lacksSignals }) {
+    Object.assign(this, { time, maxHttpBufferSize, lacksSignals });
     this.sides = sides.map(({ store, ...settings }, index) => ({
       ...settings,
       index,
       disk: store === "none" ? undefined : new Disk(time, store === "slow", this.ledger),
       lives: [],
+      memory: new Memory(),
       /** Messages before these come from a time that the store has forgotten: in a rollback, or also in a switch. */
       messagesAtLoss: 0,
       messagesAtRollback: 0,
@@ -98,6 +100,7 @@ class World {
 
   /** Stops the faults, and runs until nothing is left to happen, timers included. */
   async settle() {
+    for (const { memory } of this.sides) memory.bytes = Infinity;
     for (let rounds = 0; rounds < MAX_SETTLING_ROUNDS; rounds++) {
       let moved = await this.flow();
       if (this.ledger.breaches.length > 0) return;
@@ -130,6 +133,8 @@ class World {
       const stream = other.life.channel.endpoint.outbox.stream;
       const left = {
         pending: life.gd.stats().pending + outbox.messages.size,
+        memory: life.channel.endpoint.inbox.cost - oldStreamsCost(inbox),
+        lanes: life.channel.endpoint.queue?.lanes?.length,
         unanswered: life.gd.stats().unanswered,
         replies: inbox.streams.get(stream)?.replies.size,
         gaps: inbox.streams.get(stream)?.settled.ranges.length > 2,
@@ -159,6 +164,11 @@ class World {
       }
     }
   }
+}
+
+function oldStreamsCost({ streams, current }) {
+  const old = [...streams.values()].filter((stream) => stream !== current);
+  return old.flatMap(({ unsettled }) => unsettled.values()).reduce((sum, { cost }) => sum + cost, 0);
 }
 
 /** Plays a schedule, lets everything settle, and throws if the promise was broken. Returns the ledger. */

@@ -12,7 +12,7 @@ export function defaultMemoryBytes(): number {
 
 /** The most that one decoded message may take under this budget. */
 export function largestMessageIn(maxMemoryBytes: number): number {
-  return Math.floor((maxMemoryBytes / POOLS) * LARGEST_SHARE);
+  return Math.ceil((maxMemoryBytes / POOLS) * LARGEST_SHARE);
 }
 
 export class MemoryBudget {

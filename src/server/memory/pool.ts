@@ -38,6 +38,10 @@ export class MemoryPool {
     return held <= size * LIGHT_SHARE && cost > held && room >= 0;
   }
 
+  bears(cost: number): boolean {
+    return this.used + cost <= this.size * (HEAVY_SHARE + LARGEST_SHARE);
+  }
+
   change(bytes: number): void {
     this.used += bytes;
     if (bytes >= 0 || this.waiting.size === 0 || this.isWaking) return;
@@ -76,6 +80,10 @@ export class Account implements Allowance {
 
   admits(held: number, cost: number): boolean {
     return this.pool.admits(held, cost);
+  }
+
+  bears(cost: number): boolean {
+    return this.pool.bears(cost);
   }
 
   report(bytes: number): void {

@@ -1,5 +1,6 @@
 // A peer in this node's memory. It owns the peer's channel and joins it to the hub: outcomes go back to the node that
 // waits for them, events reach the hub's listeners, and what is sent after the peer has left goes by mail.
+import { elapsedOn, type Cancel } from "../../common/clock.js";
 import {
   APPEND_MEMORY_MS,
   failure,
@@ -10,6 +11,7 @@ import {
   shownError,
 } from "../../transport/hosting.js";
 import type {
+  Allowances,
   ChannelOwner,
   EndCode,
   Hello,
@@ -30,9 +32,14 @@ import { identityOf } from "../admission/identity.js";
 import type { Addresses } from "../mail/addresses.js";
 import type { EncodedMessage, Mailer } from "../mail/mailer.js";
 import { routeReplies } from "../mail/replies.js";
+import type { Account } from "../memory/pool.js";
 import type { HubNode } from "../node.js";
 import type { Peer } from "./peer.js";
+import { RateLimit } from "./rate-limit.js";
 import { reportUnheard } from "./unheard.js";
+
+/** Shorter waits would cost a commit and a frame for each message. */
+const MIN_RATE_WAIT_MS = 20;
 
 export interface LoadedPeerHost {
   readonly node: HubNode;
@@ -48,6 +55,7 @@ export interface LoadedPeerHost {
 
 export class LoadedPeer implements ChannelOwner, Outlet {
   readonly channel: HostedChannel;
+  readonly allowances: Allowances & { readonly incoming: Account; readonly outgoing: Account };
   /** What the application was given in the `peer` event, once that has fired. */
   api: Peer | undefined;
   /** When it last had a socket, and when it last renewed its retention. */
@@ -60,11 +68,19 @@ export class LoadedPeer implements ChannelOwner, Outlet {
   private confirmedAt: number;
   private lastClient: Client | undefined;
   private stallsChecked: number;
+  private readonly rateLimit: RateLimit | undefined;
+  /** This is set while deliveries wait for the rate limit. */
+  private stopRateTimer: Cancel | undefined;
 
   constructor(
     private readonly host: LoadedPeerHost,
     readonly name: string,
   ) {
+    const { memory, ownsStore } = host.node.settings;
+    const wake = (): void => this.channel.wake();
+    const copies = ownsStore ? 2 : 1;
+    this.allowances = { incoming: memory.incoming.open(wake), outgoing: memory.outgoing.open(wake), copies };
+    this.rateLimit = RateLimit.of(host.node.settings);
     this.channel = new HostedChannel(host.node.settings, name, this);
     this.seenAt = this.renewedAt = this.confirmedAt = host.node.settings.clock.now();
     this.stallsChecked = host.countStalls();
@@ -72,6 +88,10 @@ export class LoadedPeer implements ChannelOwner, Outlet {
 
   get client(): Client | undefined {
     return this.clientOn(this.channel.link);
+  }
+
+  get isRateLimited(): boolean {
+    return this.stopRateTimer !== undefined;
   }
 
   /** Nothing would be lost by taking the peer out of memory. */
@@ -151,8 +171,28 @@ export class LoadedPeer implements ChannelOwner, Outlet {
     if (this.lastClient?.silent) this.lastClient = { ...this.lastClient, silent: false };
   }
 
-  /** While this process stood still, another may have taken the peer and settled what waits to be delivered here. */
   mayDeliver(): boolean {
+    return this.isStillOwner() && (!this.rateLimit || this.isWithin(this.rateLimit));
+  }
+
+  took(bytes: number): void {
+    this.rateLimit?.took(bytes, elapsedOn(this.host.node.settings.clock));
+  }
+
+  private isWithin(rateLimit: RateLimit): boolean {
+    const { clock } = this.host.node.settings;
+    const waitMs = rateLimit.waitMs(elapsedOn(clock));
+    if (waitMs <= 0) return true;
+    const resume = this.channel.pauseDeliveries();
+    this.stopRateTimer = clock.after(Math.max(waitMs, MIN_RATE_WAIT_MS), () => {
+      this.stopRateTimer = undefined;
+      resume();
+    });
+    return false;
+  }
+
+  /** While this process stood still, another may have taken the peer and settled what waits to be delivered here. */
+  private isStillOwner(): boolean {
     const stalls = this.host.countStalls();
     if (stalls === this.stallsChecked) return true;
     this.stallsChecked = stalls;
@@ -194,6 +234,9 @@ export class LoadedPeer implements ChannelOwner, Outlet {
   ended(code: EndCode, link: SocketLink | undefined): void {
     const client = this.clientOn(link);
     this.lastClient = undefined;
+    this.stopRateTimer?.();
+    this.allowances.incoming.close();
+    this.allowances.outgoing.close();
     this.host.unloaded(this, client);
     reportUnheard(this.host.node, this.name, this.channel.unheard(code === "PEER_EXPIRED"));
   }

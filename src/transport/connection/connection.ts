@@ -1,6 +1,6 @@
 // Runs a channel over one socket at a time, and chooses the wire. A side greets in version 2, and tries 1.x when it
 // hears 1.x or hears nothing. Any version 2 frame switches it back. Bad input ends its own connection and nothing else.
-import type { Cancel } from "../../common/clock.js";
+import { elapsedOn, type Cancel } from "../../common/clock.js";
 import type { Batch, Endpoint } from "../../protocol/endpoint.js";
 import { messageOf, SocketGDError } from "../../protocol/errors.js";
 import { DATA, HELLO, PARTING, type Frame, type Introduction, type PartingFrame } from "../../protocol/frames.js";
@@ -139,7 +139,7 @@ export class Connection implements LinkSink, SocketHolder {
     const { host, link, state } = this;
     if (state.is !== "waiting" || !link?.socket.connected || !host.isReady) return;
     const { protocol, clock } = host.settings;
-    const since = clock.now();
+    const since = elapsedOn(clock);
     const v2 = protocol === 1 ? undefined : new V2Wire(this.endpoint, link, host.introduction(link), since);
     this.#moveTo({ is: "greeting", since, v2 });
     if (protocol === 1) this.#agreeOnV1(link);
@@ -215,13 +215,13 @@ export class Connection implements LinkSink, SocketHolder {
     const { link, wire } = this;
     if (!link || !wire) return;
     const { clock, probeIntervalMs, handshakeTimeoutMs, stallWarningMs } = this.host.settings;
-    const now = clock.now();
+    const now = elapsedOn(clock);
     // A socket's own listeners can end the connection in the middle of an emit, so the state is read afresh.
     this.state.v2?.transmit(now);
-    this.state.v1?.transmit(now);
+    this.state.v1?.transmit();
     if (this.stopTimer || this.wire !== wire) return;
     const usualMs = Math.min(MAX_TIMER_MS, probeIntervalMs / 2, handshakeTimeoutMs / 2, stallWarningMs / 2);
-    const timerMs = Math.min(wire.timerInMs(now, usualMs), this.endpoint.inbox.unanswered > 0 ? usualMs : Infinity);
+    const timerMs = Math.min(wire.timerInMs(now, usualMs), this.endpoint.needsReview ? usualMs : Infinity);
     if (timerMs !== Infinity) this.stopTimer = clock.after(timerMs, () => this.#onTimer(link));
   }
 
@@ -252,7 +252,7 @@ export class Connection implements LinkSink, SocketHolder {
     const { inbox } = this.endpoint;
     const { duplicates } = inbox;
     try {
-      take(host.settings.clock.now());
+      take(elapsedOn(host.settings.clock));
     } catch (cause) {
       this.#stop();
       host.raise("error", badFrame(cause));
@@ -319,7 +319,7 @@ export class Connection implements LinkSink, SocketHolder {
 
   #onTimer(link: SocketLink): void {
     const { host, state } = this;
-    const now = host.settings.clock.now();
+    const now = elapsedOn(host.settings.clock);
     this.stopTimer = undefined;
     host.schedule();
     if (state.is !== "1.x" && state.v2?.onTimer(now) === "dead") {

@@ -111,14 +111,14 @@ export class Departure {
 
   #sendOrWarn(): void {
     const { host, connection, endpoint } = this;
-    const { store, clock } = host.settings;
+    const { store } = host.settings;
     const sentEarlierEnd = this.sentEnd;
     connection.wire?.hurry();
     host.flushOutput();
     const { link, isAgreed } = connection;
     if (!link?.socket.connected || host.pending === 0) return;
     if (!isAgreed) connection.tryV1BeforeLeaving(link);
-    const parted = isAgreed || store ? 0 : endpoint.part(clock.now());
+    const parted = isAgreed || store ? 0 : endpoint.part();
     host.flushOutput();
 
     // Closing without a store reports each message as undeliverable.
@@ -139,7 +139,7 @@ export class Departure {
 
   /** The messages below this id have been sent on this connection, on a wire that the peer is known to speak. */
   private get sentEnd(): number {
-    return this.connection.isAgreed ? (this.endpoint.queue?.walkedEnd ?? 0) : 0;
+    return this.connection.isAgreed ? (this.endpoint.queue?.sentEnd ?? 0) : 0;
   }
 
   #disconnect(link: SocketLink, close: boolean | undefined, sendsFirst: boolean): void {

@@ -1,4 +1,5 @@
 import { fromBase64, toBase64, viewOf } from "../../protocol/bytes.js";
+import type { FrameLimits } from "../../protocol/endpoint.js";
 import { expectOfPeer, invalidArgument } from "../../protocol/errors.js";
 import { Fifo } from "../../protocol/fifo.js";
 import { decodeFrame, MAX_FRAME_BYTES, MIN_FRAME_BYTES, type Frame, type FrameBytes } from "../../protocol/frames.js";
@@ -9,6 +10,10 @@ import { ACK_EVENT, readV1 } from "../v1/format.js";
 /** Binary costs socket.io a second packet, so a frame up to this size goes as base64 text. */
 const MAX_TEXT_FRAME_BYTES = 1024;
 const DEFAULT_HTTP_BUFFER_BYTES = 1_000_000;
+/** Polling adds a third for base64. */
+const SHARE_OF_REQUEST = 0.74;
+/** A client before socket.io 4.5 does not learn the server's limit, and puts every frame in flight into one request. */
+const SHARE_OF_BATCH = 0.11;
 /** Event names that a 1.x peer can make us listen for. */
 const MAX_FORWARDED_EVENTS = 1000;
 const MANAGER_EVENT = /^reconnect(_attempt|_error|_failed)?$/;
@@ -136,13 +141,18 @@ export class SocketLink {
     return server?.opts?.maxHttpBufferSize ?? server?.maxHttpBufferSize ?? _maxPayload ?? maxPayload;
   }
 
-  get maxFrameBytes(): number {
+  get frameLimits(): FrameLimits {
     const { nsp, conn, onAny } = this.socket;
+    const { httpBufferBytes } = this;
     const envelopeBytes = 100 + 3 * (typeof nsp === "string" ? nsp : (nsp?.name ?? "")).length;
-    // Polling adds a third for base64, and a 2.5 client puts every frame in flight into one request.
-    const share = onAny && conn?.protocol !== 3 ? 0.74 : 0.08;
-    const bytes = Math.floor(((this.httpBufferBytes ?? DEFAULT_HTTP_BUFFER_BYTES) - envelopeBytes) * share);
-    return Math.max(MIN_FRAME_BYTES, Math.min(bytes, MAX_FRAME_BYTES));
+    // The server can tell a 2.5 client, and sets its limit for that. Only the client knows of the later ones.
+    const isOld = !onAny || conn?.protocol === 3;
+    const share = isOld ? SHARE_OF_REQUEST * SHARE_OF_BATCH : SHARE_OF_REQUEST;
+    const bytes = Math.floor(((httpBufferBytes ?? DEFAULT_HTTP_BUFFER_BYTES) - envelopeBytes) * share);
+    return {
+      maxFrameBytes: Math.max(MIN_FRAME_BYTES, Math.min(bytes, MAX_FRAME_BYTES)),
+      shareOfPeerLimit: isOld || conn || httpBufferBytes ? 1 : SHARE_OF_BATCH,
+    };
   }
 
   get isHeld(): boolean {

@@ -18,7 +18,7 @@ export class V2Wire implements Wire {
     private readonly startedAt: number,
   ) {
     this.knockAfterMs = endpoint.limits.handshakeTimeoutMs;
-    endpoint.connect(link.maxFrameBytes, introduction);
+    endpoint.connect(link.frameLimits, introduction);
   }
 
   get sendableEnd(): number {

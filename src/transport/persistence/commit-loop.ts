@@ -13,7 +13,6 @@ import { transition, type Transitions } from "../states.js";
 import type { Awaitable, Backlog, Claim, ClaimRequest, Commit, Fence, Mail, Refusal, Store } from "./store.js";
 
 export const NO_BACKLOG: Backlog = { messages: 0, bytes: 0, oldestAt: 0 };
-const MAIL_READ_BYTES = 1024 * 1024;
 
 export type StoreTask = () => Awaitable<unknown>;
 
@@ -43,8 +42,8 @@ export interface CommitLoopHost {
   seal(changes: Changes): void;
   committed(changes: Changes): void;
   mailMayWait(): void;
-  /** Comes before each read of the mailbox, since mail that arrives during the read sets `mailMayWait` again. */
-  readingMail(): void;
+  /** Comes before each read, since mail that arrives during it sets `mailMayWait` again. Returns the bytes to read. */
+  readingMail(): number;
   takeMail(mail: Mail[]): void;
   /** The store is behind what it had confirmed, so the next `seal` has to hold everything. */
   lost(): void;
@@ -237,9 +236,9 @@ export class CommitLoop {
     this.#moveTo({ is: "reading" });
     this.lastCall = "read";
     this.isHinted = false;
-    if (wantsMail) host.readingMail();
+    const maxBytes = wantsMail ? host.readingMail() : 0;
     this.#call(
-      () => this.store.readMail(channel.name, fence, wantsMail ? MAIL_READ_BYTES : 0),
+      () => this.store.readMail(channel.name, fence, maxBytes),
       (result) => {
         if (typeof result === "string") return this.#refused(result, new Changes());
         this.#moveTo({ is: "idle" });

@@ -1,6 +1,7 @@
 import type { Batch, Endpoint } from "../../protocol/endpoint.js";
 import type { Identity } from "../../protocol/frames.js";
-import type { InboundStream, InboxLog, StoredReply } from "../../protocol/inbox.js";
+import type { InboxLog } from "../../protocol/inbox.js";
+import type { InboundStream, StoredReply } from "../../protocol/incoming.js";
 import { pack } from "../../protocol/msgpack.js";
 import { OPEN } from "../../protocol/outbox.js";
 import { Chunks } from "./chunks.js";

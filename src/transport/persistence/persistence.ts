@@ -29,10 +29,16 @@ import {
   type StoredState,
 } from "./records.js";
 import type { Claim, Mail, Store } from "./store.js";
+import { Suspects, type SuspectsHost } from "./suspects.js";
 
-export interface PersistenceHost extends CommitLoopChannel {
+const MAIL_READ_BYTES = 1024 * 1024;
+/** Small messages take several times their encoded size in the outbox. */
+const MAIL_GROWTH = 8;
+
+export interface PersistenceHost extends CommitLoopChannel, SuspectsHost {
   clientId: string;
   readonly hasRoomForMail: boolean;
+  readonly isMemoryTight: boolean;
   /** The stored state is in memory. */
   loaded(): void;
   /** The store has the batch, so the peer may hear of it. */
@@ -43,6 +49,8 @@ export interface PersistenceHost extends CommitLoopChannel {
 
 export class Persistence implements CommitLoopHost {
   readonly commits: CommitLoop;
+  /** Only with `maxAttempts`. */
+  readonly suspects: Suspects | undefined;
   private readonly journal: Journal;
   private mailbox: "empty" | "unknown" = "unknown";
   /** The ids of the mail that is in the outbox, for the next commit to delete. */
@@ -51,6 +59,7 @@ export class Persistence implements CommitLoopHost {
   private distrustsMail = false;
   private storedDistrust = false;
   private clearsOnLoad = false;
+  private readBytes = 0;
 
   constructor(
     private readonly host: PersistenceHost,
@@ -60,16 +69,23 @@ export class Persistence implements CommitLoopHost {
   ) {
     this.commits = new CommitLoop(host, this, store);
     this.journal = new Journal(endpoint, host);
+    if (host.settings.maxAttempts < Infinity) this.suspects = new Suspects(host, this.commits, store);
   }
 
   get hasChanges(): boolean {
     const { takenMail, distrustsMail, storedDistrust, endpoint, journal } = this;
+    if (this.suspects?.hasChanges) return true;
     return endpoint.hasChanges || journal.hasChanges || takenMail.length > 0 || distrustsMail !== storedDistrust;
   }
 
   /** Mail that was read stays in the mailbox until a commit takes it, and must not be read twice. */
   get wantsMail(): boolean {
     return this.mailbox === "unknown" && this.takenMail.length === 0 && this.host.hasRoomForMail;
+  }
+
+  /** The memory that a read of the mailbox, if one is under way, is expected to bring. */
+  get expectedCost(): number {
+    return this.readBytes * MAIL_GROWTH;
   }
 
   /** Whether an ack waits for a commit. */
@@ -123,6 +139,7 @@ export class Persistence implements CommitLoopHost {
   seal(changes: Changes): void {
     const batch = this.endpoint.seal();
     this.journal.write(batch, this.host.settings.clock.now(), changes.records);
+    if (this.suspects?.hasChanges || changes.replace) this.suspects?.write(changes.records);
     // The mark is stored with the repair, or the next owner would see nothing wrong and send the repeats unflagged.
     if (changes.replace || this.distrustsMail !== this.storedDistrust) {
       this.storedDistrust = this.distrustsMail;
@@ -143,11 +160,13 @@ export class Persistence implements CommitLoopHost {
     this.mailbox = "unknown";
   }
 
-  readingMail(): void {
+  readingMail(): number {
     this.mailbox = "empty";
+    return (this.readBytes = this.host.isMemoryTight ? 1 : MAIL_READ_BYTES);
   }
 
   takeMail(mail: Mail[]): void {
+    this.readBytes = 0;
     if (mail.length === 0) this.distrustsMail = false;
     let opened: DecodedMessages[];
     try {
@@ -164,6 +183,7 @@ export class Persistence implements CommitLoopHost {
   }
 
   lost(): void {
+    this.readBytes = 0;
     this.journal.rewriteAll();
     this.host.reset("store-lost-state");
   }
@@ -180,6 +200,7 @@ export class Persistence implements CommitLoopHost {
     const { endpoint, sender, journal } = this;
     const { outbox, inbox } = endpoint;
     journal.restore(state);
+    this.suspects?.restore(state.tries);
     const accepted = outbox.withdrawFrom(0);
     const firstId = accepted[0]?.id ?? outbox.nextId;
     outbox.forget(outbox.closing.splice(0), 0, []);

@@ -1,7 +1,8 @@
 import type { Identity } from "../../protocol/frames.js";
-import { StoredReply, type InboundStream } from "../../protocol/inbox.js";
+import { StoredReply, type InboundStream } from "../../protocol/incoming.js";
 import type { Revision } from "../../protocol/lineage.js";
-import { bundle, decode, unbundle } from "../../protocol/msgpack.js";
+import { decode, unbundle } from "../../protocol/decode.js";
+import { bundle } from "../../protocol/msgpack.js";
 import type { Ranges } from "../../protocol/ranges.js";
 import { Pending } from "../sending/pending.js";
 import { randomId } from "../random.js";
@@ -16,6 +17,8 @@ export const IDENTITY = "identity";
 export const ROLLED_BACK = "rolled-back";
 export const OUTBOX = "outbox";
 export const LINEAGE = "lineage";
+/** Present while received messages are under suspicion of killing the process. */
+export const TRIES = "tries";
 /** Followed by a number: some own messages. */
 export const MESSAGES = "messages:";
 /** Followed by a number: some replies to one stream. */
@@ -34,6 +37,7 @@ export type IdentityRecord = [
 ];
 export type OutboxRecord = [nextId: number, exposedEnd: number, offeredEnd: number];
 export type CursorRecord = [cursor: number, highestSeen: number, notes?: unknown, revision?: Revision];
+export type TriesRecord = [stream: string, tries: [id: number, count: number][]];
 type RepliesHeader = [stream: string, ids: number[]];
 
 /** Messages whose ids and serials count up, and that share the rest. In mail, ids mean nothing. */
@@ -102,6 +106,7 @@ export interface StoredState {
   readonly identity: IdentityRecord | undefined;
   readonly outbox: OutboxRecord;
   readonly lineage: Revision[];
+  readonly tries: TriesRecord | undefined;
   /** By record key. */
   readonly messages: Map<string, Pending[]>;
   readonly replies: Map<string, StoredReply[]>;
@@ -119,6 +124,7 @@ export function readRecords(records: ReadonlyMap<string, Uint8Array>): StoredSta
     identity: read(IDENTITY),
     outbox: read(OUTBOX) ?? [0, 0, 0],
     lineage: read(LINEAGE) ?? [],
+    tries: read(TRIES),
     messages: new Map(),
     replies: new Map(),
     streams: new Map(),

@@ -1,11 +1,13 @@
 import { isThenable } from "../../common/retry.js";
 import { encodeBody, REJECTED, REPLIED, SWEPT } from "../../protocol/codec.js";
-import { GONE, RUNNING, SEEN, type Inbox, type Incoming } from "../../protocol/inbox.js";
+import type { Inbox } from "../../protocol/inbox.js";
+import { GONE, RUNNING, SEEN, type Incoming } from "../../protocol/incoming.js";
 import { pack } from "../../protocol/msgpack.js";
 import { listenerFailure } from "../emitter.js";
 import { rejected, rejectionOf } from "../failures.js";
 import { isSecret, observed, shownError } from "../observers.js";
 import type { PartHost } from "../part.js";
+import { Retries, type RetryPolicy } from "./retries.js";
 import type { Registration, Route, Routes } from "./routes.js";
 import type { Stalls } from "./stalls.js";
 import type { Ack, MessageInfo, ReceivedMessage, Settlement } from "../types.js";
@@ -15,21 +17,22 @@ const SWEPT_OUTCOME = pack([SWEPT, null]);
 const REJECTION_LIMITS = { maxMessageBytes: Infinity, maxNestingLevels: 2 };
 
 export function infoOf({ id, key, redelivered, headers }: Incoming): MessageInfo {
-  return headers ? { id, key, redelivered, headers } : { id, key, redelivered };
+  return headers ? { id, key, redelivered, attempt: 1, headers } : { id, key, redelivered, attempt: 1 };
 }
 
 /** Calls listeners and handlers, and turns what they do into acks. */
 export class Deliverer {
   delivered = 0;
   running = 0;
-  runningBytes = 0;
+  runningCost = 0;
+  private retries: Retries | undefined;
   /** With `ackMode: "cumulative"`, a later ack would cover these messages. */
   private unacked: Incoming[] | undefined;
   private views: WeakMap<Incoming, ReceivedMessage> | undefined;
 
   constructor(
     private readonly host: PartHost,
-    private readonly inbox: Pick<Inbox, "settle" | "markDelivered">,
+    private readonly inbox: Pick<Inbox, "settle" | "markDelivered" | "leftHandler">,
     private readonly routes: Pick<Routes, "takeListeners" | "freed">,
     private readonly stalls: Pick<Stalls, "leftUnacked" | "answered">,
   ) {}
@@ -75,6 +78,10 @@ export class Deliverer {
     return message.id;
   }
 
+  stop(): void {
+    this.retries?.endWaits();
+  }
+
   /** Settles a message that a later ack has covered. */
   sweep(message: Incoming): void {
     if (this.inbox.settle(message.stream, message.id, SWEPT_OUTCOME)) this.#tellAnswer(message, {});
@@ -86,6 +93,7 @@ export class Deliverer {
     const { handler } = route;
     const info = infoOf(message);
     this.delivered++;
+    message.isPassed = false;
     this.inbox.markDelivered(message, handler ? RUNNING : SEEN);
     if (route.listeners.length > 0) this.#callListeners(message, route, data, info);
     if (handler) this.#callHandler(message, route, handler, data, info);
@@ -122,10 +130,17 @@ export class Deliverer {
 
   #callHandler(message: Incoming, route: Route, handler: Registration, data: unknown, info: MessageInfo): void {
     let result: unknown;
+    message.isInHandler = true;
     try {
-      result = handler.callback(data, info);
-      if (!isThenable(result)) return void this.#ack(message, result);
+      result = route.retry
+        ? this.#withRetries(message, route.retry, handler, data, info)
+        : handler.callback(data, info);
+      if (!isThenable(result)) {
+        this.inbox.leftHandler(message);
+        return void this.#ack(message, result);
+      }
     } catch (error) {
+      this.inbox.leftHandler(message);
       return void this.reject(message, error);
     }
     this.#count(message, route, 1);
@@ -145,11 +160,30 @@ export class Deliverer {
     );
   }
 
+  #withRetries(
+    message: Incoming,
+    policy: RetryPolicy,
+    handler: Registration,
+    data: unknown,
+    info: MessageInfo,
+  ): unknown {
+    const { host } = this;
+    const isWanted = (): boolean => message.state !== GONE && !host.ending;
+    return (this.retries ??= new Retries(host.settings.clock)).run(
+      policy,
+      (each) => handler.callback(data, each),
+      info,
+      isWanted,
+    );
+  }
+
   #count(message: Incoming, route: Route, change: 1 | -1): void {
     route.running += change;
+    route.runningCost += change * message.cost;
     this.running += change;
-    this.runningBytes += change * message.size;
+    this.runningCost += change * message.cost;
     if (change > 0) return;
+    this.inbox.leftHandler(message);
     if (route.hasWaiting) (this.routes.freed ??= new Set()).add(route);
     this.host.schedule();
   }
@@ -163,8 +197,9 @@ export class Deliverer {
   }
 
   #settle(message: Incoming, outcome: Uint8Array | undefined): boolean {
+    const isLateAck = message.isPassed && message.state === SEEN;
     if (!this.inbox.settle(message.stream, message.id, outcome)) return false;
-    this.stalls.answered(message);
+    this.stalls.answered(message, isLateAck);
     this.host.schedule();
     return true;
   }

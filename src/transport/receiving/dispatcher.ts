@@ -1,23 +1,29 @@
 // Decides when each received message reaches the application: in order, after the checks, and once there is a taker.
 // A message with no listener, or whose handler has no room, steps aside. One in a check holds the later ones up.
+import { elapsedOn } from "../../common/clock.js";
+import { open } from "../../protocol/arrival.js";
+import type { Rejection } from "../../protocol/codec.js";
 import { Fifo } from "../../protocol/fifo.js";
-import { QUEUED, RUNNING, type Inbox, type Incoming } from "../../protocol/inbox.js";
+import type { Inbox } from "../../protocol/inbox.js";
+import { QUEUED, RUNNING, SEEN, type Incoming } from "../../protocol/incoming.js";
+import { PATIENCE_MS, type Takers } from "../../protocol/intake.js";
 import { runChecks } from "./checks.js";
 import type { Context } from "../context.js";
 import { Deliverer, infoOf } from "./deliverer.js";
 import { guarded, listenerFailure } from "../emitter.js";
 import { isReserved } from "../options.js";
 import type { ChannelOwner } from "../owner.js";
-import type { PartHost } from "../part.js";
 import { Routes, type Route } from "./routes.js";
-import { Stalls } from "./stalls.js";
+import { Stalls, type StallsHost } from "./stalls.js";
 import type { Packet } from "../types.js";
 
-export interface DispatcherHost extends PartHost {
-  readonly owner?: Pick<ChannelOwner, "mayDeliver">;
+export interface DispatcherHost extends StallsHost {
+  readonly owner?: Pick<ChannelOwner, "mayDeliver" | "took">;
+  /** Whether a message that an earlier process may have died on can be delivered now, or else why never. */
+  clears(message: Incoming): boolean | Rejection;
 }
 
-export class Dispatcher {
+export class Dispatcher implements Takers {
   readonly routes = new Routes();
   private readonly deliverer: Deliverer;
   private readonly stalls: Stalls;
@@ -48,6 +54,10 @@ export class Dispatcher {
     return this.deliverer.running > 0;
   }
 
+  get runningCost(): number {
+    return this.deliverer.runningCost;
+  }
+
   get hasWork(): boolean {
     return this.routesChanged || this.inbox.ready.length > 0 || this.routes.freed !== undefined;
   }
@@ -62,6 +72,20 @@ export class Dispatcher {
 
   isForHandler({ state, event }: Incoming): boolean {
     return state === RUNNING || (state === QUEUED && this.routes.byEvent.get(event)?.handler !== undefined);
+  }
+
+  isInWork(message: Incoming): boolean {
+    const { state } = message;
+    if (state === SEEN) return this.stalls.willAck(message);
+    return state === RUNNING || (message.isPassed && this.isForHandler(message));
+  }
+
+  heldUp(message: Incoming, idleSince: number, now: number): void {
+    this.stalls.heldUp(message, idleSince, now);
+  }
+
+  stop(): void {
+    this.deliverer.stop();
   }
 
   stopWaitingFor(message: Incoming): void {
@@ -107,7 +131,7 @@ export class Dispatcher {
   pump(): void {
     if (this.pumping) return;
     this.pumping = true;
-    while (this.hasWork && this.#hasCapacity()) {
+    while (this.hasWork && this.pauses === 0) {
       if (this.routesChanged) this.#requeue();
       const { freed } = this.routes;
       if (!this.hasWork || this.host.owner?.mayDeliver() === false) break;
@@ -115,9 +139,11 @@ export class Dispatcher {
       const message = this.inbox.ready.peek();
       if (!message) break;
       if (message.state === QUEUED && !(this.inbox.mayDeliver(message) && this.#isCleared(message))) break;
+      const route = this.routes.byEvent.get(message.event);
+      if (message.state === QUEUED && route && this.#keepsItsPlace(message, route)) break;
       // A check may have ended the session, and the queue with it.
       if (this.inbox.ready.peek() === message) this.inbox.ready.shift();
-      if (message.state === QUEUED) this.#route(message);
+      if (message.state === QUEUED) this.#route(message, route);
     }
     this.pumping = false;
   }
@@ -140,10 +166,16 @@ export class Dispatcher {
   }
 
   // Handlers from earlier connections are outside the window, so they are counted here.
-  #hasCapacity(): boolean {
-    const { running, runningBytes } = this.deliverer;
+  #hasRoomIn({ running, runningCost, concurrency }: Route): boolean {
     const { windowMessages, windowBytes } = this.host.settings;
-    return this.pauses === 0 && running < windowMessages && runningBytes < windowBytes;
+    return running < concurrency && running < windowMessages && runningCost < windowBytes;
+  }
+
+  /** A handler that is only busy with a burst soon has room again, and events should not change order for that. */
+  #keepsItsPlace({ arrivedAt }: Incoming, route: Route): boolean {
+    if (!route.handler || this.#hasRoomIn(route) || route.running >= route.concurrency || route.hasWaiting)
+      return false;
+    return elapsedOn(this.host.settings.clock) - arrivedAt < PATIENCE_MS;
   }
 
   #requeue(): void {
@@ -160,7 +192,7 @@ export class Dispatcher {
   /** Takes one step for a route that had a queue. Returns false when none can go on. */
   #resumeHandler(freed: Set<Route>): boolean {
     for (const route of freed) {
-      const message = route.isServed && route.running < route.concurrency ? route.waiting.peek() : undefined;
+      const message = route.isServed && this.#hasRoomIn(route) ? route.waiting.peek() : undefined;
       if (message?.state === QUEUED && !this.inbox.mayDeliver(message)) continue;
       if (!message) freed.delete(route);
       else if (route.waiting.shift()?.state === QUEUED) this.#deliver(message, route);
@@ -173,6 +205,14 @@ export class Dispatcher {
   /** Whether the checks are through with the message. Later messages wait for an asynchronous one. */
   #isCleared(message: Incoming): boolean {
     const { checks } = this.routes;
+    const isLookedAt = checks.length > 0 || this.host.observers.any;
+    const verdict = message.flaw ?? (!message.redelivered || this.host.clears(message));
+    if (verdict === false) return false;
+    const rejection = verdict === true ? isLookedAt && open(message) : verdict;
+    if (rejection) {
+      this.deliverer.reject(message, rejection);
+      return message.state !== QUEUED;
+    }
     if (this.host.observers.any) this.deliverer.announce(message);
     if (checks.length === 0 || this.passed?.get(message)?.checks === checks) return true;
     if (this.checking === message) return false;
@@ -189,21 +229,24 @@ export class Dispatcher {
     return this.checking !== message;
   }
 
-  #route(message: Incoming): void {
-    const route = this.routes.byEvent.get(message.event);
+  #route(message: Incoming, route: Route | undefined): void {
+    if (!message.isPassed) this.host.owner?.took(message.size);
+    message.isPassed = true;
     if (isReserved(message.event)) {
       this.deliverer.reject(message, { code: "RESERVED_EVENT", message: "The event name is reserved" });
     } else if (!route?.isServed) {
       // Messages that expire while they are held would pile up here.
       if (this.held.push(message) > message.stream.unsettled.size * 2 + 1024) this.tidy();
       this.inbox.setAside(message);
-    } else if (route.handler && (route.running >= route.concurrency || route.hasWaiting)) {
+    } else if (route.handler && (!this.#hasRoomIn(route) || route.hasWaiting)) {
       route.waiting.push(message);
       if (route.waiting.length > message.stream.unsettled.size * 2 + 1024) this.tidy();
     } else this.#deliver(message, route);
   }
 
   #deliver(message: Incoming, route: Route): void {
+    const rejection = open(message);
+    if (rejection) return void this.deliverer.reject(message, rejection);
     const context = this.passed?.get(message)?.context;
     if (context) context.runInAsyncScope(() => this.deliverer.deliver(message, route));
     else this.deliverer.deliver(message, route);

@@ -1,5 +1,6 @@
 import { Fifo } from "../../protocol/fifo.js";
-import type { Incoming } from "../../protocol/inbox.js";
+import type { Incoming } from "../../protocol/incoming.js";
+import type { RetryPolicy } from "./retries.js";
 import type { AnyListener, Check } from "../types.js";
 
 /** The generation of what is added before any socket, and to a hub's peer: no later listener replaces it. */
@@ -17,7 +18,10 @@ export class Route {
   listeners: readonly Registration[] = [];
   handler: Registration | undefined = undefined;
   concurrency = Infinity;
+  retry: RetryPolicy | undefined = undefined;
   running = 0;
+  /** The memory that the running handlers' messages take. */
+  runningCost = 0;
   /** Messages that wait for the handler to have room. */
   private queue: Fifo<Incoming> | undefined = undefined;
 
@@ -54,10 +58,11 @@ export class Routes {
     route.listeners = [...route.listeners, { callback, generation: this.generation, once }];
   }
 
-  setHandler(event: string, callback: AnyListener, concurrency: number): void {
+  setHandler(event: string, callback: AnyListener, concurrency: number, retry: RetryPolicy | undefined): void {
     const route = this.#renew(event);
     route.handler = { callback, generation: this.generation };
     route.concurrency = concurrency;
+    route.retry = retry;
   }
 
   addCheck(callback: Check): void {

@@ -1,7 +1,9 @@
 // Warns of messages that nobody answers, once for each event, and keeps an `on` listener that does not ack from
 // shutting the window. Its messages stay unacked; they only stop counting against the window.
 import { SocketGDError } from "../../protocol/errors.js";
-import { QUEUED, RUNNING, SEEN, type Inbox, type Incoming } from "../../protocol/inbox.js";
+import type { Inbox } from "../../protocol/inbox.js";
+import { RUNNING, SEEN, type Incoming } from "../../protocol/incoming.js";
+import type { Intake } from "../../protocol/intake.js";
 import type { PartHost } from "../part.js";
 import type { Routes } from "./routes.js";
 
@@ -9,6 +11,11 @@ const MAX_WARNINGS = 1000;
 /** The share of `stallWarningMs`, a second by default, for which listeners may keep the window shut with no answer. */
 const SHUT_PATIENCE = 1 / 30;
 const ACK_ADVICE = 'Call ack(), or set ackMode to "auto" or "cumulative"';
+
+export interface StallsHost extends PartHost {
+  /** The current session's. */
+  readonly intake: Pick<Intake, "unheard" | "tellUnheard"> | undefined;
+}
 
 export class Stalls {
   private nextSweepAt = 0;
@@ -18,14 +25,19 @@ export class Stalls {
   /** Holds one overdue message for each event. Until that is acked, none of the event's is waited for. */
   private overdue: Map<string, Incoming> | undefined;
 
+  /** The events whose listeners have acked after returning. */
+  private lateAckers: Set<string> | undefined;
+
   constructor(
-    private readonly host: PartHost,
-    private readonly inbox: Pick<Inbox, "current" | "hasRoom" | "setAside">,
+    private readonly host: StallsHost,
+    private readonly inbox: Pick<Inbox, "current" | "hasRoom" | "setAside" | "discount">,
     private readonly routes: Pick<Routes, "isServed">,
   ) {}
 
   /** `mayAckLater`: a listener returned a promise. `takesAck`: one has a parameter for the `ack` function. */
   leftUnacked(message: Incoming, mayAckLater: boolean, takesAck: boolean): void {
+    message.isPassed = true;
+    if (!takesAck && !mayAckLater) this.inbox.discount(message);
     // Outside a window, only other messages' acks wait for it, so nothing is gained by giving it time.
     if (!takesAck && !message.stream.isResent) message.stalled = true;
     if (message.redelivered && message.stream.isResent && !mayAckLater && this.host.settings.ackMode === "manual") {
@@ -34,7 +46,17 @@ export class Stalls {
     if (this.overdue?.has(message.event)) this.stopWaitingFor(message);
   }
 
-  answered(message: Incoming): void {
+  /** Whether the message's listener can be expected to ack it. */
+  willAck({ event, stalled }: Incoming): boolean {
+    return !stalled && (this.host.settings.ackMode === "auto" || this.lateAckers?.has(event) === true);
+  }
+
+  heldUp(message: Incoming, idleSince: number, now: number): void {
+    if (now - idleSince >= this.host.settings.stallWarningMs * SHUT_PATIENCE) this.#reportStall(message, now);
+  }
+
+  answered(message: Incoming, isLateAck: boolean): void {
+    if (isLateAck) (this.lateAckers ??= new Set()).add(message.event);
     this.shutAt = undefined;
     if (this.overdue?.get(message.event) === message) this.overdue.delete(message.event);
   }
@@ -58,10 +80,13 @@ export class Stalls {
     }
     if (now < this.nextSweepAt) return;
     this.nextSweepAt = now + stallWarningMs;
-    for (const message of unsettled.values()) {
+    for (const message of unsettled.values().concat(this.host.intake?.unheard ?? [])) {
       const dueAt = message.arrivedAt + stallWarningMs;
       if (dueAt > now) this.nextSweepAt = Math.min(this.nextSweepAt, dueAt);
-      else this.#reportStall(message, now);
+      else {
+        this.inbox.discount(message);
+        this.#reportStall(message, now);
+      }
     }
   }
 
@@ -74,14 +99,15 @@ export class Stalls {
     } else if (message.state === RUNNING) {
       warn("NOT_ACKED", "is still in its handler. Check that the handler returns");
     } else if (!this.routes.isServed(message.event)) {
+      this.host.intake?.tellUnheard(message);
       warn("NO_LISTENER", "has no listener, and is held unacked. Add one with on() or handle()");
     }
   }
 
-  #warn(kind: "repeat" | "stall", { event, state }: Incoming, code: string, problem: string): void {
+  #warn(kind: "repeat" | "stall", { event }: Incoming, code: string, problem: string): void {
     const warned = (this.warned ??= new Set());
     // The peer chooses the names of the events that have no listener.
-    if (warned.has(kind + event) || (state === QUEUED && warned.size >= MAX_WARNINGS)) return;
+    if (warned.has(kind + event) || (code === "NO_LISTENER" && warned.size >= MAX_WARNINGS)) return;
     warned.add(kind + event);
     const text = `A ${JSON.stringify(event.slice(0, 200))} message ${problem}.`;
     this.host.raise("warning", new SocketGDError(code, text, { event }));

@@ -1,10 +1,10 @@
 // The application's side of the outbox: takes messages in, and tells each caller once how its message ended. A message
 // that is given up is reported only when the store agrees, since only then is "no" true for ever.
 import { isThenable } from "../../common/retry.js";
-import { REJECTED, REPLIED, SWEPT } from "../../protocol/codec.js";
+import type { Allowances } from "../../protocol/allowance.js";
+import { peekAt, REJECTED, REPLIED, SWEPT } from "../../protocol/codec.js";
 import type { Batch, Endpoint } from "../../protocol/endpoint.js";
 import { SocketGDError, type Delivered } from "../../protocol/errors.js";
-import { Fifo } from "../../protocol/fifo.js";
 import { CLOSED, OPEN, type Outbox } from "../../protocol/outbox.js";
 import { watchDeadline } from "./deadline.js";
 import { listenerFailure } from "../emitter.js";
@@ -14,6 +14,8 @@ import { requireSendOptions } from "../options.js";
 import type { EndCode, Ending, PartHost } from "../part.js";
 import { Pending } from "./pending.js";
 import type { ObservedMessage, SendOptions } from "../types.js";
+import { OutboxRoom } from "./room.js";
+import { WaitingLine } from "./waiting-line.js";
 
 /** Where a SocketGD's messages go. */
 export interface Outlet {
@@ -31,12 +33,13 @@ export interface SenderHost extends PartHost {
 
 export class Sender implements Outlet {
   readonly counts = { sent: 0, resent: 0, acked: 0, undeliverable: 0 };
+  readonly room: OutboxRoom;
   private serial = 0;
   /** Failures whose listeners are running now. */
   private reports = 0;
-  /** These messages wait for room. One that is given up stays until it reaches the front. */
-  private waiting: Fifo<Pending> | undefined;
-  private waitingCount = 0;
+  private waiting: WaitingLine | undefined;
+  /** The lanes for which the sender has been warned that nobody listens. */
+  private unheardLanes: Set<number> | undefined;
   /** Messages that were given up, and wait for the store to agree. */
   private failing: Pending[] = [];
   private drains: { resolve(): void; reject(error: Error): void }[] | undefined;
@@ -44,9 +47,21 @@ export class Sender implements Outlet {
 
   constructor(
     private readonly host: SenderHost,
-    private readonly endpoint: Pick<Endpoint<Pending>, "outbox" | "origin" | "settled" | "accept">,
+    private readonly endpoint: Pick<Endpoint<Pending>, "outbox" | "origin" | "settled" | "accept" | "queue">,
+    allowances: Allowances | undefined,
   ) {
     this.outbox = endpoint.outbox;
+    this.room = new OutboxRoom(endpoint.outbox, host.settings, allowances);
+  }
+
+  /** The memory that own messages take. */
+  get cost(): number {
+    const { room, waiting } = this;
+    return room.cost + (waiting ? room.costOf(waiting.messages, waiting.bytes) : 0);
+  }
+
+  get waitingCount(): number {
+    return this.waiting?.messages ?? 0;
   }
 
   get pending(): number {
@@ -60,18 +75,12 @@ export class Sender implements Outlet {
     return false;
   }
 
-  hasRoomFor(bytes: number): boolean {
-    const { openCount, openBytes } = this.outbox;
-    const { maxPendingMessages, maxPendingBytes } = this.host.settings;
-    return openCount < maxPendingMessages && openBytes + bytes <= maxPendingBytes;
-  }
-
   emit(event: string, data: unknown, onAck: Pending["resolve"], text?: string): void {
     const { ending } = this.host;
     // A listener that answers CLOSED by sending again would be called for ever.
     if (ending && (this.hasStore || this.reports > 0)) throw failure(ending.code, { event, delivered: "no" });
     const message = this.#encode(event, data, undefined);
-    if (this.waitingCount > 0 || !this.hasRoomFor(message.body.length)) {
+    if (this.waitingCount > 0 || !this.room.fits(message.body.length)) {
       throw failure("OUTBOX_FULL", { event, delivered: "no" });
     }
     message.resolve = onAck;
@@ -88,8 +97,8 @@ export class Sender implements Outlet {
     if (ending) throw failure(ending.code, { event, delivered: "no", cause: ending.cause });
     if (options?.signal?.aborted) throw failure("ABORTED", { event, delivered: "no", cause: options.signal.reason });
     const message = this.#encode(event, data, options);
-    const room = this.waitingCount === 0 && this.hasRoomFor(message.body.length);
-    if (!room && this.waitingCount >= settings.maxWaitingCalls) {
+    const room = this.waitingCount === 0 && this.room.fits(message.body.length);
+    if (!room && (this.waitingCount >= settings.maxWaitingCalls || !this.room.mayWait(message.body.length))) {
       throw failure("OUTBOX_FULL", { event, delivered: "no" });
     }
     const promise = new Promise((resolve, reject) => {
@@ -116,17 +125,33 @@ export class Sender implements Outlet {
   }
 
   admitWaiting(): void {
-    const { waiting } = this;
+    const { waiting, room } = this;
+    room.tidy();
     if (!waiting) return;
-    for (let message = waiting.peek(); message; message = waiting.peek()) {
-      if (message.state === OPEN) {
-        if (!this.hasRoomFor(message.body.length)) return;
-        this.waitingCount--;
-        this.#admit(message);
-      }
-      waiting.shift();
+    const admit = (message: Pending): true => (this.#admit(message), true);
+    waiting.admit((message) => {
+      if (room.fits(message.body.length, true)) return admit(message);
+      room.wakeWhenFits(message.body.length);
+      return false;
+    });
+    const lanes = this.endpoint.queue?.lanes;
+    if (waiting.messages === 0) this.waiting = undefined;
+    else if (lanes?.holdsAnEvent) {
+      const fitsExtra = room.extraRoom();
+      waiting.admitPast(
+        (message) => lanes.held.has(message.lane),
+        (message) => fitsExtra(message) && admit(message),
+      );
     }
-    this.waiting = undefined;
+  }
+
+  unheard(message: Pending): void {
+    const warned = (this.unheardLanes ??= new Set());
+    if (warned.has(message.lane)) return;
+    warned.add(message.lane);
+    const { event } = peekAt(message.body);
+    const text = `The other side has no listener for "${event}", so those messages wait. Add one there, or correct the name.`;
+    this.host.later(() => this.host.raise("warning", new SocketGDError("NO_LISTENER", text, { event })));
   }
 
   /** Gives a message up. It runs no application code; the next flush reports it. */
@@ -136,7 +161,7 @@ export class Sender implements Outlet {
     message.failure = { code, cause };
     if (message.id < 0) {
       message.state = CLOSED;
-      this.waitingCount--;
+      this.waiting?.givenUp(message);
     } else {
       message.needsDone = true;
       this.outbox.close(message);
@@ -242,9 +267,7 @@ export class Sender implements Outlet {
   }
 
   #openMessages(): Pending[] {
-    const waiting = this.waiting?.takeAll().filter((message) => message.state === OPEN) ?? [];
-    this.waiting &&= new Fifo([...waiting]);
-    return this.outbox.openMessages().concat(waiting);
+    return this.outbox.openMessages().concat(this.waiting?.values() ?? []);
   }
 
   #encode(event: string, data: unknown, options: SendOptions | undefined): Pending {
@@ -255,9 +278,8 @@ export class Sender implements Outlet {
   }
 
   #wait(message: Pending): void {
-    const waiting = (this.waiting ??= new Fifo());
-    waiting.push(message);
-    if (waiting.length > ++this.waitingCount * 2 + 1024) this.#openMessages();
+    (this.waiting ??= new WaitingLine()).push(message);
+    this.host.schedule();
   }
 
   #admit(message: Pending): void {

@@ -1,7 +1,8 @@
 // A 1.x sender reads an ack as covering every lower id. So an ack waits for the lower ids that a `handle` handler has,
 // however long that takes. It waits for any other for less than a second, since a listener may never ack.
 import { Fifo } from "../../protocol/fifo.js";
-import { GONE, SEEN, type Inbox, type Incoming } from "../../protocol/inbox.js";
+import type { Inbox } from "../../protocol/inbox.js";
+import { GONE, SEEN, type Incoming } from "../../protocol/incoming.js";
 import type { V1Stream } from "./stream.js";
 
 /** The timer that ends the hold fires at most once in `MIN_TIMER_MS`, and both together stay below a second. */

@@ -1,9 +1,11 @@
 // Takes a 1.x sender's messages into the inbox, and sends their acks. That sender has no window and names no stream.
 // It resends when it pleases, or never, so what has arrived is kept across connections until it is delivered.
+import { markTooLarge } from "../../protocol/arrival.js";
 import { decodeBody, REJECTED, SWEPT, type Outcome } from "../../protocol/codec.js";
 import type { ResetReason } from "../../protocol/endpoint.js";
 import { expectOfPeer, SocketGDError } from "../../protocol/errors.js";
-import { Incoming, QUEUED, SEEN, type Inbox } from "../../protocol/inbox.js";
+import type { Inbox } from "../../protocol/inbox.js";
+import { Incoming, QUEUED, SEEN } from "../../protocol/incoming.js";
 import type { PartHost } from "../part.js";
 import { HeldAcks, HOLD_MS, type AckHost } from "./acks.js";
 import { ACK_EVENT, sizeOfParsed, type V1Packet } from "./format.js";
@@ -47,9 +49,11 @@ export class V1Receiver {
     const earlier = stream.unsettled.get(id);
     if (earlier && !this.#isDueAgain(earlier)) return void inbox.duplicates++;
     if (earlier) inbox.remove(earlier);
-    while (!inbox.canHold(stream)) expectOfPeer(this.#makeRoom(stream, now), "too much is waiting for a listener");
     const redelivered = earlier !== undefined || id <= this.doubtfulThrough;
     const message = new Incoming(stream, id, `${stream.id}:${id}`, event, data, undefined, size, redelivered, now);
+    message.cost += size;
+    if (message.cost > this.host.settings.maxDecodedBytes) markTooLarge(message, this.host.settings.maxDecodedBytes);
+    while (!inbox.canHold(message)) expectOfPeer(this.#makeRoom(stream, now), "too much is waiting for a listener");
     inbox.hold(message);
     acks.arrived(message);
   }

@@ -1,4 +1,5 @@
-import { GONE, InboundStream, QUEUED, type Incoming } from "../../protocol/inbox.js";
+import { hashOf } from "../../protocol/hash.js";
+import { GONE, InboundStream, QUEUED, type Incoming } from "../../protocol/incoming.js";
 import { randomId } from "../random.js";
 
 /** Starts the id that is made up for a 1.x sender, which names no stream. No version 2 id can hold a dot. */
@@ -53,11 +54,4 @@ export function unheardIn(stream: InboundStream | undefined, evenIfHolding: bool
 /** The stream for an id from the store. */
 export function streamFor(id: string): InboundStream {
   return id.startsWith(PREFIX) ? new V1Stream(id) : new InboundStream(id);
-}
-
-/** FNV-1a. */
-function hashOf(text: string): number {
-  let hash = 0x811c9dc5;
-  for (let index = 0; index < text.length; index++) hash = Math.imul(hash ^ text.charCodeAt(index), 0x01000193);
-  return hash;
 }

@@ -16,6 +16,7 @@ const RECEIPT_WAIT_MS = 100;
 
 export interface V1Host extends ReceiverHost {
   readonly idShifts: IdShifts | undefined;
+  hasExpired(message: Pending): boolean;
   /** Gives the message up. */
   unsendable(message: Pending, reason: FailureCode): void;
   transmitted(message: Pending, again: boolean): void;
@@ -47,7 +48,7 @@ export class V1Wire implements Wire {
   }
 
   renewTrialQuota(): void {
-    this.trialQuota &&= { messages: this.host.settings.windowMessages, bytes: this.link.maxFrameBytes };
+    this.trialQuota &&= { messages: this.host.settings.windowMessages, bytes: this.link.frameLimits.maxFrameBytes };
   }
 
   confirmPeer(): void {
@@ -59,7 +60,7 @@ export class V1Wire implements Wire {
     else this.receiver.receive(packet, now);
   }
 
-  transmit(now: number): void {
+  transmit(): void {
     const { queue, host, trialQuota } = this;
     const mark = host.settings.protocol === 1 ? [] : [FALLBACK_MARK];
     while (!trialQuota || (trialQuota.messages > 0 && trialQuota.bytes > 0)) {
@@ -71,7 +72,7 @@ export class V1Wire implements Wire {
       const obstacle = this.link.swallows(event)
         ? "RESERVED_EVENT"
         : this.#isTooLarge(message, payload) && "MESSAGE_TOO_LARGE";
-      if (message.expiresAt !== 0 && message.expiresAt <= now) host.unsendable(message, "EXPIRED");
+      if (host.hasExpired(message)) host.unsendable(message, "EXPIRED");
       else if (!obstacle && this.#trySend(event, payload, ...mark)) this.#markSent(message);
       // Version 2 could carry it, so it waits until the peer is known.
       else if (trialQuota) return;
@@ -144,7 +145,7 @@ export class V1Wire implements Wire {
   #markSent(message: Pending): void {
     this.host.transmitted(message, message.exposed);
     message.exposed = true;
-    this.queue.shift();
+    this.queue.shift(message);
     if (!this.trialQuota) return;
     this.trialQuota.messages--;
     this.trialQuota.bytes -= message.body.length;

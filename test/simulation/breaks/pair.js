@@ -6,7 +6,7 @@ export const PAIR_BREAKS = [
     ["if (stream.settled.has(id)) {", "if (false) {"],
     "network faults", 1, /^(delivered after ack|unflagged repeat)/),
   breakOf("a running handler is started again", "protocol/inbox.ts",
-    ["earlier.state === SEEN && earlier.session", "earlier.session"],
+    ["if (earlier.state === SEEN) {", "if (true) {"],
     "network faults", 1, /^handler started twice/),
   breakOf("a reply is never dropped", "protocol/inbox.ts",
     ["this.dropReplies(stream, done);", ""],
@@ -61,6 +61,6 @@ export const PAIR_BREAKS = [
     ["this.openBytes -= message.body.length;\n    this.closing", "this.closing"],
     "restarts", 1, /^error: socketgd broke a rule/),
   breakOf("a handler's concurrency is ignored", "transport/receiving/dispatcher.ts",
-    ["route.running >= route.concurrency || route.hasWaiting", "false"],
+    ["!this.#hasRoomIn(route) || route.hasWaiting", "false"],
     "restarts", 1, /^over concurrency/),
 ];

@@ -13,7 +13,7 @@ export class Socket {
   /** A socket with a `handshake` is the server's. */
   constructor(life, handshake) {
     this.life = life;
-    const engine = { close: () => this.connection?.close(this, "transport close") };
+    const engine = { maxPayload: 1_000_000, close: () => this.connection?.close(this, "transport close") };
     if (handshake) Object.assign(this, { conn: engine, handshake });
     else this.io = { engine };
   }

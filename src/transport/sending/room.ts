@@ -1,0 +1,61 @@
+// Whether a message may enter the outbox now, by the outbox's own limits and by the memory that it shares with others.
+import type { Allowances } from "../../protocol/allowance.js";
+import type { Limits } from "../../protocol/limits.js";
+import { OPEN, type Outbox } from "../../protocol/outbox.js";
+import type { Pending } from "./pending.js";
+
+/** What an own message takes in memory apart from its body, with a promise that waits for it. */
+const PENDING_BYTES = 600;
+
+export class OutboxRoom {
+  /** Messages that were let in beyond the limits, past an event that the receiver holds back. */
+  private extra: Pending[] | undefined;
+
+  constructor(
+    private readonly outbox: Pick<Outbox<Pending>, "openCount" | "openBytes">,
+    private readonly limits: Limits,
+    private readonly allowances: Allowances | undefined,
+  ) {}
+
+  get cost(): number {
+    return this.costOf(this.outbox.openCount, this.outbox.openBytes);
+  }
+
+  costOf(messages: number, bytes: number): number {
+    return messages * PENDING_BYTES + bytes * (this.allowances?.copies ?? 1);
+  }
+
+  /** A message that `hasWaited` is in memory already, so an empty outbox always takes it. */
+  fits(bytes: number, hasWaited = false): boolean {
+    const { openCount, openBytes } = this.outbox;
+    const { limits, allowances } = this;
+    if (openCount >= limits.maxPendingMessages || openBytes + bytes > limits.maxPendingBytes) return false;
+    return (
+      !allowances || (hasWaited && openCount === 0) || allowances.outgoing.admits(this.cost, this.costOf(1, bytes))
+    );
+  }
+
+  mayWait(bytes: number): boolean {
+    return this.allowances?.outgoing.bears(this.costOf(1, bytes)) ?? true;
+  }
+
+  wakeWhenFits(bytes: number): void {
+    this.allowances?.outgoing.waitFor(this.cost, this.costOf(1, bytes));
+  }
+
+  /** Returns a function that counts a message as extra, if there is room for it. The room is a window. */
+  extraRoom(): (message: Pending) => boolean {
+    const extra = (this.extra = this.extra?.filter(({ state }) => state === OPEN) ?? []);
+    let bytes = extra.reduce((sum, { body }) => sum + body.length, 0);
+    return (message) => {
+      if (extra.length >= this.limits.windowMessages || bytes >= this.limits.windowBytes) return false;
+      bytes += message.body.length;
+      return extra.push(message) > 0;
+    };
+  }
+
+  /** Lets go of the extra messages once all of them are settled. */
+  tidy(): void {
+    while (this.extra && this.extra.at(-1)?.state !== OPEN) if (!this.extra.pop()) this.extra = undefined;
+  }
+}
