@@ -79,7 +79,7 @@ describe("identity", () => {
     expect(codesOf(ann.seen.error)).toEqual(["REFUSED"]);
     expect(ann.seen.error[0][0].message).not.toContain("hunter2");
     expect(codesOf(node.seen[kind])).toEqual([code]);
-    expect(node.hub.stats()).toEqual({ peers: 0, connected: 0, pending: 0, waitingSockets: 0 });
+    expect(node.hub.stats()).toMatchObject({ peers: 0, connected: 0, pending: 0, waitingSockets: 0, memoryBytes: 0 });
     expect(ann.gd.stats().pending).toBe(1);
   });
 

@@ -3,10 +3,18 @@ import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 import fc from "fast-check";
 import { describe, expect, it, onTestFinished, vi } from "vitest";
-import * as page from "../../browser/msgpack/index.js";
-import * as node from "../../src/protocol/msgpack.js";
+import * as pageCodec from "../../browser/msgpack/index.js";
+import { scan, scanBundle } from "../../src/protocol/decode.js";
+import * as nodeCodec from "../../src/protocol/msgpack.js";
 import { hex } from "../protocol/bytes.js";
 import { LARGE_PAYLOADS, payload } from "./payloads.js";
+
+/** As src/protocol/decode.ts uses a codec: the scan comes first. */
+const withScan = (codec) => ({
+  ...codec,
+  decode: (bytes) => ({ levels: scan(bytes).levels, value: codec.unpackScanned(bytes, false) }),
+});
+const [page, node] = [pageCodec, nodeCodec].map(withScan);
 
 const around = (edges, steps) => edges.flatMap((edge) => steps.map((step) => edge + step));
 
@@ -83,7 +91,7 @@ describe("the page's MessagePack", () => {
   it("carries text without TextEncoder and TextDecoder, as in Jest's jsdom", async () => {
     onTestFinished(() => void vi.unstubAllGlobals());
     vi.stubGlobal("TextEncoder", undefined).stubGlobal("TextDecoder", undefined).resetModules();
-    const { pack, decode } = await import("../../browser/msgpack/index.js");
+    const { pack, decode } = withScan(await import("../../browser/msgpack/index.js"));
     expect(pack).not.toBe(page.pack);
     const texts = ["grüße 🙂", "a".repeat(300)];
     expect([...pack(texts)]).toEqual([...node.pack(texts)]);
@@ -117,10 +125,11 @@ describe("the page's MessagePack", () => {
     const same = (header, values) => {
       const bodies = values.map((value) => node.pack(value));
       const bytes = page.bundle(header, bodies);
-      expect(page.decodeBundle(bytes)).toEqual(node.decodeBundle(bytes));
-      const opened = page.unbundle(bytes);
-      expect(opened.header).toEqual(header);
-      expect(opened.bodies.map((body) => Uint8Array.from(body))).toEqual(bodies);
+      expect(Buffer.compare(bytes, node.bundle(header, bodies))).toBe(0);
+      expect(page.decode(bytes)).toEqual(node.decode(bytes));
+      expect(page.decode(bytes).value[0]).toEqual(header);
+      const { offsets } = scanBundle(bytes);
+      expect(bodies.map((_, at) => Uint8Array.from(bytes.subarray(offsets[at + 1], offsets[at + 2])))).toEqual(bodies);
     };
     fc.assert(fc.property(payload, fc.array(payload, { maxLength: 3 }), same), { numRuns: 300 });
   });

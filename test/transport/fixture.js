@@ -2,6 +2,7 @@
 import { createServer } from "node:http";
 import { Server } from "socket.io";
 import { io as connect } from "socket.io-client";
+import { io as connectV44 } from "socket.io-client-v4.4";
 import connectV2 from "socket.io-client-v2";
 import ServerV2 from "socket.io-v2";
 import { SocketGD } from "socketgd";
@@ -80,7 +81,7 @@ class Rig {
 
   dial(url, { version = 4, ...options } = {}) {
     const quick = { reconnectionDelay: 5, reconnectionDelayMax: 20, forceNew: true, transports: ["websocket"] };
-    const socket = (version === 2 ? connectV2 : connect)(url, { ...quick, ...options });
+    const socket = ({ 2: connectV2, 4.4: connectV44 }[version] ?? connect)(url, { ...quick, ...options });
     this.#cleanups.push(() => socket.disconnect());
     return socket;
   }

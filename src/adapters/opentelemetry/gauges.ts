@@ -12,7 +12,18 @@ interface Group {
   readonly attributes: Attributes;
   /** The references are weak, because a SocketGD does not announce its end, and a server may make very many. */
   readonly sources: Set<WeakRef<Source>>;
+  hasHadHub?: boolean;
 }
+
+/** What only a hub has. */
+const HUB_LEVELS = {
+  memoryBytes: ["socketgd.memory.usage", "By", "The estimated use of the memory budget"],
+  maxMemoryBytes: ["socketgd.memory.limit", "By", "The memory budget"],
+  slowedPeers: ["socketgd.peers.slowed", "{peer}", "Peers that wait for memory, or for room in their outbox"],
+  rateLimitedPeers: ["socketgd.peers.rate_limited", "{peer}", "Peers whose messages wait for the rate limit"],
+} as const;
+
+type HubLevel = keyof typeof HUB_LEVELS;
 
 export class Gauges {
   readonly #groups = new Map<string, Group>();
@@ -20,6 +31,7 @@ export class Gauges {
   readonly #pending: Observable;
   readonly #peers: Observable;
   readonly #connections: Observable;
+  readonly #hubLevels = new Map<HubLevel, Observable>();
 
   constructor(meter: Meter) {
     const level = (name: string, unit: string, description: string): Observable =>
@@ -27,7 +39,10 @@ export class Gauges {
     this.#pending = level("socketgd.messages.pending", "{message}", "Own messages that are not settled");
     this.#peers = level("socketgd.peers", "{peer}", "Peers in memory");
     this.#connections = level("socketgd.connections", "{connection}", "Peers that have a connected socket");
-    const gauges = [this.#pending, this.#peers, this.#connections];
+    for (const [key, [name, unit, description]] of Object.entries(HUB_LEVELS)) {
+      this.#hubLevels.set(key as HubLevel, level(name, unit, description));
+    }
+    const gauges = [this.#pending, this.#peers, this.#connections, ...this.#hubLevels.values()];
     meter.addBatchObservableCallback((result) => this.#report(result), gauges);
   }
 
@@ -44,7 +59,9 @@ export class Gauges {
   }
 
   #report(result: BatchObservableResult): void {
-    for (const [key, { attributes, sources }] of this.#groups) {
+    for (const [key, group] of this.#groups) {
+      const { attributes, sources } = group;
+      const hubs: HubStats[] = [];
       let [pending, peers, connections] = [0, 0, 0];
       for (const reference of sources) {
         const stats = reference.deref()?.stats();
@@ -52,6 +69,13 @@ export class Gauges {
         pending += stats.pending;
         peers += "peers" in stats ? stats.peers : 1;
         connections += Number(stats.connected);
+        if ("peers" in stats) hubs.push(stats);
+      }
+      group.hasHadHub ||= hubs.length > 0;
+      for (const [level, gauge] of group.hasHadHub ? this.#hubLevels : []) {
+        const sum = hubs.reduce((total, stats) => total + stats[level], 0);
+        // A budget of Infinity is no number that a collector takes.
+        if (Number.isFinite(sum)) result.observe(gauge, sum, attributes);
       }
       result.observe(this.#pending, pending, attributes);
       result.observe(this.#peers, peers, attributes);

@@ -1,9 +1,10 @@
 // Warns of messages that nobody answers, once for each event, and keeps an `on` listener that does not ack from
 // shutting the window. Its messages stay unacked; they only stop counting against the window.
+import { elapsedOn } from "../../common/clock.js";
 import { SocketGDError } from "../../protocol/errors.js";
 import type { Inbox } from "../../protocol/inbox.js";
 import { RUNNING, SEEN, type Incoming } from "../../protocol/incoming.js";
-import type { Intake } from "../../protocol/intake.js";
+import { PATIENCE_MS, type Intake } from "../../protocol/intake.js";
 import type { PartHost } from "../part.js";
 import type { Routes } from "./routes.js";
 
@@ -25,8 +26,8 @@ export class Stalls {
   /** Holds one overdue message for each event. Until that is acked, none of the event's is waited for. */
   private overdue: Map<string, Incoming> | undefined;
 
-  /** The events whose listeners have acked after returning. */
-  private lateAckers: Set<string> | undefined;
+  /** The events whose listeners have acked a message that had long been waiting. */
+  private slowAckers: Set<string> | undefined;
 
   constructor(
     private readonly host: StallsHost,
@@ -48,7 +49,7 @@ export class Stalls {
 
   /** Whether the message's listener can be expected to ack it. */
   willAck({ event, stalled }: Incoming): boolean {
-    return !stalled && (this.host.settings.ackMode === "auto" || this.lateAckers?.has(event) === true);
+    return !stalled && (this.host.settings.ackMode === "auto" || this.slowAckers?.has(event) === true);
   }
 
   heldUp(message: Incoming, idleSince: number, now: number): void {
@@ -56,7 +57,9 @@ export class Stalls {
   }
 
   answered(message: Incoming, isLateAck: boolean): void {
-    if (isLateAck) (this.lateAckers ??= new Set()).add(message.event);
+    if (isLateAck && elapsedOn(this.host.settings.clock) - message.arrivedAt >= PATIENCE_MS) {
+      (this.slowAckers ??= new Set()).add(message.event);
+    }
     this.shutAt = undefined;
     if (this.overdue?.get(message.event) === message) this.overdue.delete(message.event);
   }
