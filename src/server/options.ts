@@ -5,6 +5,9 @@ import { defaultMemoryBytes, MemoryBudget } from "./memory/budget.js";
 import { OwnStore } from "./own-store.js";
 
 const HOUR_MS = 3_600_000;
+/** Of `maxMemoryBytes`, and beside it: the early messages of sockets with no name, and of those whose peers load. */
+const UNIDENTIFIED_SHARE = 1 / 16;
+const LOADING_SHARE = 1 / 8;
 
 export interface HubLimits {
   /** All that peers can make this node hold. The default is half of the heap's limit. */
@@ -22,6 +25,9 @@ export interface HubLimits {
   readonly maxWaitingSockets: number;
   /** Messages kept for all sockets that `identify` has not answered yet. One socket may use a sixteenth. */
   readonly maxUnidentifiedBytes: number;
+  /** Calls of `identify` in progress. Further sockets wait in a queue. */
+  readonly maxIdentifyCalls: number;
+  /** Counts from the call, not from the queue. */
   readonly identifyTimeoutMs: number;
   /** How long `close` waits for running handlers. */
   readonly closeGraceMs: number;
@@ -36,6 +42,7 @@ const DEFAULT_HUB_LIMITS: HubLimits = {
   maxAbsentBytes: 512 * 1024 * 1024,
   maxWaitingSockets: 10_000,
   maxUnidentifiedBytes: 64 * 1024 * 1024,
+  maxIdentifyCalls: 100,
   identifyTimeoutMs: 10_000,
   closeGraceMs: 5000,
 };
@@ -43,7 +50,10 @@ const DEFAULT_HUB_LIMITS: HubLimits = {
 export type Identify<Socket = SocketLike> = (socket: Socket, clientId: string) => string | PromiseLike<string>;
 
 export interface HubOptions<Socket = SocketLike> extends TransportOptions, Partial<HubLimits> {
-  /** Returns the peer's name; throwing refuses the socket. Without it, the name is a hash of `clientId`. */
+  /**
+   * Returns the peer's name; throwing refuses the socket. After a network error, a timeout or an error whose `retry` is
+   * true, the client tries again. Without `identify`, the name is a hash of `clientId`.
+   */
   readonly identify?: Identify<Socket>;
   /** Whether a name is a guest's. What a guest's client has stored follows it to whoever it is identified as next. */
   readonly isGuest?: (name: string) => boolean;
@@ -58,6 +68,8 @@ export interface HubSettings extends Settings, HubLimits {
   readonly isGuest: HubOptions["isGuest"];
   /** How often a connected peer renews its retention, and how often the store is searched for expired ones. */
   readonly renewMs: number;
+  /** Messages kept for all sockets whose peers are loading. */
+  readonly maxLoadingBytes: number;
 }
 
 export function hubSettingsFrom(options: HubOptions): HubSettings {
@@ -67,6 +79,9 @@ export function hubSettingsFrom(options: HubOptions): HubSettings {
   for (const name of names) if (options[name] !== undefined) limits[name] = requireLimit(name, options[name]);
   if (options.identify !== undefined) requireFunction(options.identify, "identify option");
   if (options.isGuest !== undefined) requireFunction(options.isGuest, "isGuest option");
+  if (options.maxUnidentifiedBytes === undefined) {
+    limits.maxUnidentifiedBytes = Math.min(limits.maxUnidentifiedBytes, limits.maxMemoryBytes * UNIDENTIFIED_SHARE);
+  }
   const renewMs = Math.min(limits.retentionMs / 4, HOUR_MS);
   const memory = new MemoryBudget(limits.maxMemoryBytes, settings.clock);
   return {
@@ -82,5 +97,6 @@ export function hubSettingsFrom(options: HubOptions): HubSettings {
     // The transport finds this class by itself only from Node 20.16 on.
     Context: AsyncResource,
     renewMs,
+    maxLoadingBytes: Math.max(limits.maxMemoryBytes * LOADING_SHARE, limits.maxUnidentifiedBytes),
   };
 }

@@ -1,7 +1,7 @@
 // Takes a socket from its connection to a name. It holds what the socket sends meanwhile, within limits, and ends in
 // one of three ways: the socket passes to its peer, is turned away to try again, or is refused for good.
 import type { Cancel } from "../../common/clock.js";
-import { isThenable } from "../../common/retry.js";
+import { backoffMs, isThenable } from "../../common/retry.js";
 import {
   ACK_EVENT,
   answerCallback,
@@ -15,18 +15,27 @@ import {
   readFrame,
   readV1,
   requireName,
+  sizeOfParsed,
   SocketGDError,
   SocketLink,
   transition,
 } from "../../transport/hosting.js";
 import type { Hello, LinkSink, SocketLike, Transitions } from "../../transport/hosting.js";
 import type { HubNode } from "../node.js";
+import { IdentifyQueue, type IdentifyCaller } from "./identify-queue.js";
 import { hashOf } from "./identity.js";
+import { mayPass } from "./passing-failures.js";
 import { PlainMessages } from "./plain-messages.js";
+import { TurnAwayWarnings } from "./turn-away-warnings.js";
 
 /** In handshake timeouts: how long a socket may say nothing before it is taken for a 1.x client that only listens. */
 const SILENCE_PATIENCE = 3;
 const SOCKETS_PER_BUDGET = 16;
+/** A hello up to this size is not counted, so that a client is let in however little room others have left. */
+const USUAL_HELLO_BYTES = 8192;
+const MAX_DEFERRAL_MS = 5000;
+/** Of the longest deferral. */
+const FIRST_DEFERRAL_SHARE = 1 / 5;
 
 /** A socket that `identify` has named. */
 export interface Client {
@@ -46,14 +55,22 @@ export class Admissions {
   readonly open = new Set<Admission>();
   /** This many of them wait for `identify` or for the store. */
   waiting = 0;
-  unidentifiedBytes = 0;
+  /** Early messages of the sockets that have no name yet, and of those whose peers load. */
+  readonly bytes = { unidentified: 0, loading: 0 };
   connections = 0;
+  /** Calls of `identify` in a row that failed in a way that may pass. */
+  failures = 0;
+  readonly queue: IdentifyQueue;
+  readonly warnings: TurnAwayWarnings;
 
   /** `identified` has to load the peer, and then end the admission. */
   constructor(
     readonly node: HubNode,
     readonly identified: (name: string, admission: Admission) => void,
-  ) {}
+  ) {
+    this.queue = new IdentifyQueue(node);
+    this.warnings = new TurnAwayWarnings(node);
+  }
 
   begin(socket: SocketLike, silenceMs?: number): Admission | undefined {
     if (!socket.connected) return undefined;
@@ -69,17 +86,21 @@ export class Admissions {
   }
 }
 
-type AdmissionState = { readonly is: "listening" | "identifying" | "loading" | "over" };
+type AdmissionState = { readonly is: "listening" | "queued" | "identifying" | "deferred" | "loading" | "over" };
 
 const TRANSITIONS: Transitions<AdmissionState> = {
   // The socket has said nothing that shows which protocol it speaks.
-  listening: ["identifying", "over"],
-  identifying: ["loading", "over"],
+  listening: ["queued", "over"],
+  // It waits for a place among the calls of `identify`, with no timeout.
+  queued: ["identifying", "over"],
+  identifying: ["loading", "deferred", "over"],
+  // `identify` failed in a way that may pass, and the socket is turned away after a pause.
+  deferred: ["over"],
   loading: ["over"],
   over: [],
 };
 
-export class Admission implements LinkSink {
+export class Admission implements LinkSink, IdentifyCaller {
   readonly link: SocketLink;
   hello: Hello | undefined;
   readonly early = new EarlyPackets();
@@ -90,7 +111,9 @@ export class Admission implements LinkSink {
   private readonly order: number;
   private state: AdmissionState = { is: "listening" };
   private holdsPlain = true;
+  private helloBytes = 0;
   private countedBytes = 0;
+  private countedAs: keyof Admissions["bytes"] = "unidentified";
   private stopTimer: Cancel | undefined;
 
   constructor(
@@ -101,7 +124,7 @@ export class Admission implements LinkSink {
     const { clock, protocol } = (this.node = all.node).settings;
     this.order = all.connections++;
     this.link = new SocketLink(socket, this);
-    this.plain = new PlainMessages(this.link);
+    this.plain = new PlainMessages(this.link, () => this.holdsPlain);
     all.open.add(this);
     // The second wait lets a hello be read that came while the event loop was blocked.
     const identifyUnlessHeard = (): void => void (this.stopTimer = clock.after(1, () => this.identify()));
@@ -134,7 +157,11 @@ export class Admission implements LinkSink {
       for (const [event, args] of this.plain.messages) next?.holdPlain(event, args);
       return next?.greet(hello);
     }
+    // A hello is kept with its unknown keys, which can be of any size.
+    this.helloBytes = Math.max(sizeOfParsed(hello) - USUAL_HELLO_BYTES, 0);
+    if (this.helloBytes > 0 && this.heldBytes > this.maxBytes) return this.overloaded("maxUnidentifiedBytes");
     this.hello = hello;
+    this.countBytes();
     this.identify();
   }
 
@@ -161,6 +188,7 @@ export class Admission implements LinkSink {
     if (this.state.is !== "listening") this.all.waiting--;
     this.moveTo({ is: "over" });
     this.plain.stop();
+    this.all.queue.remove(this);
     this.all.open.delete(this);
   }
 
@@ -177,7 +205,7 @@ export class Admission implements LinkSink {
 
   overloaded(limit: string): void {
     const text = `A socket was turned away at ${limit}, and will try again. Raise it, or add a node.`;
-    this.node.raise("warning", new SocketGDError("REFUSED", text));
+    this.all.warnings.raise(limit, text);
     this.turnAway();
   }
 
@@ -188,7 +216,25 @@ export class Admission implements LinkSink {
     this.link.socket.disconnect();
   }
 
-  /** Each state has a timer of its own, and only the first two count against `maxUnidentifiedBytes`. */
+  callIdentify(): PromiseLike<void> | undefined {
+    const { identify, identifyTimeoutMs, clock } = this.node.settings;
+    this.moveTo({ is: "identifying" });
+    const clientId = this.hello?.clientId ?? randomId(16);
+    try {
+      const name = identify ? identify(this.link.socket, clientId) : hashOf(clientId);
+      if (!isThenable(name)) return void this.named(name, clientId);
+      if (this.isOpen) this.stopTimer = clock.after(identifyTimeoutMs, () => this.overloaded("identifyTimeoutMs"));
+      // A thenable's own `then` need not return anything.
+      return Promise.resolve(name).then(
+        (resolved) => this.named(resolved, clientId),
+        (error) => this.failed(error),
+      );
+    } catch (error) {
+      return void this.failed(error);
+    }
+  }
+
+  /** Each state has a timer of its own. */
   private moveTo(next: AdmissionState): void {
     this.state = transition(TRANSITIONS, this.state, next, this.node);
     this.stopTimer?.();
@@ -204,15 +250,23 @@ export class Admission implements LinkSink {
   /** What this socket's early messages may take up in all. */
   private get maxBytes(): number {
     const { maxUnidentifiedBytes, maxHeldBytes } = this.node.settings;
-    if (this.state.is === "loading") return maxHeldBytes;
-    const room = maxUnidentifiedBytes - this.all.unidentifiedBytes;
+    if (this.state.is === "loading") return Math.min(this.countedBytes + this.loadingRoom, maxHeldBytes);
+    const room = maxUnidentifiedBytes - this.all.bytes.unidentified;
     return Math.min(this.countedBytes + room, maxUnidentifiedBytes / SOCKETS_PER_BUDGET);
+  }
+
+  private get heldBytes(): number {
+    return this.early.bytes + this.plain.bytes + this.helloBytes;
+  }
+
+  private get loadingRoom(): number {
+    return this.node.settings.maxLoadingBytes - this.all.bytes.loading;
   }
 
   // Closing the connection would bring none of them back: nobody repeats a plain message.
   private holdPlain(event: string, args: unknown[]): void {
     if (!this.holdsPlain || event === ACK_EVENT) return;
-    if (this.plain.add(event, args, this.maxBytes - this.early.bytes)) return this.countBytes();
+    if (this.plain.add(event, args, this.maxBytes - this.early.bytes - this.helloBytes)) return this.countBytes();
     this.holdsPlain = false;
     const text = "Plain messages that came before a socket's peer was ready were dropped. Raise maxUnidentifiedBytes.";
     this.node.raise("warning", new SocketGDError("REFUSED", text));
@@ -228,30 +282,19 @@ export class Admission implements LinkSink {
 
   private identify(): void {
     if (this.state.is !== "listening") return;
-    const { identify, maxWaitingSockets, identifyTimeoutMs, clock } = this.node.settings;
-    if (this.all.waiting >= maxWaitingSockets) return this.overloaded("maxWaitingSockets");
+    if (this.all.waiting >= this.node.settings.maxWaitingSockets) return this.overloaded("maxWaitingSockets");
     this.all.waiting++;
-    this.moveTo({ is: "identifying" });
+    this.moveTo({ is: "queued" });
     if (this.hello) {
       this.holdsPlain = true;
       // The notice keeps the client from trying the 1.x wire meanwhile.
       this.link.sendFrame(encodeNotice("wait"));
     }
-    const clientId = this.hello?.clientId ?? randomId(16);
-    try {
-      const name = identify ? identify(this.link.socket, clientId) : hashOf(clientId);
-      if (!isThenable(name)) return this.named(name, clientId);
-      if (this.isOpen) this.stopTimer = clock.after(identifyTimeoutMs, () => this.overloaded("identifyTimeoutMs"));
-      name.then(
-        (resolved) => this.named(resolved, clientId),
-        (error) => this.denied(error),
-      );
-    } catch (error) {
-      this.denied(error);
-    }
+    if (this.isOpen) this.all.queue.add(this);
   }
 
   private named(name: string, clientId: string): void {
+    this.all.failures = 0;
     if (!this.isOpen) return;
     try {
       requireName(name, "name that identify returns");
@@ -259,14 +302,31 @@ export class Admission implements LinkSink {
       this.node.raise("error", error as SocketGDError);
       return this.refuse("identify returned no usable name");
     }
+    if (this.countedBytes > this.loadingRoom) return this.overloaded("maxMemoryBytes");
     this.moveTo({ is: "loading" });
     this.nameIsMadeUp = !this.hello && (!this.node.settings.identify || name.includes(clientId));
     this.all.identified(name, this);
   }
 
-  // The error's text may hold what the server knows, so only the server hears it.
-  private denied(cause: unknown): void {
+  private failed(cause: unknown): void {
     if (!this.isOpen) return;
+    if (mayPass(cause)) this.defer(cause);
+    else this.deny(cause);
+  }
+
+  /** socket.io's backoff starts afresh with each connection that opens, so the hub has to do the waiting. */
+  private defer(cause: unknown): void {
+    const { clock, identifyTimeoutMs } = this.node.settings;
+    const maxRetryDelayMs = Math.min(identifyTimeoutMs / 2, MAX_DEFERRAL_MS);
+    const backoff = { minRetryDelayMs: maxRetryDelayMs * FIRST_DEFERRAL_SHARE, maxRetryDelayMs };
+    this.moveTo({ is: "deferred" });
+    this.stopTimer = clock.after(backoffMs(++this.all.failures, backoff), () => this.turnAway());
+    const text = `identify failed, so a socket is turned away, and will try again: ${messageOf(cause)}.`;
+    this.all.warnings.raise("identify", text, cause);
+  }
+
+  // The error's text may hold what the server knows, so only the server hears it.
+  private deny(cause: unknown): void {
     const warning = new SocketGDError("REFUSED", `identify refused a socket: ${messageOf(cause)}`, { cause });
     this.node.events.emit("warning", warning);
     this.refuse("identify did not accept it. Check the credentials, then connect again.");
@@ -274,10 +334,11 @@ export class Admission implements LinkSink {
 
   private countBytes(): void {
     const { all, state } = this;
-    const bytes = state.is === "listening" || state.is === "identifying" ? this.early.bytes + this.plain.bytes : 0;
-    all.unidentifiedBytes += bytes - this.countedBytes;
-    this.countedBytes = bytes;
-    if (all.unidentifiedBytes < 0 || all.waiting < 0) this.node.broken("an admission gives back only what it took");
+    all.bytes[this.countedAs] -= this.countedBytes;
+    if (all.bytes[this.countedAs] < 0 || all.waiting < 0) this.node.broken("an admission gives back only what it took");
+    this.countedAs = state.is === "loading" ? "loading" : "unidentified";
+    this.countedBytes = state.is === "over" ? 0 : this.heldBytes;
+    all.bytes[this.countedAs] += this.countedBytes;
   }
 
   private guard(take: () => void): void {

@@ -29,13 +29,14 @@ export class PlainMessages {
   /** Ends the listening for further event names. */
   readonly stop: () => void;
 
-  constructor(link: SocketLink) {
+  /** A name that is listened for takes memory too, so none is added unless `isHolding`. */
+  constructor(link: SocketLink, isHolding: () => boolean) {
     const socket: SocketLink["socket"] & ServerSocket = link.socket;
     let names = 0;
     this.stop = spyOn(socket, (event) => {
       // What the application hears on the socket itself is not lost.
       if (typeof event !== "string" || isReserved(event) || socket.listenerCount?.(event)) return;
-      if (names++ < MAX_EVENT_NAMES) link.listen(event);
+      if (isHolding() && names++ < MAX_EVENT_NAMES) link.listen(event);
     });
   }
 

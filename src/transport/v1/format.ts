@@ -1,5 +1,4 @@
 // What the 1.x wire puts in a socket.io event. docs/protocol.md has the table.
-import { Carriable } from "../../protocol/carriable.js";
 import { expectOfPeer, SocketGDError } from "../../protocol/errors.js";
 import { MAX_NESTING_LEVELS } from "../../protocol/limits.js";
 
@@ -44,15 +43,44 @@ export function textOf(value: unknown): string {
   }
 }
 
-/** Roughly what a value that socket.io has parsed takes up. */
-export function sizeOfParsed(value: unknown): number {
-  const carriable = new Carriable(MAX_NESTING_LEVELS);
-  try {
-    carriable.from(value, "", 0);
-  } catch {
-    expectOfPeer(false, "a 1.x message nests too deep");
-  }
-  return carriable.sizeHint;
+/** What V8 takes for each, in bytes. test/transport/parsed-size.test.js holds the sum to the real heap. */
+const HEAP = { slot: 8, number: 16, text: 20, array: 48, object: 56, shape: 120, indexed: 200, binary: 200 };
+/** Properties beyond which an object is a hash table, with larger slots. */
+const MAX_FAST_KEYS = 127;
+
+function sizeOfText(text: string): number {
+  return HEAP.text + text.length * (/[\u0100-\uffff]/.test(text) ? 2 : 1);
+}
+
+/** Roughly the heap that a value takes once socket.io has parsed it, which can be twenty times its text. */
+export function sizeOfParsed(parsed: unknown): number {
+  // Objects with the same keys in the same order share their shape, and the keys' text.
+  let keyBefore: Map<string, string> | undefined;
+  const sizeOf = (value: unknown, level: number): number => {
+    if (typeof value === "string") return sizeOfText(value);
+    if (typeof value === "number") return value === (value | 0) ? 0 : HEAP.number;
+    if (typeof value !== "object" || !value) return 0;
+    if (ArrayBuffer.isView(value) || value instanceof ArrayBuffer) return HEAP.binary + value.byteLength;
+    expectOfPeer(level < MAX_NESTING_LEVELS, "a 1.x message nests too deep");
+    if (Array.isArray(value)) {
+      return value.reduce<number>((bytes, element) => bytes + HEAP.slot + sizeOf(element, level + 1), HEAP.array);
+    }
+    const keys = Object.keys(value);
+    // Keys that are whole numbers come first, and have a table of their own.
+    let bytes = HEAP.object + (keys.length > 0 && /^\d/.test(keys[0]) ? HEAP.indexed : 0);
+    let before = "";
+    for (const key of keys) {
+      if (keys.length > MAX_FAST_KEYS) bytes += HEAP.array + sizeOfText(key);
+      else if ((keyBefore ??= new Map<string, string>()).get(key) !== before) {
+        keyBefore.set(key, before);
+        bytes += HEAP.shape + sizeOfText(key);
+      }
+      bytes += HEAP.slot + sizeOf((value as Record<string, unknown>)[key], level + 1);
+      before = key;
+    }
+    return bytes;
+  };
+  return sizeOf(parsed, 0);
 }
 
 /** 1.x packets that came before there was anybody to take them. The sender would not repeat them by itself. */

@@ -82,6 +82,7 @@ export const ACTIONS = {
   reload: onClient((client, step) => client.reload(step)),
 
   storeFault: (world, step) => world.store.faults.aim(step),
+  identifyFault: (world, { fate, times }) => world.identifyFates.push(...Array(times).fill(fate)),
   outage: startOutage,
   loseHints: (world, { ms }) => world.store.faults.loseHints(ms),
   troubleName: (world, { name }) => {

@@ -13,6 +13,7 @@ const LONGEST_TTL_MS = 2 * 3_600_000;
 export async function end(world) {
   const { faults } = world.store;
   faults.stop();
+  world.identifyFates = [];
   for (const stage of [settleWhileTroubleLasts, expireWhileTroubleLasts, expireTheRest, closeHubs, checkWhatIsLeft]) {
     if (!world.breach) await stage(world);
   }

@@ -1,5 +1,6 @@
 import { createHub } from "socketgd/server";
 import { EVENT, handlerFor, reporterFor, send } from "./application.js";
+import { identifyFor } from "./identify.js";
 import { ROOMS } from "./names.js";
 import { Stay } from "./stay.js";
 
@@ -32,7 +33,7 @@ export class HubProcess {
       ...setting.hub,
       store: store.facadeFor(this),
       clock: this.#freezable(time.clockFor(this)),
-      identify: (socket) => this.#identify(socket),
+      identify: identifyFor(world, this),
     }));
     hub.on("peer", (peer) => this.dead || this.#serve(peer));
     hub.on("undeliverable", reporterFor(world, this));
@@ -175,13 +176,6 @@ export class HubProcess {
     const { ledger, store } = this.world;
     const message = ledger.open({ ...about, sender: this, isUpward: false, isAfterClose: this.closing });
     send(this.world, target, message, ({ name }) => store.history.hasWritten(name, message.data));
-  }
-
-  #identify({ handshake }) {
-    const { random, setting } = this.world;
-    if (!setting.identifyMs) return handshake.auth.user;
-    const delayMs = random.below(setting.identifyMs);
-    return new Promise((resolve) => this.world.arrive(this, delayMs, () => resolve(handshake.auth.user)));
   }
 
   #serve(peer) {

@@ -21,6 +21,7 @@ const EXERCISED = {
   "one bad name": ["fail before", "room outcome"],
   "slow replies": ["lost hint"],
   "every fault": ["kill", "late", "takeover", "OUTBOX_FULL", "CLOSED"],
+  "identify faults": ["identify throws", "identify rejects", "identify is late", "identify hangs", "last place"],
 };
 const ALWAYS_EXERCISED = ["ack", "stored", "dead letter", "EXPIRED", "ABORTED", "REJECTED"];
 

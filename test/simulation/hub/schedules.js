@@ -36,6 +36,11 @@ export const MIXES = {
       ...{ troubleName: 0.1, nameOutage: 0.3, login: 0.5, kick: 0.3, freeze: 0.5, faultAtWithdrawal: 0.2 },
     },
   },
+  "identify faults": {
+    weights: { ...SENDS, ...MOVES, move: 6, identifyFault: 5, storm: 3, close: 0.5 },
+    retentionMs: 200_000,
+    boundsIdentify: true,
+  },
 };
 
 const STORE_CALLS = [
@@ -43,9 +48,10 @@ const STORE_CALLS = [
   ...["forget", "write room", "write rooms-of", "write room-repairs", "scan room", "scan rooms-of"],
   ...["write dead-letters", "write replies", "scan replies"],
 ];
+const IDENTIFY_FATES = ["identify throws", "identify rejects", "identify is late", "identify hangs"];
 const FAILURES = ["fail before", "fail after", "late"];
 
-function settingFor({ isCramped, retentionMs }, random, seed) {
+function settingFor({ isCramped, retentionMs, boundsIdentify }, random, seed) {
   const cramped = isCramped ?? random.chance(0.15);
   return {
     seed,
@@ -63,6 +69,7 @@ function settingFor({ isCramped, retentionMs }, random, seed) {
       closeGraceMs: random.pick([50, 500]),
       ...(cramped && { maxPendingMessages: random.between(1, 3) }),
       ...(random.chance(0.15) && { windowMessages: random.between(1, 2) }),
+      ...(boundsIdentify && { maxIdentifyCalls: random.between(1, 2), identifyTimeoutMs: random.pick([300, 2000]) }),
     },
   };
 }
@@ -137,6 +144,11 @@ function stepMakers(random, setting, weights) {
     nameOutage: () => [{ ...outage(), name: name() }],
     troubleName: () => [{ do: "troubleName", name: name() }],
     loseHints: () => [{ do: "loseHints", ms: shortMs() }],
+    identifyFault: () => [
+      { do: "identifyFault", fate: random.pick(IDENTIFY_FATES), times: random.between(1, 3) },
+      { do: "move", name: user(), slot: 0, ...drop() },
+    ],
+    storm: () => [...users.map((name) => ({ do: "move", name, slot: 0, ...drop() })), wait(shortMs())],
     idle: () => [{ do: "away", name: user() }, wait(random.between(idleMs, idleMs * 2))],
     absence: () =>
       canExpire ? [{ do: "waitForCall", call: random.pick(["claim", "forget"]), ms: retentionMs * 1.5 }] : [],

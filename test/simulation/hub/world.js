@@ -17,6 +17,8 @@ export class World {
   slots = [];
   stays = [];
   openCalls = new Set();
+  /** What becomes of the next calls of `identify`. */
+  identifyFates = [];
   /** Packets, store calls, handlers and the like that are under way. */
   underWay = 0;
   restartsProcesses = true;
