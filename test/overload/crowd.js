@@ -1,5 +1,4 @@
 // All the clients of one kind, in one process.
-import { constants, getPriority, setPriority } from "node:os";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { io } from "socket.io-client";
 import { serve } from "./commands.js";
@@ -8,8 +7,6 @@ import { KINDS } from "./kinds.js";
 const [clientUrl, url, kindName, count] = process.argv.slice(2);
 const kind = KINDS[kindName];
 const { SocketGD } = (await import(clientUrl)).default;
-// Where cores are few, the hub and the bystander get them first.
-setPriority(Math.max(getPriority(), constants.priority.PRIORITY_BELOW_NORMAL));
 
 const ledger = { accepted: 0, acked: 0, failures: {}, handled: [] };
 const errors = new Set();

@@ -12,12 +12,13 @@ const flood = { payloads: () => [text(TEXT_BYTES), text(100)], rounds: OFFERED_B
 /**
  * With `payloads`, the clients send each of them `rounds` times in all, and every client at least once. Without, the
  * hub's application sends. `tooLarge` says whether the hub may, or must, reject the messages for their size.
+ * The hub's handler takes `handlerMs`, or else as long as the load lasts, so that what it is given piles up.
  */
 export const KINDS = {
   "never-acking": {},
   "never-reading": { stopsReading: true },
   "missing-handler": { ...flood, lacksHandler: true },
-  "slow-handler": flood,
+  "slow-handler": { ...flood, handlerMs: 200 },
   // The event's name and the framing count towards maxMessageBytes too.
   "large-texts": { payloads: () => [text(16 * MIB - KIB)], rounds: 1, tooLarge: "may" },
   "empty-objects": { payloads: () => [emptyObjects(50_000)], rounds: 300 },

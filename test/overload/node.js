@@ -8,7 +8,6 @@ import { serve } from "./commands.js";
 import { KINDS, OFFERED_BYTES, TEXT_BYTES } from "./kinds.js";
 import { watchTurns } from "./turns.js";
 
-const SLOW_HANDLER_MS = 500;
 const SENDS_PER_TURN = 16;
 
 const [kindName, redisUrl] = process.argv.slice(2);
@@ -27,6 +26,8 @@ const errors = new Set();
 const enqueuing = new Set();
 let refused = 0;
 let isOverloaded = true;
+let endLoad;
+const loadEnded = new Promise((resolve) => (endLoad = resolve));
 let peakBytes = 0;
 let stopWatching;
 
@@ -37,7 +38,7 @@ function usedBytes() {
 
 function handleUploads(peer) {
   peer.handle("up", async (_data, { key }) => {
-    if (isOverloaded) await sleep(SLOW_HANDLER_MS);
+    if (isOverloaded) await (kind.handlerMs ? sleep(kind.handlerMs) : loadEnded);
     handled.add(key);
   });
 }
@@ -95,8 +96,10 @@ const commands = {
   },
   watch: () => void (stopWatching = watchTurns()),
   load: () => (kind.payloads ? undefined : sendToAll()),
+  peak: () => peakBytes,
   behave() {
     isOverloaded = false;
+    endLoad();
     if (kind.lacksHandler) hub.peers().forEach(handleUploads);
   },
   ledger() {

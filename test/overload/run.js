@@ -33,7 +33,7 @@ if (values.help || !isUsable) {
   process.exit(values.help ? 0 : 2);
 }
 
-const setting = { heapMb, holdMs: values.short ? 1500 : 3000, clientUrl: await buildCheapClient() };
+const setting = { heapMb, holdMs: values.short ? 0 : 3000, clientUrl: await buildCheapClient() };
 const judging = { judgesTimings: !values.short, isHeapSmall: heapMb <= SMALL_HEAP_MB };
 const trials = sizes.flatMap((clients) => stores.flatMap((store) => kinds.map((kind) => ({ kind, store, clients }))));
 let failed = 0;

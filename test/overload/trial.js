@@ -5,13 +5,25 @@ import { startRedis } from "../support/redis.js";
 import { until } from "../support/wait.js";
 import { Bystander } from "./bystander.js";
 import { call } from "./commands.js";
+import { MIB } from "./kinds.js";
 import { audit, cameBack } from "./verdict.js";
 
 /** Settling may take any time, as long as some message settles this often. */
 const STALL_MS = 45_000;
 const FREEING_MS = 10_000;
+/** The hub is full once its memory has grown by less than this in this time. */
+const FULL = { bytes: 4 * MIB, ms: 1000 };
 
 const program = (name) => new URL(name, import.meta.url);
+
+/** A fixed time would let a slow machine end the load before the hub has taken all that it is willing to. */
+async function untilFull(hub) {
+  let peakBytes = await call(hub, "peak");
+  for (let before = -Infinity; peakBytes - before >= FULL.bytes; peakBytes = await call(hub, "peak")) {
+    before = peakBytes;
+    await sleep(FULL.ms);
+  }
+}
 
 async function settle(hub, crowd) {
   let last;
@@ -42,7 +54,7 @@ async function measure(hub, crowd, bystander, holdMs) {
   await call(hub, "watch");
   bystander.start();
   await call(crowd, "load");
-  await Promise.all([call(hub, "load"), sleep(holdMs)]);
+  await Promise.all([call(hub, "load").then(() => untilFull(hub)), sleep(holdMs)]);
   await Promise.all([call(hub, "behave"), call(crowd, "behave")]);
   const messages = await settle(hub, crowd);
   bystander.stop();
