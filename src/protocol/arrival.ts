@@ -8,8 +8,8 @@ import type { Limits } from "./limits.js";
 const TOO_DEEP = { code: "UNENCODABLE", message: "The payload nests deeper than the receiver's maxNestingLevels" };
 const MALFORMED = { code: "UNENCODABLE", message: "The message cannot be decoded" };
 
-function tooLarge(what: string, cost: number, limit: number): Rejection {
-  const message = `The ${what} would take about ${cost} bytes once decoded, over the maxDecodedBytes of ${limit}`;
+function tooLarge(what: string, limit: number): Rejection {
+  const message = `The ${what} would take more memory once decoded than the maxDecodedBytes of ${limit}. Split it`;
   return { code: "MESSAGE_TOO_LARGE", message };
 }
 
@@ -43,7 +43,7 @@ export function messageIn(
 }
 
 export function markTooLarge(message: Incoming, maxDecodedBytes: number): void {
-  markFlawed(message, tooLarge("message", message.cost - MESSAGE_BYTES, maxDecodedBytes));
+  markFlawed(message, tooLarge("message", maxDecodedBytes));
 }
 
 function markFlawed(message: Incoming, flaw: Rejection): void {
@@ -65,6 +65,6 @@ export function open(message: Incoming): Rejection | undefined {
 
 export function outcomeIn({ values, costs }: DecodedBundle, index: number, maxDecodedBytes: number): Outcome {
   const value = values[index];
-  if (costs[index] > maxDecodedBytes) return [REJECTED, tooLarge("reply", costs[index], maxDecodedBytes)];
+  if (costs[index] > maxDecodedBytes) return [REJECTED, tooLarge("reply", maxDecodedBytes)];
   return readOutcome(value instanceof Encoded ? value.decode() : value);
 }

@@ -76,7 +76,7 @@ export function peekAt(body: Uint8Array): { event: string; isEscaped: boolean } 
   expectOfPeer(first, "a body is not an array");
   const start = insideArray(body, first) ?? first;
   const scanner = new Scanner(body, start);
-  scanner.skipValue();
+  scanner.skipValue(MAX_EVENT_COST);
   const name = scanner.cost <= MAX_EVENT_COST && unpackScanned(body.subarray(start, scanner.position), false);
   expectOfPeer(typeof name === "string", "a message has no event name");
   const isEscaped = start !== first;

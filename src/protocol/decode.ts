@@ -21,10 +21,10 @@ export interface Measures {
   readonly costs: number[];
 }
 
-export function scan(bytes: Uint8Array): Scanner {
+export function scan(bytes: Uint8Array, maxCost = Infinity): Scanner {
   const scanner = new Scanner(bytes, 0);
-  scanner.skipValue();
-  expectOfPeer(scanner.position === bytes.length, "bytes follow its end");
+  scanner.skipValue(maxCost);
+  expectOfPeer(scanner.position === bytes.length || scanner.cost > maxCost, "bytes follow its end");
   return scanner;
 }
 

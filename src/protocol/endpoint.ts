@@ -129,13 +129,6 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     return cost;
   }
 
-  /** What is remembered of senders. It cannot be let go, so it counts for the node but keeps no message out. */
-  get positionsCost(): number {
-    let cost = 0;
-    for (const { settled } of this.inbox.streams.values()) cost += (settled.ranges.length >> 2) * GAP_BYTES * 2;
-    return cost;
-  }
-
   get repliesCost(): number {
     let cost = 0;
     for (const stream of this.inbox.streams.values()) cost += this.inbox.costOfReplies(stream);
@@ -178,6 +171,13 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   review(takers: Takers, now: number): void {
     this.#dropPartsOlderThan(now - PARTIAL_PATIENCE_MS);
     if (this.session?.intake.review(takers, now) === false) this.#startOver();
+  }
+
+  /** Gaps between settled ids cannot be let go, so they count for the node but keep none of this peer's messages out. */
+  reportIncoming(): void {
+    let gaps = 0;
+    for (const { settled } of this.inbox.streams.values()) gaps += Math.max(settled.ranges.length / 2 - 1, 0);
+    this.allowance?.report(this.incomingCost + gaps * GAP_BYTES);
   }
 
   mayKeep(frame: DataFrame): boolean {

@@ -203,9 +203,9 @@ function readBundle(bytes: Uint8Array): DecodedBundle {
   return { values, offsets, levels, costs };
 }
 
-/** One body, as a bundle of its own. */
-export function aloneIn(body: Uint8Array): DecodedBundle {
-  const { levels, cost } = scan(body);
+/** One body, as a bundle of its own. One over `maxCost` is not scanned to its end, and must not be decoded. */
+export function aloneIn(body: Uint8Array, maxCost: number): DecodedBundle {
+  const { levels, cost } = scan(body, maxCost);
   return { values: [new Encoded(body)], offsets: [0, body.length], levels: [levels], costs: [cost] };
 }
 

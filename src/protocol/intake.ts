@@ -13,6 +13,9 @@ import { ALL_LANES, GO, HOLD, laneOf, MAX_HELD_LANES, RETURN, UNHEARD } from "./
 /** Until an event has left a message unanswered for this long, no other event passes it. */
 export const PATIENCE_MS = 250;
 
+/** A message that has arrived in fragments is not turned back for taking this little more than its bytes. */
+const RESERVE_SLACK = 1.05;
+
 /** What the application does with each event. */
 export interface Takers {
   isServed(event: string): boolean;
@@ -102,12 +105,14 @@ export class Intake {
     return false;
   }
 
-  take(message: Incoming): void {
+  /** `reservedBytes` were admitted with the message's first fragment. */
+  take(message: Incoming, reservedBytes: number): void {
     const { id, stream, size } = message;
     const backlog = this.backlogs?.get(message.event);
     // A duplicate takes no memory, unless it is delivered again.
     const isKnown = id <= stream.highestSeen && (stream.settled.has(id) || stream.unsettled.get(id)?.isInHandler);
-    if (backlog?.state === "evicted" || !this.admits(isKnown ? -Infinity : message.cost, backlog)) {
+    const isPaidFor = isKnown || message.cost <= reservedBytes * RESERVE_SLACK;
+    if (backlog?.state === "evicted" || !this.admits(isPaidFor ? -Infinity : message.cost, backlog)) {
       return this.turnBack(id, size);
     }
     this.host.inbox.receive(message);

@@ -33,7 +33,8 @@ export class Scanner {
     public position: number,
   ) {}
 
-  skipValue(): void {
+  /** It stops early, inside the value, once the cost is over `maxCost`. */
+  skipValue(maxCost = Infinity): void {
     const { bytes } = this;
     let { position } = this;
     let level = 0;
@@ -46,7 +47,7 @@ export class Scanner {
         valuesLeft = valuesLeftAbove[--level];
         keySlots = keySlotsAbove[level];
       }
-      if (valuesLeft-- === 0) break;
+      if (valuesLeft-- === 0 || cost > maxCost) break;
       expectOfPeer(position < bytes.length, "it ends inside a value");
       const start = position;
       const token = bytes[position++];

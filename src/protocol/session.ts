@@ -25,6 +25,7 @@ export interface SessionHost<Message extends Outgoing> extends WriterHost<Messag
   replyParts: Partials | undefined;
   /** Whether there is memory to keep the frame for later. */
   mayKeep(frame: DataFrame): boolean;
+  reportIncoming(): void;
   unheard(message: Message): void;
 }
 
@@ -140,7 +141,7 @@ export class Session<Message extends Outgoing> implements SignalSink {
     }
     if (outbox.openCount < openCount || this.stream.replies.size < replyCount) this.hasSettledAny = true;
     for (const run of frame.runs) {
-      for (let nth = 0; nth < run[1]; nth++) this.#takeMessage(run, nth, frame, index++, now);
+      for (let nth = 0; nth < run[1]; nth++) this.#takeMessage(run, nth, frame, index++, 0, now);
     }
     return !frame.fragment || this.#takeFragment(frame.fragment, values[index] as Uint8Array, now);
   }
@@ -184,7 +185,7 @@ export class Session<Message extends Outgoing> implements SignalSink {
     settled.push(message);
   }
 
-  #takeMessage(run: Run, nth: number, bodies: DecodedBundle, index: number, now: number): void {
+  #takeMessage(run: Run, nth: number, bodies: DecodedBundle, index: number, reserved: number, now: number): void {
     const { limits, messageParts } = this.endpoint;
     const id = run[0] + nth;
     if (this.lastMessageId !== undefined) {
@@ -195,7 +196,7 @@ export class Session<Message extends Outgoing> implements SignalSink {
     const key = `${run[2] ?? this.peer.origin}:${run[3] + nth}`;
     const message = messageIn(bodies, index, limits, this.stream, id, key, run[4], now);
     expectOfPeer(message.size <= limits.maxMessageBytes, "a message is over maxMessageBytes");
-    this.intake.take(message);
+    this.intake.take(message, reserved);
   }
 
   #takeFragment(fragment: Fragment, piece: Uint8Array, now: number): boolean {
@@ -209,8 +210,12 @@ export class Session<Message extends Outgoing> implements SignalSink {
     const whole = partials.add(isReply ? of : of[0], offset, totalBytes, piece);
     if (whole === "mismatch") return false;
     if (!whole) return true;
-    if (isReply) this.#takeReply(of, outcomeIn(aloneIn(whole), 0, endpoint.limits.maxDecodedBytes));
-    else this.#takeMessage(of, 0, aloneIn(whole), 0, now);
+    // The message must not be kept out by its own fragments.
+    endpoint.reportIncoming();
+    const { maxDecodedBytes } = endpoint.limits;
+    const body = aloneIn(whole, maxDecodedBytes);
+    if (isReply) this.#takeReply(of, outcomeIn(body, 0, maxDecodedBytes));
+    else this.#takeMessage(of, 0, body, 0, totalBytes, now);
     return true;
   }
 

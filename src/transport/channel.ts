@@ -228,7 +228,8 @@ export class Channel implements Hosts, LifecycleHost {
     const { incoming, outgoing } = this.owner.allowances;
     // Of a channel that has stopped, only the handlers that still run keep anything in memory.
     const { isStopped } = this.lifecycle;
-    incoming.report(isStopped ? deliveries.runningCost : endpoint.incomingCost + endpoint.positionsCost);
+    if (isStopped) incoming.report(deliveries.runningCost);
+    else endpoint.reportIncoming();
     outgoing.report(isStopped ? 0 : sender.cost + endpoint.repliesCost + (persistence?.expectedCost ?? 0));
   }
 
