@@ -56,7 +56,7 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
     const rooms = (this.#rooms = new Rooms(node));
     this.#addresses = new Addresses(node, mailer, rooms);
     this.#peers = new Peers(node, mailer, this.#addresses, rooms);
-    this.#retention = new Retention(node, this.#peers, rooms);
+    this.#retention = new Retention(node, this.#peers, rooms, mailer.bodies);
     this.deadLetters = deadLettersOf(node, mailer);
     if (io) this.#listen(namespaceOf(io));
     else if (node.settings.ownsStore) throw invalidArgument("A hub with no server needs the store that the nodes use.");

@@ -1,7 +1,8 @@
 export { createHub } from "./hub.js";
 
-export type { MemberOutcome, PeerAddress, RoomAddress } from "./mail/addresses.js";
+export type { PeerAddress, RoomAddress } from "./mail/addresses.js";
 export type { DeadLetter, DeadLetters } from "./mail/dead-letters.js";
+export type { MemberOutcome } from "./mail/outcomes.js";
 export type { Hub, HubStats, ServerLike } from "./hub.js";
 export type { HubEvents } from "./node.js";
 export type { HubLimits, HubOptions, Identify } from "./options.js";

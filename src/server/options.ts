@@ -1,8 +1,8 @@
 import { AsyncResource } from "node:async_hooks";
-import { requireFunction, requireLimit, settingsFrom } from "../transport/hosting.js";
+import { DEFAULT_LIMITS, invalidArgument, requireFunction, requireLimit, settingsFrom } from "../transport/hosting.js";
 import type { Settings, SocketLike, Store, TransportOptions } from "../transport/hosting.js";
 import { defaultMemoryBytes, MemoryBudget } from "./memory/budget.js";
-import { OwnStore } from "./own-store.js";
+import { OwnStore, ownStoreDefaults } from "./own-store.js";
 
 const HOUR_MS = 3_600_000;
 
@@ -47,6 +47,8 @@ export interface HubOptions<Socket = SocketLike> extends TransportOptions, Parti
   readonly identify?: Identify<Socket>;
   /** Whether a name is a guest's. What a guest's client has stored follows it to whoever it is identified as next. */
   readonly isGuest?: (name: string) => boolean;
+  /** With 1 this hub writes only what nodes from before format 2 read, as the first half of a rolling upgrade needs. */
+  readonly storeFormat?: 1 | 2;
 }
 
 export interface HubSettings extends Settings, HubLimits {
@@ -56,29 +58,42 @@ export interface HubSettings extends Settings, HubLimits {
   readonly ownsStore: boolean;
   readonly identify: Identify<SocketLike> | undefined;
   readonly isGuest: HubOptions["isGuest"];
+  readonly storeFormat: 1 | 2;
   /** How often a connected peer renews its retention, and how often the store is searched for expired ones. */
   readonly renewMs: number;
 }
 
 export function hubSettingsFrom(options: HubOptions): HubSettings {
   const names = Object.keys(DEFAULT_HUB_LIMITS) as (keyof HubLimits)[];
-  const settings = settingsFrom(options, ["identify", "isGuest", ...names]);
+  const settings = settingsFrom(options, ["identify", "isGuest", "storeFormat", ...names]);
   const limits = { ...DEFAULT_HUB_LIMITS };
   for (const name of names) if (options[name] !== undefined) limits[name] = requireLimit(name, options[name]);
   if (options.identify !== undefined) requireFunction(options.identify, "identify option");
   if (options.isGuest !== undefined) requireFunction(options.isGuest, "isGuest option");
+  const { storeFormat = 2 } = options;
+  if (storeFormat !== 1 && storeFormat !== 2) throw invalidArgument("Set storeFormat to 1 or 2.");
   const renewMs = Math.min(limits.retentionMs / 4, HOUR_MS);
   const memory = new MemoryBudget(limits.maxMemoryBytes, settings.clock);
+  if (!settings.store) {
+    const defaults = ownStoreDefaults(
+      memory.mail,
+      DEFAULT_HUB_LIMITS.maxAbsentBytes,
+      DEFAULT_LIMITS.maxDeadLetterBytes,
+    );
+    limits.maxAbsentBytes = options.maxAbsentBytes ?? defaults.maxAbsentBytes;
+    Object.assign(settings, { maxDeadLetterBytes: options.maxDeadLetterBytes ?? defaults.maxDeadLetterBytes });
+  }
   return {
     ...settings,
     ...limits,
     memory,
     // Retention runs from the moment a peer leaves memory, so that moment must not be far off.
     idleMs: Math.min(limits.idleMs, renewMs),
-    store: settings.store ?? new OwnStore(limits),
+    store: settings.store ?? new OwnStore({ ...settings, ...limits }, memory.mail),
     ownsStore: !settings.store,
     identify: options.identify,
     isGuest: options.isGuest,
+    storeFormat,
     // The transport finds this class by itself only from Node 20.16 on.
     Context: AsyncResource,
     renewMs,

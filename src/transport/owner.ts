@@ -5,6 +5,7 @@ import type { SocketLink } from "./connection/socket-link.js";
 import type { Observers } from "./observers.js";
 import type { EndCode } from "./part.js";
 import type { StoreTask } from "./persistence/commit-loop.js";
+import type { NameStore } from "./persistence/store.js";
 import type { Pending } from "./sending/pending.js";
 import type { Outlet } from "./sending/sender.js";
 import type { ObservedMessage, TransportEvents } from "./types.js";
@@ -15,6 +16,8 @@ export type Notice = Exclude<keyof TransportEvents, "undeliverable">;
 export interface ChannelOwner {
   /** The hub's observers hear of everything before the channel's own observers do. */
   readonly observers: Observers;
+  /** What the channel claims, commits and reads mail through. */
+  readonly store: NameStore;
   /** Where the application's messages go once the channel no longer sends them itself. */
   readonly detour: Outlet | undefined;
   /** Whether mail is read though it cannot be sent, in order to give it up. */

@@ -1,5 +1,6 @@
 import { SocketGDError } from "../../protocol/errors.js";
 import type { DeadLetter, DeadLetters } from "../../server/index.js";
+import { PAYLOAD_LOST } from "../../server/mail/dead-letters.js";
 import { contentLines, contentOf } from "./content.js";
 import { EXIT_NOT_DONE, within, type Report } from "./report.js";
 import { count, spellings } from "./text.js";
@@ -7,7 +8,7 @@ import { count, spellings } from "./text.js";
 /** A page is one Redis call, and brings its payloads along. */
 const LETTERS_PER_PAGE = 10;
 
-type Result = "resent" | "removed" | "not found" | "secret";
+type Result = "resent" | "removed" | "not found" | "secret" | "lost";
 
 async function* lettersIn(letters: DeadLetters, limit: number, after?: string): AsyncGenerator<DeadLetter> {
   for (let left = limit; left > 0; left -= LETTERS_PER_PAGE) {
@@ -62,9 +63,10 @@ async function forEachId(ids: readonly string[], change: (id: string) => Promise
     }
     results.push({ id, result });
   }
-  const undone = results.some(({ result }) => result === "not found" || result === "secret");
+  const undone = results.some(({ result }) => result === "not found" || result === "secret" || result === "lost");
   const lines = results.map(({ id, result }) => `${result.padEnd(11)}${id}`);
   if (results.some(({ result }) => result === "secret")) lines.push("A secret payload is not kept. Send it afresh.");
+  if (results.some(({ result }) => result === "lost")) lines.push("The store lost a payload. Send it afresh.");
   if (results.length === 0) lines.push("There are no dead letters.");
   return { json: { results }, lines, exitCode: undone ? EXIT_NOT_DONE : 0 };
 }
@@ -76,9 +78,9 @@ export function resend(letters: DeadLetters, ids: readonly string[], timeoutMs: 
     try {
       return (await within(timeoutMs, letters.resend(id), problem)) ? "resent" : "not found";
     } catch (error) {
-      // The ids were checked, so this is the only argument left to refuse.
-      if (error instanceof SocketGDError && error.code === "INVALID_ARGUMENT") return "secret";
-      throw error;
+      if (!(error instanceof SocketGDError) || error.code !== "INVALID_ARGUMENT") throw error;
+      // The ids were checked, so only the payload is left to refuse.
+      return error.message === PAYLOAD_LOST ? "lost" : "secret";
     }
   });
 }

@@ -1,4 +1,6 @@
 import { decodeBody, type MessageBody } from "../../protocol/codec.js";
+import { BodyTable } from "../../server/mail/body-table.js";
+import { referredBy, resolved } from "../../server/mail/reference.js";
 import { DEAD_LETTERS } from "../../transport/persistence/dead-letters.js";
 import type { Pending } from "../../transport/sending/pending.js";
 import { decodeMessages, MESSAGES } from "../../transport/persistence/records.js";
@@ -15,6 +17,7 @@ interface DetailOptions {
 
 type Summary = ReturnType<typeof summaryOf>;
 type Place = "outbox" | "mailbox";
+type Found = [place: Place, message: Pending, isLost?: boolean];
 
 function backlogOf({ messages, bytes, oldestAt }: Backlog) {
   return { messages, bytes, oldestAgeMs: messages > 0 ? ageMsOf(oldestAt) : null };
@@ -83,32 +86,43 @@ async function findPeer(store: Store, argument: string): Promise<Summary> {
 }
 
 /** Returns messages in the order of delivery. Other records stay unread, because one holds the client's secret id. */
-async function firstMessages(store: Store, name: string, limit: number): Promise<[Place, Pending][]> {
+async function firstMessages(store: Store, name: string, limit: number): Promise<Found[]> {
   const { records, mail } = await store.peek(name);
   const outbox = [...records].flatMap(([key, bytes]) =>
     key.startsWith(MESSAGES) ? decodeMessages(bytes).messages : [],
   );
   outbox.sort((a, b) => a.id - b.id);
-  const found = outbox.slice(0, limit).map((message): [Place, Pending] => ["outbox", message]);
-  for (const { bytes } of mail) {
+  const found = outbox.slice(0, limit).map((message): Found => ["outbox", message]);
+  for (const piece of mail) {
     if (found.length >= limit) break;
+    const bodyId = referredBy(piece);
+    const { bytes, isLost } = bodyId ? resolved(piece, await new BodyTable(store).read(bodyId)) : piece;
     for (const message of decodeMessages(bytes).messages.slice(0, limit - found.length))
-      found.push(["mailbox", message]);
+      found.push(["mailbox", message, isLost]);
   }
   return found;
 }
 
-function describeMessage([place, { key, body, acceptedAt, expiresAt }]: [Place, Pending], payloads: boolean) {
+function describeMessage([place, { key, body, acceptedAt, expiresAt }, isLost]: Found, payloads: boolean) {
   const [event, data, headers] = decodeBody<MessageBody>(body);
   const expiresInMs = expiresAt ? expiresAt - Date.now() : null;
   const content = contentOf(data, headers, payloads);
-  return { place, key, event, bytes: body.length, ageMs: ageMsOf(acceptedAt), expiresInMs, ...content };
+  return {
+    place,
+    key,
+    event,
+    bytes: body.length,
+    ageMs: ageMsOf(acceptedAt),
+    expiresInMs,
+    ...(isLost && { isLost }),
+    ...content,
+  };
 }
 
 function messageLines(messages: ReturnType<typeof describeMessage>[], payloads: boolean): string[] {
-  const rows = messages.map(({ place, key, event, bytes, ageMs, expiresInMs }) => {
+  const rows = messages.map(({ place, key, event, bytes, ageMs, expiresInMs, isLost }) => {
     const expiry = expiresInMs !== null && expiresInMs <= 0 ? "expired" : age(expiresInMs);
-    return [place, key, size(bytes), age(ageMs), expiry, event];
+    return [place, key, isLost ? "lost" : size(bytes), age(ageMs), expiry, event];
   });
   const [head, ...body] = table([["IN", "KEY", "SIZE", "AGE", "EXPIRES", "EVENT"], ...rows]);
   return [head, ...body.flatMap((line, index) => [line, ...(payloads ? contentLines(messages[index]) : [])])];

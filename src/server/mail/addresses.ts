@@ -1,6 +1,9 @@
 import { failure, requireName, watchDeadline } from "../../transport/hosting.js";
-import type { EventName, EventsMap, ReplyOf, SendArgs, SendOptions, SocketGDError } from "../../transport/hosting.js";
+import type { Awaitable, EventName, EventsMap, ReplyOf, SendArgs, SendOptions } from "../../transport/hosting.js";
+import { holderOfRoom } from "./mail-memory.js";
 import type { EncodedMessage, Mailer } from "./mailer.js";
+import { Outcomes, type MemberOutcome } from "./outcomes.js";
+import { RoomSend } from "./room-send.js";
 import type { HubNode } from "../node.js";
 import type { Rooms } from "../rooms/rooms.js";
 
@@ -13,10 +16,6 @@ export interface PeerAddress<Events extends EventsMap> {
     ...args: SendArgs<Events[Name], SendOptions>
   ): Promise<ReplyOf<Events[Name]>>;
 }
-
-export type MemberOutcome<Value> =
-  | { readonly name: string; readonly status: "fulfilled"; readonly value: Value }
-  | { readonly name: string; readonly status: "rejected"; readonly reason: SocketGDError };
 
 export interface RoomAddress<Events extends EventsMap> {
   /** Resolves once every member's message is stored. A member whose mailbox is full fails, and holds nobody up. */
@@ -36,6 +35,21 @@ export interface RoomAddress<Events extends EventsMap> {
 
 type Send = (event: string, data?: unknown, options?: SendOptions) => Promise<unknown>;
 
+/** A send that waits its turn, apart from its body: its promises and their callbacks. */
+const WAITING_SEND_BYTES = 2048;
+/** The rest of each turn is left for their appends, so that the letters of a large room do not all wait at once. */
+const MEMBERS_PER_TURN = 128;
+const ITEMS_PER_MEMBER = 1 / 4;
+
+/** What a send is given when all earlier ones have reached the mailer. */
+interface Turn {
+  readonly members: readonly string[];
+  /** False once its deadline has failed the call as a whole. */
+  readonly isWanted: () => boolean;
+  /** Hands the caller its result. This has to come before the first letter. */
+  readonly begin: (result: Promise<unknown>) => void;
+}
+
 /** Builds addresses. A hub's messages reach each peer in the order of the calls, rooms or not. */
 export class Addresses {
   /** The last send that had to wait, for a room's members or behind a send that did. */
@@ -44,7 +58,7 @@ export class Addresses {
 
   constructor(
     private readonly node: HubNode,
-    private readonly mailer: Pick<Mailer, "encode" | "send">,
+    private readonly mailer: Pick<Mailer, "encode" | "send" | "memory" | "bodies">,
     private readonly rooms: Pick<Rooms, "members" | "set">,
   ) {}
 
@@ -83,7 +97,9 @@ export class Addresses {
 
   send(name: string, message: EncodedMessage): Promise<unknown> {
     if (!this.lastWaiting) return this.mailer.send(name, message);
-    return this.inTurn(message, undefined, () => this.mailer.send(name, message));
+    return this.inTurn(message, name, undefined, ({ begin }) => {
+      begin(this.mailer.send(name, message));
+    });
   }
 
   /** Waits until every send so far has reached the mailer. */
@@ -97,32 +113,65 @@ export class Addresses {
     data: unknown,
     options: SendOptions | undefined,
     reply: boolean,
-  ): Promise<MemberOutcome<unknown>[]> {
+  ): Promise<unknown> {
     const message = this.mailer.encode(room, event, data, options, reply);
-    const outcomeOf = (name: string): Promise<MemberOutcome<unknown>> =>
-      this.mailer.send(name, message, true).then(
-        (value) => ({ name, status: "fulfilled", value }),
-        (reason: SocketGDError) => ({ name, status: "rejected", reason }),
-      );
-    return this.inTurn(message, room, (members) => Promise.all(members.map(outcomeOf)));
+    return this.inTurn(message, holderOfRoom(room), room, (turn) => this.fanOut(room, message, turn));
   }
 
-  private inTurn<Result>(
-    { event, expiresAt, signal }: EncodedMessage,
+  private async fanOut(room: string, message: EncodedMessage, { members, isWanted, begin }: Turn): Promise<void> {
+    const { mailer } = this;
+    const { turns } = this.node;
+    const { body } = message;
+    const roomSend = new RoomSend(mailer.memory, room, body.length);
+    try {
+      // A shared body can outlast its last message for a while, and a secret must not.
+      if (!message.isSecret && mailer.bodies.isWorthSharing(body, members.length)) {
+        roomSend.bodyId = await mailer.bodies.share(body, members, isWanted);
+      }
+      const { bodyId } = roomSend;
+      if (!isWanted()) return members.forEach((name) => bodyId && mailer.bodies.release(bodyId, name));
+      const outcomes = new Outcomes(members.length);
+      begin(outcomes.all);
+      for (const [index, name] of members.entries()) {
+        if (turns.isSpent || index % MEMBERS_PER_TURN === MEMBERS_PER_TURN - 1) await turns.next();
+        turns.spend(ITEMS_PER_MEMBER, this.node.observers.any ? body.length : 0);
+        outcomes.add(name, mailer.send(name, message, roomSend));
+      }
+    } finally {
+      roomSend.release();
+    }
+  }
+
+  /** Later sends wait until `send` has returned, or its promise has resolved. */
+  private inTurn(
+    { event, body, expiresAt, signal }: EncodedMessage,
+    holder: string,
     room: string | undefined,
-    send: (members: string[]) => Promise<Result>,
-  ): Promise<Result> {
+    send: (turn: Turn) => Awaitable<void>,
+  ): Promise<unknown> {
     const { clock, maxWaitingCalls } = this.node.settings;
-    if (this.waitingSends >= maxWaitingCalls) throw failure("OUTBOX_FULL", { event, delivered: "no" });
+    const { memory } = this.mailer;
+    const cost = WAITING_SEND_BYTES + body.length;
+    if (this.waitingSends >= maxWaitingCalls || !memory.admits(holder, cost)) {
+      throw failure("OUTBOX_FULL", { event, delivered: "no" });
+    }
     this.waitingSends++;
+    memory.change(holder, cost);
     return new Promise((resolve, reject) => {
       let givenUp = false;
       const stopDeadline = watchDeadline(clock, expiresAt, signal, (code, cause) => {
         givenUp = true;
         reject(failure(code, { event, delivered: "no", cause }));
       });
+      // From here on each letter watches the deadline, since some may be delivered.
+      const begin = (result: Promise<unknown>): void => (stopDeadline?.(), resolve(result));
+      const start = ([members]: [string[], unknown]): Awaitable<void> => {
+        memory.change(holder, -cost);
+        return givenUp ? undefined : send({ members, isWanted: () => !givenUp, begin });
+      };
+      const lookupFailed = (error: Error): void => (memory.change(holder, -cost), reject(error));
       const sent = Promise.all([room === undefined ? [] : this.rooms.members(room), this.lastWaiting])
-        .then(([members]) => void (givenUp || resolve(send(members))), reject)
+        .then(start, lookupFailed)
         .finally(stopDeadline);
       // A failed lookup must not let later sends overtake earlier ones.
       const turn = Promise.all([this.lastWaiting, sent]).then(() => {

@@ -29,13 +29,15 @@ const MAX_ID_LENGTH = 512;
 const CORRECTION_MS = 1000;
 const CORRECTION_POLL_MS = 20;
 
+export const PAYLOAD_LOST = "The store lost this message's payload. Send it afresh.";
+
 export interface DeadLetter {
   readonly id: string;
   /** The peer that it was for. */
   readonly name: string;
   readonly key: string;
   readonly event: string;
-  /** Undefined for a secret message, whose payload is not kept. */
+  /** Undefined for a secret message, whose payload is not kept, and with the code `STATE_LOST`. */
   readonly data: unknown;
   readonly headers: Readonly<Headers>;
   readonly code: ErrorCode;
@@ -95,9 +97,10 @@ export function deadLettersOf(node: HubNode, mailer: Pick<Mailer, "post">): Dead
       if (isSecret(letter.headers)) throw invalidArgument("A secret message's payload was not kept. Send it afresh.");
       if (letter.code === "NO_LISTENER")
         throw invalidArgument("The peer sent this one. Handle its data, then remove it.");
+      if (letter.code === "STATE_LOST") throw invalidArgument(PAYLOAD_LOST);
       if (node.refusesSends) throw hubClosed();
       const [origin, serial] = letter.key.split(":");
-      const again = new Letter(letter.name, origin, Number(serial), body);
+      const again = new Letter(letter.name, letter.event, origin, Number(serial), body);
       again.redelivered = true;
       await mailer.post(again);
       // If it has failed again already, under the same id, that failure stays.

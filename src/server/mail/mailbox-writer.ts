@@ -8,6 +8,8 @@ import { PendingAppend } from "./pending-append.js";
 
 /** A room copies one message for each member, so the copies are made a share at a time. */
 const MAX_BYTES_IN_FLIGHT = 32 * 1024 * 1024;
+const POOL_SHARE_IN_FLIGHT = 1 / 16;
+const ITEMS_PER_LETTER = 1 / 128;
 /** Nothing hints that a mailbox has room again, so a full one is tried more often than a store that is down. */
 const FULL_BACKOFF = { ...STORE_BACKOFF, maxRetryDelayMs: 200 };
 
@@ -26,6 +28,10 @@ interface MailboxQueue {
 interface Allowance {
   readonly due: Fifo<MailboxQueue>;
   bytesInFlight: number;
+}
+
+export function maxBytesInFlight({ settings }: HubNode): number {
+  return Math.min(MAX_BYTES_IN_FLIGHT, settings.memory.mail.size * POOL_SHARE_IN_FLIGHT);
 }
 
 export interface MailboxWriterHost {
@@ -76,22 +82,33 @@ export class MailboxWriter {
   private schedule(): void {
     if (this.scheduled || this.healthy.due.length + this.troubled.due.length === 0) return;
     this.scheduled = true;
-    this.node.settings.clock.defer(() => {
-      this.scheduled = false;
-      for (const allowance of [this.healthy, this.troubled]) {
-        while (allowance.due.length > 0 && allowance.bytesInFlight < MAX_BYTES_IN_FLIGHT) {
-          void this.run(allowance.due.shift() as MailboxQueue, allowance);
-        }
+    const { turns, settings } = this.node;
+    if (turns.isSpent) void turns.next().then(() => this.runDue());
+    else settings.clock.defer(() => this.runDue());
+  }
+
+  private runDue(): void {
+    const { turns } = this.node;
+    const maxBytes = maxBytesInFlight(this.node);
+    this.scheduled = false;
+    for (const allowance of [this.healthy, this.troubled]) {
+      // Each allowance starts one append even in a spent turn, so that other long work cannot starve it.
+      while (allowance.due.length > 0 && allowance.bytesInFlight < maxBytes) {
+        void this.run(allowance.due.shift() as MailboxQueue, allowance);
+        if (turns.isSpent) break;
       }
-    });
+    }
+    if (turns.isSpent) this.schedule();
   }
 
   private async run(queue: MailboxQueue, allowance: Allowance): Promise<void> {
     const append = queue.append ?? this.compose(queue);
     queue.append = undefined;
-    allowance.bytesInFlight += append.bytes;
+    const bytes = append.copiedBytes(this.node.settings.clock.now());
+    allowance.bytesInFlight += bytes;
+    this.node.turns.spend(1 + append.letters.length * ITEMS_PER_LETTER, bytes);
     const result = await this.attempt(queue.name, append);
-    allowance.bytesInFlight -= append.bytes;
+    allowance.bytesInFlight -= bytes;
     this.schedule();
 
     let delayMs = 0;
@@ -152,7 +169,10 @@ export class MailboxWriter {
     const cannotWait = (letter: Letter): boolean => letter.impatient || this.node.refusesSends;
     let queued = queue.letters.takeAll();
     if (append.inDoubtSince === undefined) {
-      for (const letter of append.letters) if (letter.stage === APPENDING) letter.stage = QUEUED;
+      for (const letter of append.letters) {
+        if (letter.stage === APPENDING) letter.stage = QUEUED;
+        else this.host.notMailed(letter, "no");
+      }
       queued = append.letters.concat(queued);
     } else {
       // The attempt that failed has not been applied so far, but it still can be once there is room.
@@ -175,6 +195,8 @@ export class MailboxWriter {
     } else {
       append.inDoubtSince ??= node.settings.clock.now();
       queue.append = append;
+      // Letters that were given up would pile up behind it for as long as the store is down.
+      queue.letters = new Fifo(queue.letters.takeAll().filter((letter) => letter.stage === QUEUED));
     }
   }
 }

@@ -3,6 +3,9 @@
 import {
   deadLetterRow,
   failure,
+  observedBody,
+  Pending,
+  isSecret,
   rejected,
   REJECTED,
   REPLIED,
@@ -11,13 +14,31 @@ import {
   watchDeadline,
   writeDeadLetters,
 } from "../../transport/hosting.js";
-import type { Delivered, FailureCode, Outcome, SendOptions, SocketGDError } from "../../transport/hosting.js";
-import { MailboxWriter, type MailboxWriterHost } from "./mailbox-writer.js";
-import { APPENDING, ENDED, Letter, MAILED, QUEUED, viewOf, WITHDRAWING } from "./letter.js";
+import type {
+  Delivered,
+  FailureCode,
+  NameStore,
+  Outcome,
+  SendOptions,
+  SocketGDError,
+} from "../../transport/hosting.js";
+import { ByteGate } from "./byte-gate.js";
+import { LETTER_BYTES, MailMemory } from "./mail-memory.js";
+import { MailboxWriter, maxBytesInFlight, type MailboxWriterHost } from "./mailbox-writer.js";
+import { APPENDING, ENDED, Letter, MAILED, NO_BODY, QUEUED, viewOf, WITHDRAWING } from "./letter.js";
 import { hubClosed, type HubNode } from "../node.js";
 import { OpenWork } from "../open-work.js";
+import { PeerStore } from "./peer-store.js";
+import { ReadBack } from "./read-back.js";
 import { Replies, type ReplyHost } from "./replies.js";
-import { withdraw, withdrawExpired, type Withdrawal } from "./withdrawal.js";
+import type { RoomSend } from "./room-send.js";
+import { SharedBodies } from "./shared-bodies.js";
+import { mayStillWait, withdraw, withdrawExpired, type Withdrawal } from "./withdrawal.js";
+
+/** A body this small is kept after it is stored. It weighs less than its letter, and saves reading it back. */
+const KEPT_BODY_BYTES = 128;
+/** Letters that are kept only for their deadlines must not crowd out new ones. */
+const WATCHED_SHARE = 1 / 8;
 
 /** A checked and encoded message, before it is addressed. */
 export interface EncodedMessage {
@@ -27,11 +48,17 @@ export interface EncodedMessage {
   readonly signal: AbortSignal | undefined;
   /** Whether the caller waits for the reply, or only until the message is stored. */
   readonly wantsReply: boolean;
+  readonly isSecret: boolean;
   /** What 1.x would make of a payload of `send`. */
   readonly text?: string;
 }
 
 export class Mailer implements MailboxWriterHost, ReplyHost {
+  readonly memory: MailMemory;
+  readonly bodies: SharedBodies;
+  private readonly readBack: ReadBack;
+  /** Reports that copy a body take turns, as all the letters of a room can fail at once. */
+  private readonly reports: ByteGate;
   private readonly writer: MailboxWriter;
   private readonly replies: Replies;
   private serial = 0;
@@ -42,8 +69,16 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
   private readonly work = new OpenWork();
 
   constructor(private readonly node: HubNode) {
+    this.memory = new MailMemory(node.settings.memory.mail);
+    this.bodies = new SharedBodies(node);
+    this.readBack = new ReadBack(node, this.bodies);
+    this.reports = new ByteGate(maxBytesInFlight(node), node.turns);
     this.writer = new MailboxWriter(node, this);
     this.replies = new Replies(node, this);
+  }
+
+  storeFor(peer: { readonly isExpiring: boolean }): NameStore {
+    return new PeerStore(this.node, this.bodies, peer);
   }
 
   encode(
@@ -66,6 +101,7 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
       body,
       signal,
       wantsReply,
+      isSecret: options?.secret === true || isSecret(options?.headers),
       expiresAt: ttlMs < Infinity ? Math.ceil(settings.clock.now() + ttlMs) : 0,
     };
   }
@@ -74,30 +110,38 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
   send(
     name: string,
     { event, body, expiresAt, signal, wantsReply, text }: EncodedMessage,
-    impatient = false,
+    roomSend?: RoomSend,
   ): Promise<unknown> {
     const { node } = this;
-    if (this.queued + this.replies.calls.size >= node.settings.maxWaitingCalls) {
-      return Promise.reject(failure("OUTBOX_FULL", { event, delivered: "no" }));
+    // A room's body is charged once for all members. Observers keep a decoded copy for each letter.
+    const cost = LETTER_BYTES + (roomSend ? 0 : body.length) + (node.observers.any ? body.length : 0);
+    const isCrowded = this.queued + this.replies.calls.size >= node.settings.maxWaitingCalls;
+    if (isCrowded || !this.memory.admits(name, cost)) {
+      const error = failure("OUTBOX_FULL", { event, delivered: "no" });
+      if (roomSend?.bodyId) this.bodies.release(roomSend.bodyId, name);
+      // A room's outcomes are easily ignored, and there is no memory for a dead letter.
+      if (roomSend && !isCrowded) node.reportUndeliverable(error, observedBody(body, "", name), true);
+      return Promise.reject(error);
     }
-    const letter = new Letter(name, node.id, this.serial++, body);
+    const letter = new Letter(name, event, node.id, this.serial++, body);
     letter.expiresAt = expiresAt;
     letter.routed = wantsReply;
-    letter.text = text;
-    letter.impatient = impatient;
-    const promise = this.post(letter);
+    // Mail only notes that there is a text, which its reader makes again from the payload.
+    if (text !== undefined) letter.text = null;
+    letter.impatient = roomSend !== undefined;
+    letter.bodyId = roomSend?.bodyId;
+    letter.roomSend = roomSend;
+    roomSend?.retain();
+    const promise = this.post(letter, cost);
     if (wantsReply) this.replies.expect(letter);
     if (node.observers.any) node.observers.tell((observer) => observer.accepted?.(viewOf(letter)));
     if (signal?.aborted) this.giveUp(letter, "ABORTED", signal.reason);
-    else if (expiresAt || signal) {
-      letter.stopDeadline = watchDeadline(node.settings.clock, expiresAt, signal, (code, cause) =>
-        this.giveUp(letter, code, cause),
-      );
-    }
+    else if (expiresAt || signal) this.watch(letter, signal);
     return promise;
   }
 
-  post(letter: Letter): Promise<unknown> {
+  post(letter: Letter, cost = LETTER_BYTES + letter.size): Promise<unknown> {
+    this.charge(letter, cost);
     if (!letter.routed) this.queued++;
     this.writer.push(letter);
     return new Promise((resolve, reject) => {
@@ -112,14 +156,19 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
     if (letter.stage === ENDED) return;
     letter.stage = MAILED;
     letter.mailedAt = this.node.settings.clock.now();
-    if (letter.routed) return;
+    if (letter.routed) return this.keepWithoutBody(letter);
     this.queued--;
     letter.resolve?.(letter.key);
     letter.resolve = letter.reject = undefined;
-    if (!letter.stopDeadline) return;
-    // Past this many, the peer's owner alone enforces the deadline, when it next reads the mail.
-    if (this.watched.size < this.node.settings.maxPendingMessages) this.watched.set(letter.serial, letter);
-    else letter.stopDeadline();
+    const { maxPendingMessages, memory } = this.node.settings;
+    const maxWatched = Math.min(maxPendingMessages, (memory.mail.size * WATCHED_SHARE) / LETTER_BYTES);
+    // Past these limits, the peer's owner alone enforces the deadline, when it next reads the mail.
+    if (letter.stopDeadline && this.watched.size < maxWatched) {
+      this.watched.set(letter.serial, letter);
+      return this.keepWithoutBody(letter);
+    }
+    letter.stopDeadline?.();
+    this.letGo(letter);
   }
 
   notMailed(letter: Letter, delivered: Delivered, error?: SocketGDError): void {
@@ -133,7 +182,7 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
   }
 
   answered(letter: Letter, outcome: Outcome | undefined, code: FailureCode | undefined): void {
-    const about = (): { event: string; key: string } => ({ event: viewOf(letter).event, key: letter.key });
+    const about = (): { event: string; key: string } => ({ event: letter.event, key: letter.key });
     // The owner writes a failure before the message has left the store, so it cannot promise "no".
     if (code) this.conclude(letter, failure(code, { ...about(), delivered: "unknown" }));
     else if (outcome?.[0] === REJECTED) this.conclude(letter, rejected(outcome[1], about()));
@@ -158,6 +207,14 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
     for (const letter of this.watched.values()) this.conclude(letter, undefined);
     for (const letter of this.replies.calls.values()) this.answered(letter, undefined, "CLOSED");
     await this.writer.idle();
+    await this.bodies.finished();
+  }
+
+  /** This is a method of its own, so that the timer's closure holds the letter alone. */
+  private watch(letter: Letter, signal: AbortSignal | undefined): void {
+    letter.stopDeadline = watchDeadline(this.node.settings.clock, letter.expiresAt, signal, (code, cause) =>
+      this.giveUp(letter, code, cause),
+    );
   }
 
   private giveUp(letter: Letter, code: FailureCode, cause: unknown): void {
@@ -169,27 +226,49 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
     }
     if (letter.stage !== MAILED) return;
     letter.stage = WITHDRAWING;
+    this.work.add(this.takeBack(letter, code, cause));
+  }
+
+  private async takeBack(letter: Letter, code: FailureCode, cause: unknown): Promise<void> {
+    const { node } = this;
     const settle = (result: Withdrawal): void => {
       // The peer's owner has it, and reports how it ends.
       if (result === "too late") this.answeredLate(letter, code, cause);
       else this.fail(letter, code, result === "withdrawn" ? "no" : "unknown", cause);
     };
-    if (code === "EXPIRED" && !letter.routed) this.work.add(withdrawExpired(this.node, letter, settle));
-    else this.work.add(this.withdraw(letter, code).then(settle));
+    if (node.turns.isSpent) await node.turns.next();
+    node.turns.spend(1);
+    const needsDeadLetter = code === "EXPIRED" && !letter.routed;
+    // `persist` has reported a failure, and the letter stays in the mailbox.
+    if (needsDeadLetter && !(await node.persist(() => mayStillWait(node, letter)).catch(() => false))) {
+      return settle("too late");
+    }
+    await this.reports.run(letter.size, async () => {
+      const hasBody = await this.readBack.restore(letter);
+      // Its peer is on this node, and has settled it meanwhile.
+      if (letter.stage === ENDED) return;
+      if (!hasBody) {
+        if (code === "ABORTED") this.writer.abort(letter.name, letter.key);
+        settle("too late");
+      } else if (needsDeadLetter) await withdrawExpired(node, letter, settle);
+      else settle(await this.withdraw(letter, code));
+    });
   }
 
   private answeredLate(letter: Letter, code: FailureCode, cause: unknown): void {
-    this.conclude(letter, failure(code, { event: viewOf(letter).event, key: letter.key, delivered: "unknown", cause }));
+    this.conclude(letter, failure(code, { event: letter.event, key: letter.key, delivered: "unknown", cause }));
   }
 
   private async withdraw(letter: Letter, code: FailureCode): Promise<Withdrawal> {
     const result = await withdraw(this.node, letter);
-    if (result !== "withdrawn" && code === "ABORTED") this.writer.abort(letter.name, letter.key);
+    if (result === "withdrawn") this.releaseHold(letter);
+    else if (code === "ABORTED") this.writer.abort(letter.name, letter.key);
     return result;
   }
 
   /** Reports a letter that no owner of its peer will. */
   private fail(letter: Letter, code: FailureCode, delivered: Delivered, cause?: unknown): void {
+    if (delivered === "no") this.releaseHold(letter);
     if (letter.stage === ENDED) return;
     const view = viewOf(letter);
     const error = failure(code, { event: view.event, key: letter.key, delivered, cause });
@@ -207,16 +286,56 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
     for (const letters of [this.replies.calls, this.watched]) {
       if (letters.get(letter.serial) === letter) letters.delete(letter.serial);
     }
+    this.letGo(letter);
     if (error) letter.reject?.(error);
     else letter.resolve?.(reply);
   }
 
   private keepDeadLetter(letter: Letter, code: FailureCode, delivered: Delivered): void {
     if (letter.stage === ENDED) return;
-    const { settings } = this.node;
-    const view = viewOf(letter);
-    const error = failure(code, { event: view.event, delivered });
-    const row = deadLetterRow(letter, view, error, settings, settings.clock.now());
-    this.work.add(this.node.persist(() => writeDeadLetters(settings.store, [row], settings)));
+    const { node, memory } = this;
+    const { settings } = node;
+    const { name, event, key, body, roomSend } = letter;
+    const message = Object.assign(new Pending(letter.origin, letter.serial, body), { acceptedAt: letter.acceptedAt });
+    const failedAt = settings.clock.now();
+    const write = async (): Promise<unknown> => {
+      const error = failure(code, { event, delivered });
+      const row = deadLetterRow(message, observedBody(body, key, name), error, settings, failedAt);
+      return node.persist(() => writeDeadLetters(settings.store, [row], settings));
+    };
+    roomSend?.retain();
+    memory.change(name, LETTER_BYTES);
+    const written = this.reports.run(body.length, write).finally(() => {
+      roomSend?.release();
+      memory.change(name, -LETTER_BYTES);
+    });
+    this.work.add(written);
+  }
+
+  private releaseHold(letter: Letter): void {
+    if (letter.bodyId) this.bodies.release(letter.bodyId, letter.name);
+    letter.bodyId = undefined;
+  }
+
+  private keepWithoutBody(letter: Letter): void {
+    const { body, view } = letter;
+    this.letGo(letter);
+    this.charge(letter, LETTER_BYTES);
+    if (body.length > KEPT_BODY_BYTES) return;
+    // A small body is a view of memory that holds many others.
+    letter.body = new Uint8Array(body);
+    letter.view = view;
+  }
+
+  private letGo(letter: Letter): void {
+    letter.body = NO_BODY;
+    letter.roomSend?.release();
+    letter.view = letter.roomSend = undefined;
+    this.charge(letter, 0);
+  }
+
+  private charge(letter: Letter, bytes: number): void {
+    this.memory.change(letter.name, bytes - letter.charged);
+    letter.charged = bytes;
   }
 }

@@ -1,5 +1,7 @@
 import { APPEND_MEMORY_MS, encodeMessages, type Fifo, type Mail } from "../../transport/hosting.js";
+import { REFERRING_MS } from "./body-table.js";
 import { APPENDING, ENDED, QUEUED, type Letter } from "./letter.js";
+import { bodyWithoutPayload, createdAtOf, encodeReference, sharingMailId } from "./reference.js";
 
 const MAX_MAIL_BYTES = 32_768;
 const MAX_MAIL_LETTERS = 512;
@@ -14,9 +16,9 @@ interface Piece {
 /** What one append holds. It is encoded afresh for each attempt, so that waiting for a retry keeps no copy. */
 export class PendingAppend {
   readonly letters: Letter[] = [];
-  bytes = 0;
   /** When an attempt failed without saying whether it was applied. */
   inDoubtSince: number | undefined;
+  private bytes = 0;
   private readonly pieces: Piece[] = [];
 
   constructor(
@@ -36,7 +38,7 @@ export class PendingAppend {
       if (!letter) return;
       if (letter.stage !== QUEUED) continue;
       const size = letter.body.length;
-      const alone = letter.stopDeadline !== undefined;
+      const alone = letter.stopDeadline !== undefined || letter.bodyId !== undefined;
       if (!piece || alone || pieceBytes + size > MAX_MAIL_BYTES || piece.letters.length >= MAX_MAIL_LETTERS) {
         this.pieces.push((piece = { id: this.nextMailId(), letters: [] }));
         pieceBytes = 0;
@@ -48,9 +50,15 @@ export class PendingAppend {
       this.bytes += size;
       pieceBytes += size;
       if (!alone) continue;
+      if (letter.bodyId) piece.id = sharingMailId(piece.id, letter.bodyId);
       letter.mailId = piece.id;
       piece = undefined;
     }
+  }
+
+  /** How much of their bodies an attempt copies. */
+  copiedBytes(now: number): number {
+    return this.letters.reduce((sum, letter) => sum + (mayRefer(letter, now) ? 0 : letter.body.length), 0);
   }
 
   /** Letters that have ended are left out. Whichever attempt the store applies, it holds all the others. */
@@ -59,7 +67,9 @@ export class PendingAppend {
     const mail: Mail[] = [];
     for (const { id, letters, aborted } of this.pieces) {
       const open = letters.filter((letter) => letter.stage !== ENDED);
-      if (open.length > 0 || aborted) mail.push({ id, messages: open.length, bytes: encodeMessages(open, aborted) });
+      if (open.length === 0 && !aborted) continue;
+      const reference = open.length === 1 ? referenceTo(open[0], now) : undefined;
+      mail.push(reference ?? { id, messages: open.length, bytes: encodeMessages(open, aborted) });
     }
     return mail;
   }
@@ -73,4 +83,16 @@ export class PendingAppend {
       letter.mailId = undefined;
     }
   }
+}
+
+/** A sweep may free an old body that no mail refers to yet, so a letter that is held up for long carries a copy. */
+function mayRefer({ bodyId }: Letter, now: number): boolean {
+  return bodyId !== undefined && now - createdAtOf(bodyId) <= REFERRING_MS;
+}
+
+function referenceTo(letter: Letter, now: number): Mail | undefined {
+  const { bodyId, mailId, size } = letter;
+  if (!bodyId || !mailId || !mayRefer(letter, now)) return undefined;
+  const outline = encodeMessages([{ ...letter, key: letter.key, body: bodyWithoutPayload(letter.event) }]);
+  return { id: mailId, messages: 1, bytes: encodeReference(bodyId, outline), size };
 }

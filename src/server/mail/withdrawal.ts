@@ -1,4 +1,11 @@
-import { DEAD_LETTERS, deadLetterRow, failure, SocketGDError, writeDeadLetters } from "../../transport/hosting.js";
+import {
+  DEAD_LETTERS,
+  deadLetterRow,
+  failure,
+  Pending,
+  SocketGDError,
+  writeDeadLetters,
+} from "../../transport/hosting.js";
 import type { RowWrite } from "../../transport/hosting.js";
 import { viewOf, type Letter } from "./letter.js";
 import type { HubNode } from "../node.js";
@@ -25,6 +32,7 @@ export async function withdraw(node: HubNode, { name, mailId }: Letter): Promise
 /**
  * The same for an expired letter that nobody waits for, which has to become a dead letter. That is written first and
  * corrected afterwards, so that a crash in between leaves a dead letter too many rather than a message too few.
+ * The letter must have its body.
  */
 export async function withdrawExpired(
   node: HubNode,
@@ -34,10 +42,13 @@ export async function withdrawExpired(
   const { settings } = node;
   const { store, clock } = settings;
   const view = viewOf(letter);
-  const rowFor = (error: SocketGDError): RowWrite => deadLetterRow(letter, view, error, settings, clock.now());
+  // The letter lets go of its body when it ends, which can happen at any wait below.
+  const message = Object.assign(new Pending(letter.origin, letter.serial, letter.body), {
+    acceptedAt: letter.acceptedAt,
+  });
+  const rowFor = (error: SocketGDError): RowWrite => deadLetterRow(message, view, error, settings, clock.now());
   const provisional = rowFor(new SocketGDError("EXPIRED", PROVISIONAL_REASON, { delivered: "unknown" }));
   const isProtected = async (): Promise<boolean> =>
-    (await node.persist(() => mayStillWait(node, letter))) &&
     node.persist(() => store.writeRows(DEAD_LETTERS, [{ ...provisional, expect: null }]));
   // The failure has been raised, and the letter stays in the mailbox for the peer's owner to report.
   if (!(await isProtected().catch(() => false))) return decided("too late");
@@ -54,7 +65,7 @@ export async function withdrawExpired(
 }
 
 /** Most letters are long delivered by their deadline, and must not pass through the dead letters for nothing. */
-async function mayStillWait({ settings }: HubNode, { name, mailedAt }: Letter): Promise<boolean> {
+export async function mayStillWait({ settings }: HubNode, { name, mailedAt }: Letter): Promise<boolean> {
   const mailbox = (await settings.store.describe(name))?.mailbox;
   return mailbox !== undefined && mailbox.messages > 0 && mailbox.oldestAt <= mailedAt + CLOCK_SKEW_MS;
 }

@@ -36,7 +36,7 @@ import { reportUnheard } from "./unheard.js";
 
 export interface LoadedPeerHost {
   readonly node: HubNode;
-  readonly mailer: Pick<Mailer, "encode" | "concludedHere">;
+  readonly mailer: Pick<Mailer, "encode" | "concludedHere" | "storeFor">;
   readonly addresses: Pick<Addresses, "send">;
   /** Counts the times that this process has stood still. */
   countStalls(): number;
@@ -130,6 +130,10 @@ export class LoadedPeer implements ChannelOwner, Outlet {
   }
 
   // What the channel asks and tells. `ChannelOwner` says what each of these means.
+
+  get store(): ChannelOwner["store"] {
+    return this.host.mailer.storeFor(this);
+  }
 
   get observers(): Observers {
     return this.host.node.observers;

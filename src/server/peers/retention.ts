@@ -1,6 +1,7 @@
 // Takes idle peers out of memory, keeps connected ones alive in the store, and expires those that stay away. A name is
 // expired under a claim, so a client that comes back meanwhile wins. One name's trouble holds up no other.
 import { pack, type NameStatus } from "../../transport/hosting.js";
+import type { SharedBodies } from "../mail/shared-bodies.js";
 import type { HubNode } from "../node.js";
 import { OwnStore } from "../own-store.js";
 import type { Join } from "../rooms/membership.js";
@@ -10,7 +11,8 @@ import { hubIn, ownerLabel } from "./owner-label.js";
 import type { Peers } from "./peers.js";
 
 const MAX_REVIEW_MS = 5000;
-const EXPIRIES_AT_ONCE = 32;
+/** What expiring a name takes of a turn, apart from its mail. */
+const ITEMS_PER_EXPIRY = 4;
 /** How long a sweep waits for one name before it goes on with the others. */
 const EXPIRY_PATIENCE_MS = 1000;
 
@@ -24,6 +26,7 @@ export class Retention {
     private readonly node: HubNode,
     private readonly peers: LoadedPeerHost & Pick<Peers, "loaded" | "unload" | "onGoneForGood">,
     private readonly rooms: Pick<Rooms, "joinsOf" | "membership">,
+    private readonly bodies: Pick<SharedBodies, "sweep">,
   ) {}
 
   start(): void {
@@ -47,15 +50,20 @@ export class Retention {
     });
   }
 
-  private reviewLoaded(): void {
-    const { clock, idleMs, renewMs, retentionMs } = this.node.settings;
-    const now = clock.now();
+  private async reviewLoaded(): Promise<void> {
+    const { turns, settings } = this.node;
+    const { clock, idleMs, renewMs, retentionMs } = settings;
     for (const peer of this.peers.loaded.values()) {
       if (!peer.api || peer.channel.endCode) continue;
+      const now = clock.now();
       peer.checkClient(now);
       if (now - peer.seenAt > retentionMs) this.expireLoaded(peer);
       else if (now - peer.seenAt >= idleMs && peer.isUnused) this.peers.unload(peer);
       else if (now - peer.renewedAt >= renewMs) peer.renew(now);
+      else continue;
+      turns.spend(1);
+      while (turns.isSpent) await turns.next();
+      if (this.node.closing) return;
     }
   }
 
@@ -94,6 +102,7 @@ export class Retention {
     await node.forEach(await membership.dueRepairs(), async (note) =>
       node.closing ? undefined : membership.repair(note),
     );
+    await this.bodies.sweep();
   }
 
   private async beginExpiry(name: string, open: () => LoadedPeer | undefined): Promise<void> {
@@ -121,11 +130,11 @@ export class Retention {
     const { node } = this;
     this.trimming = true;
     try {
-      for (let count = 1; store.isOverLimit && !node.closing; count++) {
+      while (store.isOverLimit && !node.closing) {
         const [name] = store.absent.keys();
         await this.expire(name, () => (store.absent.has(name) ? this.claimed(name, 0) : undefined));
         // This store answers at once, so nothing else would get a turn.
-        if (count % EXPIRIES_AT_ONCE === 0) await node.sleep(0);
+        while (node.turns.isSpent) await node.turns.next();
       }
     } finally {
       this.trimming = false;
@@ -134,6 +143,7 @@ export class Retention {
 
   /** The joins are read before `open` takes the name, so that those of a client that comes back afterwards stay. */
   private async expire(name: string, open: () => LoadedPeer | undefined): Promise<void> {
+    this.node.turns.spend(ITEMS_PER_EXPIRY);
     const joins = await this.rooms.joinsOf(name);
     const peer = this.node.closing ? undefined : open();
     if (!peer) return;

@@ -7,10 +7,12 @@
 import { createHash } from "node:crypto";
 import { decode, pack, randomId, type Row, type RowWrite, type Store } from "../../transport/hosting.js";
 import type { HubSettings } from "../options.js";
+import type { Turns } from "../turns.js";
 
 const PAGE_ROWS = 2000;
+const ITEMS_PER_ROW = 1 / 16;
 const READS_AT_ONCE = 256;
-const REPAIRS = "room-repairs";
+export const REPAIRS = "room-repairs";
 const MAX_REPAIRS = 100_000;
 
 const membersTable = (room: string): string => `room:${room}`;
@@ -29,12 +31,14 @@ export interface Join {
 /** `expiredStamp` is set for a membership that has to go if its name is no longer in the store. */
 type Repair = [room: string, name: string, notedAt: number, expiredStamp?: Uint8Array];
 
-async function allRows(store: Store, table: string): Promise<Row[]> {
+async function allRows(store: Store, turns: Turns, table: string): Promise<Row[]> {
   let rows: Row[] = [];
   for (;;) {
     const page = await store.scanRows(table, { after: rows.at(-1)?.key, limit: PAGE_ROWS });
     rows = rows.concat(page);
     if (page.length < PAGE_ROWS) return rows;
+    turns.spend(page.length * ITEMS_PER_ROW);
+    while (turns.isSpent) await turns.next();
   }
 }
 
@@ -48,16 +52,19 @@ function repairKey(cause: "left" | "expired", room: string, name: string): strin
 export class Membership {
   private readonly store: Store;
 
-  constructor(private readonly settings: Pick<HubSettings, "store" | "clock" | "renewMs">) {
+  constructor(
+    private readonly settings: Pick<HubSettings, "store" | "clock" | "renewMs">,
+    private readonly turns: Turns,
+  ) {
     this.store = settings.store;
   }
 
   async membersOf(room: string): Promise<string[]> {
-    return (await allRows(this.store, membersTable(room))).map((row) => row.key);
+    return (await allRows(this.store, this.turns, membersTable(room))).map((row) => row.key);
   }
 
   async joinsOf(name: string): Promise<Join[]> {
-    const index = await allRows(this.store, indexTable(name));
+    const index = await allRows(this.store, this.turns, indexTable(name));
     const read = async ({ key: room, value }: Row): Promise<Join> => ({
       room,
       indexStamp: value,
@@ -107,7 +114,7 @@ export class Membership {
   /** The notes that are old enough for every join that ran beside their removal to have ended. */
   async dueRepairs(): Promise<Row[]> {
     const { clock, renewMs } = this.settings;
-    const rows = await allRows(this.store, REPAIRS);
+    const rows = await allRows(this.store, this.turns, REPAIRS);
     return rows.filter(({ value }) => clock.now() - (decode(value).value as Repair)[2] >= renewMs);
   }
 

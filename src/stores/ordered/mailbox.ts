@@ -16,6 +16,7 @@ interface StoredMail {
   position: number;
   messages: number;
   bytes: Uint8Array;
+  size?: number;
 }
 
 export function* append(tx: Transaction, slot: string, name: string, request: Append): Steps<"appended" | "full"> {
@@ -36,13 +37,13 @@ export function* append(tx: Transaction, slot: string, name: string, request: Ap
 
 export function addMail(tx: Transaction, slot: string, head: Head, mail: Iterable<Mail>): void {
   const appendedAt = Date.now();
-  for (const { id, messages, bytes } of mail) {
+  for (const { id, messages, bytes, size } of mail) {
     const position = ++head.lastAppended;
     tx.put(MAIL_QUEUE, slot, sortable(position), { id, appendedAt });
-    tx.put(MAIL, slot, id, { position, messages, bytes: trimmed(bytes) });
+    tx.put(MAIL, slot, id, { position, messages, bytes: trimmed(bytes), ...(size && { size }) });
     head.mailCount++;
     head.mailMessages += messages;
-    head.mailBytes += bytes.length;
+    head.mailBytes += size || bytes.length;
   }
   head.activeAt ||= appendedAt;
   tx.put(HEADS, "", slot, head);
@@ -57,7 +58,7 @@ export function* removeMail(tx: Transaction, slot: string, head: Head, id: strin
   tx.put(MAIL, slot, id);
   head.mailCount--;
   head.mailMessages -= stored.messages;
-  head.mailBytes -= stored.bytes.length;
+  head.mailBytes -= stored.size ?? stored.bytes.length;
   return true;
 }
 
@@ -68,6 +69,11 @@ export function* withdraw(tx: Transaction, slot: string, id: string): Steps<bool
   return removed;
 }
 
+export function* peekMail(tx: Transaction, slot: string, id: string): Steps<Mail | undefined> {
+  const stored = (yield tx.get(MAIL, slot, id)) as StoredMail | undefined;
+  return stored && { id, messages: stored.messages, bytes: stored.bytes };
+}
+
 /** The oldest mail, and the position of the last piece. */
 export function* oldestMail(tx: Transaction, slot: string, maxBytes = Infinity): Steps<[Mail[], number]> {
   const mail: Mail[] = [];
@@ -76,10 +82,10 @@ export function* oldestMail(tx: Transaction, slot: string, maxBytes = Infinity):
     const page = (yield tx.scan(MAIL_QUEUE, slot, sortable(last + 1), PAGE)) as Entry<Queued>[];
     if (!page.length) break;
     for (const [, { id }] of page) {
-      const { position, messages, bytes } = (yield tx.get(MAIL, slot, id)) as StoredMail;
+      const { position, messages, bytes, size } = (yield tx.get(MAIL, slot, id)) as StoredMail;
       mail.push({ id, messages, bytes });
       last = position;
-      maxBytes -= bytes.length;
+      maxBytes -= size ?? bytes.length;
       if (maxBytes <= 0) break;
     }
   }

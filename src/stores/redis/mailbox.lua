@@ -41,11 +41,11 @@ local function relink(key, id, side, neighbour)
   call("HSET", key, "l:" .. id, packLink(link))
 end
 
-local function addMail(key, box, id, messages, bytes)
-  box.count, box.messages, box.bytes = box.count + 1, box.messages + messages, box.bytes + #bytes
+local function addMail(key, box, id, messages, bytes, size)
+  box.count, box.messages, box.bytes = box.count + 1, box.messages + messages, box.bytes + size
   box.lastPosition = box.lastPosition + 1
   call("HSET", key, "m:" .. id, bytes, "l:" .. id, packLink({ position = box.lastPosition, messages = messages,
-    bytes = #bytes, appendedAt = now, previous = box.last, following = "" }))
+    bytes = size, appendedAt = now, previous = box.last, following = "" }))
   if box.last == "" then box.first = id else relink(key, box.last, "following", id) end
   box.last = id
 end

@@ -114,7 +114,7 @@ function operations.release(key, token, forget)
   return YES
 end
 
--- `mail` is flat: id, messages, bytes. Returns NO when the mailbox is full.
+-- `mail` is flat: id, messages, bytes, and the size to count. Returns NO when the mailbox is full.
 function operations.append(key, writer, sequence, maxMessages, maxBytes, mail)
   local state, mailbox, forgotten, lastAppend = load(key, "w:" .. writer)
   if lastAppend and struct.unpack(">d", lastAppend) >= sequence then return YES end
@@ -128,10 +128,10 @@ function operations.append(key, writer, sequence, maxMessages, maxBytes, mail)
     if forgotten then call("PERSIST", key) end
   end
   if not lastAppend then addWriter(key, box, writer) end
-  for index = 1, #mail, 3 do
+  for index = 1, #mail, 4 do
     -- Linking one id twice would cut the list.
     if box.count == 0 or call("HEXISTS", key, "l:" .. mail[index]) == 0 then
-      addMail(key, box, mail[index], mail[index + 1], bytesOf(mail[index + 2]))
+      addMail(key, box, mail[index], mail[index + 1], bytesOf(mail[index + 2]), mail[index + 3])
     end
   end
   box.appendedAt = now
@@ -159,6 +159,13 @@ function operations.readMail(key, token, sequence, maxBytes)
     call("HSET", key, "mailbox", packMailbox(box))
   end
   return mail
+end
+
+-- Returns NO, or the mail's messages and bytes.
+function operations.peekMail(key, id)
+  load(key)
+  local link = getLink(key, id)
+  return link and { link.messages, call("HGET", key, "m:" .. id) } or NO
 end
 
 function operations.withdraw(key, id)

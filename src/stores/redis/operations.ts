@@ -44,6 +44,10 @@ export const READ_MAIL = writing("readMail", (reply: Integer | Buffer[]): Mail[]
 
 export const CHECK_OWNERSHIP = reading(READ_MAIL.name, READ_MAIL.parse);
 
+export const PEEK_MAIL = reading("peekMail", (reply: Integer | [Integer, Buffer]) =>
+  Array.isArray(reply) ? { messages: Number(reply[0]), bytes: reply[1] } : undefined,
+);
+
 export const DESCRIBE = reading(
   "describe",
   (reply: Integer | [Buffer, Integer, Integer, Integer, Buffer?]): Omit<NameStatus, "name"> | undefined => {

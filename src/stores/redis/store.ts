@@ -100,7 +100,7 @@ export class RedisStore implements Store {
 
   append(name: string, { writer, sequence, maxMessages, maxBytes, mail }: Append): Promise<"appended" | "full"> {
     const flat: Argument[] = [];
-    for (const { id, messages, bytes } of mail) flat.push(id, messages, bytes);
+    for (const { id, messages, bytes, size } of mail) flat.push(id, messages, bytes, size || bytes.length);
     return this.onName(operations.APPEND, name, [writer, sequence, maxMessages, maxBytes, flat]);
   }
 
@@ -137,6 +137,11 @@ export class RedisStore implements Store {
     if (!(await this.describe(name))) return { records: new Map(), mail: [] };
     const fields = await scanFields(this.connect(), this.keys.ofName(name), "[rml]:*");
     return { records: recordsIn(fields), mail: mailIn(fields) };
+  }
+
+  async peekMail(name: string, id: string): Promise<Mail | undefined> {
+    const mail = await this.onName(operations.PEEK_MAIL, name, [id]);
+    return mail && { id, ...mail };
   }
 
   async writeRows(table: string, writes: readonly RowWrite[], limits: TableLimits = {}): Promise<boolean> {

@@ -10,7 +10,7 @@ import type { EndCode, PartHost } from "../part.js";
 import { randomId } from "../random.js";
 import type { Pending } from "../sending/pending.js";
 import { transition, type Transitions } from "../states.js";
-import type { Awaitable, Backlog, Claim, ClaimRequest, Commit, Fence, Mail, Refusal, Store } from "./store.js";
+import type { Awaitable, Backlog, Claim, ClaimRequest, Commit, Fence, Mail, NameStore, Refusal } from "./store.js";
 
 export const NO_BACKLOG: Backlog = { messages: 0, bytes: 0, oldestAt: 0 };
 const MAIL_READ_BYTES = 1024 * 1024;
@@ -94,7 +94,7 @@ export class CommitLoop {
   constructor(
     private readonly channel: CommitLoopChannel,
     private readonly host: CommitLoopHost,
-    private readonly store: Store,
+    private readonly store: NameStore,
   ) {
     this.retry = new Retry(channel.settings.clock);
   }

@@ -38,7 +38,7 @@ export interface PersistenceHost extends CommitLoopChannel {
   /** The store has the batch, so the peer may hear of it. */
   release(batch: Batch<Pending>): void;
   reset(reason: "store-lost-state"): void;
-  readonly owner?: Pick<ChannelOwner, "isAwaited" | "outcomeWrites">;
+  readonly owner?: Pick<ChannelOwner, "store" | "isAwaited" | "outcomeWrites">;
 }
 
 export class Persistence implements CommitLoopHost {
@@ -58,7 +58,7 @@ export class Persistence implements CommitLoopHost {
     private readonly endpoint: Endpoint<Pending>,
     private readonly sender: Pick<Sender, "watch" | "fail" | "failAll" | "viewOf" | "errorOf">,
   ) {
-    this.commits = new CommitLoop(host, this, store);
+    this.commits = new CommitLoop(host, this, host.owner?.store ?? store);
     this.journal = new Journal(endpoint, host);
   }
 
@@ -156,7 +156,7 @@ export class Persistence implements CommitLoopHost {
       return this.#unreadable(cause);
     }
     this.takenMail = mail.map(({ id }) => id);
-    for (const piece of opened) this.#accept(piece);
+    opened.forEach((piece, index) => this.#accept(piece, mail[index].isLost));
     const aborted = new Set(opened.flatMap((piece) => piece.aborted));
     if (aborted.size > 0) this.sender.failAll("ABORTED", (message) => aborted.has(message.key));
     // One more read shows when the repeats have ended.
@@ -201,14 +201,14 @@ export class Persistence implements CommitLoopHost {
     inbox.restore(state.streams.values(), journal);
   }
 
-  #accept({ messages, user }: DecodedMessages): void {
+  #accept({ messages, user }: DecodedMessages, isLost?: boolean): void {
     const { endpoint, sender } = this;
     // Another tab left these messages, and the user changed while they were on their way here.
     const isForeign = user !== undefined && user !== endpoint.identity?.[0];
     for (const message of messages) {
       if (this.distrustsMail) message.exposed = message.redelivered = true;
       endpoint.accept(message);
-      if (isForeign) sender.fail(message, "IDENTITY_CHANGED");
+      if (isLost || isForeign) sender.fail(message, isLost ? "STATE_LOST" : "IDENTITY_CHANGED");
       else sender.watch(message, undefined);
     }
   }

@@ -9,7 +9,7 @@ import { streamFor } from "../v1/stream.js";
 import type { Mail } from "./store.js";
 
 // The bytes that socketgd keeps in a store. Every release skips records and trailing elements that it does not know,
-// and may drop them. Any other change needs a new STORE_FORMAT_VERSION and a migration.
+// and may drop them. Any other change needs a new format and a migration.
 
 export const IDENTITY = "identity";
 /** Present while the mailbox may hold mail that was taken before a rollback. */

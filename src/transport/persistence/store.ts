@@ -1,6 +1,6 @@
 import type { SocketGDError } from "../../protocol/errors.js";
 
-/** Covers a store's own layout and the bytes that socketgd puts in it. */
+/** Covers a store's own layout and a name's records. A hub's `storeFormat` covers its mail. */
 export const STORE_FORMAT_VERSION = 1;
 
 /** How long a store must recognise a repeated `append`, and fence the earlier owners of a forgotten name. */
@@ -57,6 +57,8 @@ export interface Store {
   list(cursor?: string): Awaitable<{ names: NameStatus[]; cursor?: string }>;
   /** A name's records and mail, read without claiming or marking anything. Need not be one instant's view. */
   peek(name: string): Awaitable<{ records: Map<string, Uint8Array>; mail: Mail[] }>;
+  /** One piece of mail, read in the same way. Without this method a hub finds it with `peek`. */
+  peekMail?(name: string, mailId: string): Awaitable<Mail | undefined>;
 
   /** Applies all the writes, or none if an `expect` is not met. Returns whether it applied them. */
   writeRows(table: string, writes: readonly RowWrite[], limits?: TableLimits): Awaitable<boolean>;
@@ -71,6 +73,9 @@ export interface Store {
   /** Closes what the store itself opened. */
   close(): Awaitable<void>;
 }
+
+/** What the owner of a name calls. */
+export type NameStore = Pick<Store, "claim" | "commit" | "release" | "readMail" | "watch">;
 
 export interface ClaimRequest {
   /** Repeating the current owner's request returns its token again and changes nothing. */
@@ -122,6 +127,10 @@ export interface Mail {
   /** How many messages `bytes` holds; may be 0. */
   readonly messages: number;
   readonly bytes: Uint8Array;
+  /** In an append: how many bytes to count it as, if it refers to a body that is kept elsewhere. Never returned. */
+  readonly size?: number;
+  /** Set by a hub and never by a store: the body that it referred to is gone. */
+  readonly isLost?: boolean;
 }
 
 export interface Append {
