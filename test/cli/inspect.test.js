@@ -52,6 +52,19 @@ async function addDeadLetters({ store }, name, messages) {
 }
 
 function onAnyStore(open) {
+  test("it shows a room's shared body as each member's message, and says if it is lost", async () => {
+    const { store, json } = open();
+    const { hub } = startWorker({ store });
+    for (const name of ["ann", "bob"]) await hub.in("all").add(name);
+    await hub.in("all").enqueue("news", "x".repeat(20_000));
+    const { bytes, waiting } = await json("peer", "ann");
+    expect(bytes).toBeGreaterThan(20_000);
+    expect(waiting).toMatchObject([{ event: "news", bytes }]);
+    const [{ key }] = await store.scanRows("shared-bodies", { limit: 1 });
+    await store.writeRows("shared-bodies", [{ key, value: null }]);
+    expect((await json("peer", "ann")).waiting).toMatchObject([{ event: "news", isLost: true }]);
+  });
+
   test("it lists backlog, age and owner, and a live peer keeps its owner", async () => {
     const { store, inspect, json } = open();
     const node = await startNode({ store });

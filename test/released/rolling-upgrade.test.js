@@ -8,6 +8,7 @@ import { BOTH_WAYS, closedAfterTest, codeOf, noticesOf, proxyTo, startClientOf, 
 import { describeWithReleased } from "./suite.js";
 
 const VERSIONS = ["released", "current"];
+const LARGE = "x".repeat(100_000);
 const MOVES = 6;
 const MESSAGES_PER_MOVE = 20;
 
@@ -17,11 +18,12 @@ describeWithReleased("a released and a current node", () => {
     beforeAll(async () => void (redis = await startRedis()));
     afterAll(() => redis?.stop());
 
-    async function startNodes(versions) {
+    async function startNodes(versions, currentOptions) {
       const prefix = randomUUID();
       const start = async (version) => {
         const code = await codeOf(version);
-        return startNodeOf(code, { store: closedAfterTest(new code.RedisStore(redis.url, { prefix })) });
+        const store = closedAfterTest(new code.RedisStore(redis.url, { prefix }));
+        return startNodeOf(code, { store, ...(version === "current" && currentOptions) });
       };
       return Promise.all(versions.map(start));
     }
@@ -100,6 +102,32 @@ describeWithReleased("a released and a current node", () => {
       await ann.emitWithAck("note", "last");
       expect(notes).toEqual(["enqueued", "last"]);
       expect(await owner.hub.deadLetters.count()).toBe(0);
+    });
+
+    test.each(BOTH_WAYS)("pass a large room message from the %s one to the %s one in format 1", async (...versions) => {
+      const [sender, owner] = await startNodes(versions, { storeFormat: 1 });
+      for (const name of ["ann", "bob"]) {
+        await sender.hub.in("all").add(name);
+        startClientOf(await codeOf("released"), owner, name).gd.handle("note", (text) => text.length);
+      }
+      expect(await sender.hub.in("all").emitWithAck("note", LARGE)).toMatchObject(Array(2).fill({ value: 100_000 }));
+    });
+
+    test("leave mail in format 2 whole when the released one meets it", async () => {
+      const [released, current] = await startNodes(VERSIONS);
+      const { hub } = current;
+      for (const name of ["ann", "bob"]) await hub.in("all").add(name);
+      await hub.to("ann").enqueue("note", "before");
+      await hub.in("all").enqueue("note", LARGE);
+      const { mail } = await hub.store.peek("ann");
+      const proxy = await proxyTo(released);
+      const notes = [];
+      startClientOf(await codeOf("released"), proxy, "ann").gd.handle("note", (text) => void notes.push(text));
+      await until(() => noticesOf(released).includes("error STORE_FORMAT"));
+      expect([notes, (await hub.store.peek("ann")).mail, await hub.deadLetters.count()]).toEqual([[], mail, 0]);
+      proxy.retarget(current.port);
+      await until(() => notes.length === 2);
+      expect(notes).toEqual(["before", LARGE]);
     });
 
     test.each(BOTH_WAYS)("share rooms that the %s one joins and the %s one leaves", async (...versions) => {

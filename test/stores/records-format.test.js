@@ -6,7 +6,8 @@ import { createHub } from "socketgd/server";
 import { expect, onTestFinished } from "vitest";
 import { test, until } from "../transport/fixture.js";
 
-const fixture = JSON.parse(readFileSync(new URL("fixtures/records-format-1.json", import.meta.url), "utf8"));
+const readFixture = (file) => JSON.parse(readFileSync(new URL(`fixtures/${file}`, import.meta.url), "utf8"));
+const fixture = readFixture("records-format-1.json");
 const bytesOf = (text) => Buffer.from(text, "base64");
 const entriesOf = (rows) => Object.entries(rows).map(([key, text]) => [key, bytesOf(text)]);
 
@@ -53,4 +54,15 @@ test("a conversation stored in format 1 goes on where it stopped", async ({ rig 
   expect(await hub.deadLetters.list()).toMatchObject([
     { name: "till", event: "refund", data: { sale: 9 }, code: "REJECTED", delivered: "yes" },
   ]);
+});
+
+test("a room's mail stored in format 2 is delivered, and its body freed", async ({ rig }) => {
+  const store = storeWith(readFixture("mail-format-2.json"));
+  const { io, dial } = await rig.network();
+  const hub = createHub(io, { store, identify: () => "till" });
+  onTestFinished(() => hub.close());
+  const received = [];
+  rig.wrap(dial()).handle("catalogue", (data, { headers }) => void received.push({ data, headers }));
+  await until(() => received.length === 1 && store.countRows("shared-bodies") === 0);
+  expect(received).toEqual([{ data: "x".repeat(16_384), headers: { trace: "t-2" } }]);
 });

@@ -10,10 +10,20 @@ const RENEWALS_TO_EXPIRE = 12;
 /** Every row with a ttl has gone by then. */
 const LONGEST_TTL_MS = 2 * 3_600_000;
 
+/** A sweep leaves a shared body alone for this long. */
+const BODY_GRACE_MS = 3_600_000;
+
 export async function end(world) {
   const { faults } = world.store;
   faults.stop();
-  for (const stage of [settleWhileTroubleLasts, expireWhileTroubleLasts, expireTheRest, closeHubs, checkWhatIsLeft]) {
+  for (const stage of [
+    settleWhileTroubleLasts,
+    expireWhileTroubleLasts,
+    expireTheRest,
+    freeBodies,
+    closeHubs,
+    checkWhatIsLeft,
+  ]) {
     if (!world.breach) await stage(world);
   }
 }
@@ -92,6 +102,22 @@ async function expire(world, sparedName) {
     if (!open) return;
     if (time.now > deadline) return world.require(false, "unsettled", open);
     // Nothing is under way, so the clock can jump, and spare the hubs' many idle timers.
+    time.now += renewMsOf(world);
+  }
+}
+
+/** A shared body goes with its last mail. Only after a kill, a store failure or a takeover may it wait for a sweep. */
+async function freeBodies(world) {
+  const { time, store } = world;
+  const isFree = () => store.memory.countRows("shared-bodies") === 0;
+  if (isFree()) return;
+  const mayWaitForSweep = world.wasDisturbed || NAMES.some((name) => world.wasContended(name));
+  world.require(mayWaitForSweep, "leftover", "a shared body outlasts its last mail");
+  world.count("swept body");
+  time.now += BODY_GRACE_MS;
+  for (let sweeps = 0; sweeps < RENEWALS_TO_EXPIRE && !isFree(); sweeps++) {
+    await time.pass(0);
+    await time.pass(SETTLING_MS, () => world.underWay === 0);
     time.now += renewMsOf(world);
   }
 }

@@ -21,6 +21,7 @@ const EXERCISED = {
   "one bad name": ["fail before", "room outcome"],
   "slow replies": ["lost hint"],
   "every fault": ["kill", "late", "takeover", "OUTBOX_FULL", "CLOSED"],
+  "shared bodies": ["reference", "swept body", "kill", "late", "takeover", "OUTBOX_FULL", "PEER_EXPIRED"],
 };
 const ALWAYS_EXERCISED = ["ack", "stored", "dead letter", "EXPIRED", "ABORTED", "REJECTED"];
 

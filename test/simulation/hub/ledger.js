@@ -1,5 +1,8 @@
 import { isJustified } from "./failure-codes.js";
 
+/** Makes a payload large enough for a room to share it. */
+const PADDING = ".".repeat(16_384);
+
 const numberIn = (data) => parseInt(String(data).slice("<message ".length));
 
 /**
@@ -20,7 +23,8 @@ export class Ledger {
     const n = this.messages.length;
     const { now } = this.world.time;
     const expiresAt = now + (about.plan.ttlMs ?? Infinity);
-    const message = { ...about, n, data: `<message ${n}>`, sentAt: now, expiresAt, copies: new Map() };
+    const data = `<message ${n}>${about.plan.isLarge ? PADDING : ""}`;
+    const message = { ...about, n, data, sentAt: now, expiresAt, copies: new Map() };
     this.messages.push(message);
     return message;
   }
@@ -29,7 +33,7 @@ export class Ledger {
   find(data, name) {
     const message = this.messages[numberIn(data)];
     const isMeant = message?.data === data && (message.read !== undefined || message.name === name);
-    this.world.require(isMeant, "wrong user", `${data} turned up under ${name}`);
+    this.world.require(isMeant, "wrong user", `${String(data).slice(0, 20)} turned up under ${name}`);
     return isMeant ? this.copyOf(message, name) : undefined;
   }
 

@@ -36,6 +36,25 @@ export const MIXES = {
       ...{ troubleName: 0.1, nameOutage: 0.3, login: 0.5, kick: 0.3, freeze: 0.5, faultAtWithdrawal: 0.2 },
     },
   },
+  "shared bodies": {
+    weights: {
+      ...{
+        to: 2,
+        in: 10,
+        add: 3,
+        remove: 0.5,
+        fillRoom: 2,
+        ...MOVES,
+        away: 2,
+        peerClear: 0.3,
+        idle: 0.5,
+        absence: 0.3,
+      },
+      ...{ close: 0.4, sendThenClose: 0.3, kill: 0.2, killAtCall: 0.7, storeFault: 1.5, outage: 0.3, nameOutage: 0.2 },
+      ...{ freeze: 0.3, faultAtWithdrawal: 0.2, faultAtSharing: 1, doubtThenFull: 0.2, moveAtBodyRead: 0.7 },
+    },
+    hasLargeBodies: true,
+  },
 };
 
 const STORE_CALLS = [
@@ -45,7 +64,7 @@ const STORE_CALLS = [
 ];
 const FAILURES = ["fail before", "fail after", "late"];
 
-function settingFor({ isCramped, retentionMs }, random, seed) {
+function settingFor({ isCramped, retentionMs, hasLargeBodies }, random, seed) {
   const cramped = isCramped ?? random.chance(0.15);
   return {
     seed,
@@ -56,6 +75,7 @@ function settingFor({ isCramped, retentionMs }, random, seed) {
     identifyMs: random.pick([0, 0, 10, 80]),
     joinsOnLoad: random.chance(0.3),
     isObserved: random.chance(0.5),
+    ...(hasLargeBodies && { hasLargeBodies, hasPeekMail: random.chance(0.5) }),
     hub: {
       // A full mailbox has to last until the other names have settled.
       retentionMs: retentionMs ?? (isCramped ? 200_000 : random.pick([4000, 4000, 200_000])),
@@ -91,6 +111,7 @@ function stepMakers(random, setting, weights) {
       ...(!isPlain && random.chance(0.12) && { abortMs: shortMs() - 1 }),
       ...(random.chance(0.35) && { handlerMs: random.pick([5, 30, 150, 700]) }),
       ...(random.chance(0.12) && { rejects: true }),
+      ...(setting.hasLargeBodies && random.chance(0.8) && { isLarge: true }),
     };
   };
   const anyCall = () => plan(["emit", "enqueue", "emitWithAck"]);
@@ -177,6 +198,21 @@ function stepMakers(random, setting, weights) {
       wait(99),
       { ...aim(hasKills ? kill() : random.pick(FAILURES)), call: "any", skip: random.below(5) },
       wait(50),
+    ],
+    fillRoom: () => [...users, STRANGER].map((name) => ({ do: "add", slot: slot(), room: ROOMS[0], name })),
+    faultAtSharing: () => [
+      {
+        ...aim(random.pick([kill(), ...FAILURES, "turn down", "slow"])),
+        call: random.pick(["write shared-bodies", "write shared-bodies", "scan shared-bodies", "getRows", "append"]),
+      },
+      { do: "in", slot: slot(), room: ROOMS[0], plan: plan() },
+    ],
+    // The next owner takes the mail and frees its body while the last one still waits for that body.
+    moveAtBodyRead: () => [
+      { do: "storeFault", call: "getRows", fate: "slow" },
+      { do: "in", slot: slot(), room: ROOMS[0], plan: { call: "emitWithAck", isLarge: true } },
+      wait(setting.storeMs * 2 + 5),
+      ...users.map((name) => ({ do: "move", name, slot: random.below(setting.nodes) })),
     ],
     roomBurst() {
       const about = { slot: slot(), room: room() };

@@ -37,6 +37,7 @@ export class SharedStore {
       },
     };
     for (const method of METHODS) facade[method] = (...args) => this.#call(process, method, args);
+    if (this.world.setting.hasPeekMail) facade.peekMail = (...args) => this.#call(process, "peekMail", args);
     return facade;
   }
 

@@ -5,7 +5,17 @@ export function kindOf(method, [target, , forget]) {
   return `${method === "writeRows" ? "write" : "scan"} ${target.split(":", 1)[0]}`;
 }
 
-const NAMED_METHODS = new Set(["claim", "commit", "release", "append", "readMail", "withdraw", "describe", "peek"]);
+const NAMED_METHODS = new Set([
+  "claim",
+  "commit",
+  "release",
+  "append",
+  "readMail",
+  "withdraw",
+  "describe",
+  "peek",
+  "peekMail",
+]);
 
 /** The faults that a schedule has set up, and which of them a store call meets. */
 export class StoreFaults {

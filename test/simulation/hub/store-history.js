@@ -7,6 +7,8 @@ export function holdsText(bytes, text) {
 export class StoreHistory {
   tables = new Set();
   #names = new Map();
+  /** Every shared body that was ever written, by its row's key. */
+  #bodies = new Map();
 
   constructor(world) {
     this.world = world;
@@ -39,7 +41,9 @@ export class StoreHistory {
     else if (kind === "release" && result) this.of(target).tenures.at(-1).hasEnded = true;
     else if (kind === "forget" && result) this.#deleted(process, target);
     else if (kind === "append" && result === "full") this.of(target).lastFullAt = time.now;
-    else if (kind === "append") for (const { bytes } of request.mail) this.of(target).written.push(bytes);
+    else if (kind === "append") for (const mail of request.mail) this.#appended(target, mail);
+    else if (kind === "write shared-bodies")
+      for (const { key, value } of request) value && this.#bodies.set(key, value);
     else if (kind === "commit" && (result === "committed" || result === "mail")) {
       for (const bytes of request.records.values()) if (bytes) this.of(target).written.push(bytes);
     } else if (isLate && (kind === "write room" || kind === "write rooms-of")) {
@@ -49,6 +53,13 @@ export class StoreHistory {
         memberships.landedLate(room, name, value !== null, kind === "write room");
       }
     }
+  }
+
+  #appended(name, { id, bytes, size }) {
+    const body = size && this.#bodies.get(`b:${id.split("@")[1]}`);
+    this.world.require(!size || body, "enqueue before store", `mail for ${name} came before its body`);
+    if (body) this.world.count("reference");
+    this.of(name).written.push(body || bytes);
   }
 
   #deleted(process, name) {
