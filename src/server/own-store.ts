@@ -36,6 +36,8 @@ const MAX_MEMOS = 512;
 /** Shares of the pool. The rest of it stays free for mail to the peers that are connected. */
 const STORE_SHARE = 3 / 4;
 const MAX_STORE_SHARE = 15 / 16;
+/** Absent peers still get mail while expiry is this far behind. */
+const EXPIRY_LAG_SHARE = 1 / 16;
 const TABLES_SHARE = 5 / 8;
 const MIN_ABSENT_SHARE = 1 / 16;
 const REPAIRS_SHARE = 1 / 32;
@@ -92,7 +94,7 @@ export class OwnStore extends MemoryStore {
   }
 
   get isOverLimit(): boolean {
-    return this.absent.size > this.limits.maxAbsentPeers || this.hasNoRoomForAbsent;
+    return this.absent.size > this.limits.maxAbsentPeers || this.holdsTooMuchForAbsent(this.maxCost);
   }
 
   override claim(name: string, request: ClaimRequest) {
@@ -144,16 +146,16 @@ export class OwnStore extends MemoryStore {
   }
 
   /** Absent peers make way only if they hold a real part of the pool, or all of them would expire for nothing. */
-  private get hasNoRoomForAbsent(): boolean {
+  private holdsTooMuchForAbsent(maxCost: number): boolean {
     if (this.absentBytes > this.limits.maxAbsentBytes) return true;
     const roughCost = this.absentBytes + this.absent.size * (MAIL_BYTES + RECORD_BYTES * 4);
-    return this.cost > this.maxCost && roughCost > this.pool.size * MIN_ABSENT_SHARE;
+    return this.cost > maxCost && roughCost > this.pool.size * MIN_ABSENT_SHARE;
   }
 
   private hasRoomFor(name: string, { mail }: Append): boolean {
     const isLoaded = this.owned.has(name);
     // Expiry takes a few ticks to make room, and one send to a large room would not wait for it.
-    if (!isLoaded && this.hasNoRoomForAbsent) {
+    if (!isLoaded && this.holdsTooMuchForAbsent(this.maxCost + this.pool.size * EXPIRY_LAG_SHARE)) {
       this.onOverLimit?.();
       return false;
     }

@@ -122,7 +122,7 @@ export class Addresses {
     const { mailer } = this;
     const { turns } = this.node;
     const { body } = message;
-    const roomSend = new RoomSend(mailer.memory, room, body.length);
+    const roomSend = new RoomSend(mailer.memory, room, body);
     try {
       // A shared body can outlast its last message for a while, and a secret must not.
       if (!message.isSecret && mailer.bodies.isWorthSharing(body, members.length)) {
@@ -134,7 +134,7 @@ export class Addresses {
       begin(outcomes.all);
       for (const [index, name] of members.entries()) {
         if (turns.isSpent || index % MEMBERS_PER_TURN === MEMBERS_PER_TURN - 1) await turns.next();
-        turns.spend(ITEMS_PER_MEMBER, this.node.observers.any ? body.length : 0);
+        turns.spend(ITEMS_PER_MEMBER);
         outcomes.add(name, mailer.send(name, message, roomSend));
       }
     } finally {

@@ -43,5 +43,6 @@ export class Letter extends Pending {
 }
 
 export function viewOf(letter: Letter): ObservedMessage {
-  return (letter.view ??= observedBody(letter.body, letter.key, letter.name));
+  const { roomSend, body, key, name } = letter;
+  return (letter.view ??= roomSend?.viewFor(key, name) ?? observedBody(body, key, name));
 }

@@ -1,8 +1,9 @@
 import { admitsSend } from "../memory/mail-rules.js";
 import type { MemoryPool } from "../memory/pool.js";
 
-/** A letter apart from its body: the object, its promise, its deadline, and its place in a queue. */
-export const LETTER_BYTES = 640;
+/** A letter apart from its body: the object, its promises and its place in a queue, and then its timer or listener. */
+export const LETTER_BYTES = 896;
+export const DEADLINE_BYTES = 640;
 
 /** What a hub's sends take of the `mail` pool until they are stored or answered, by the name or room they are for. */
 export class MailMemory {

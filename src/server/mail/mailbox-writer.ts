@@ -9,7 +9,7 @@ import { PendingAppend } from "./pending-append.js";
 /** A room copies one message for each member, so the copies are made a share at a time. */
 const MAX_BYTES_IN_FLIGHT = 32 * 1024 * 1024;
 const POOL_SHARE_IN_FLIGHT = 1 / 16;
-const ITEMS_PER_LETTER = 1 / 128;
+const ITEMS_PER_LETTER = 1 / 16;
 /** Nothing hints that a mailbox has room again, so a full one is tried more often than a store that is down. */
 const FULL_BACKOFF = { ...STORE_BACKOFF, maxRetryDelayMs: 200 };
 

@@ -3,7 +3,6 @@
 import {
   deadLetterRow,
   failure,
-  observedBody,
   Pending,
   isSecret,
   rejected,
@@ -23,7 +22,7 @@ import type {
   SocketGDError,
 } from "../../transport/hosting.js";
 import { ByteGate } from "./byte-gate.js";
-import { LETTER_BYTES, MailMemory } from "./mail-memory.js";
+import { DEADLINE_BYTES, LETTER_BYTES, MailMemory } from "./mail-memory.js";
 import { MailboxWriter, maxBytesInFlight, type MailboxWriterHost } from "./mailbox-writer.js";
 import { APPENDING, ENDED, Letter, MAILED, NO_BODY, QUEUED, viewOf, WITHDRAWING } from "./letter.js";
 import { hubClosed, type HubNode } from "../node.js";
@@ -113,14 +112,15 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
     roomSend?: RoomSend,
   ): Promise<unknown> {
     const { node } = this;
-    // A room's body is charged once for all members. Observers keep a decoded copy for each letter.
-    const cost = LETTER_BYTES + (roomSend ? 0 : body.length) + (node.observers.any ? body.length : 0);
+    // A room's body is charged once for all members. With observers, a decoded copy is kept beside it.
+    const copies = roomSend ? 0 : node.observers.any ? 2 : 1;
+    const cost = LETTER_BYTES + (expiresAt || signal ? DEADLINE_BYTES : 0) + copies * body.length;
     const isCrowded = this.queued + this.replies.calls.size >= node.settings.maxWaitingCalls;
     if (isCrowded || !this.memory.admits(name, cost)) {
       const error = failure("OUTBOX_FULL", { event, delivered: "no" });
       if (roomSend?.bodyId) this.bodies.release(roomSend.bodyId, name);
       // A room's outcomes are easily ignored, and there is no memory for a dead letter.
-      if (roomSend && !isCrowded) node.reportUndeliverable(error, observedBody(body, "", name), true);
+      if (roomSend && !isCrowded) node.reportUndeliverable(error, roomSend.viewFor("", name), true);
       return Promise.reject(error);
     }
     const letter = new Letter(name, event, node.id, this.serial++, body);
@@ -161,7 +161,10 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
     letter.resolve?.(letter.key);
     letter.resolve = letter.reject = undefined;
     const { maxPendingMessages, memory } = this.node.settings;
-    const maxWatched = Math.min(maxPendingMessages, (memory.mail.size * WATCHED_SHARE) / LETTER_BYTES);
+    const maxWatched = Math.min(
+      maxPendingMessages,
+      (memory.mail.size * WATCHED_SHARE) / (LETTER_BYTES + DEADLINE_BYTES),
+    );
     // Past these limits, the peer's owner alone enforces the deadline, when it next reads the mail.
     if (letter.stopDeadline && this.watched.size < maxWatched) {
       this.watched.set(letter.serial, letter);
@@ -295,12 +298,13 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
     if (letter.stage === ENDED) return;
     const { node, memory } = this;
     const { settings } = node;
-    const { name, event, key, body, roomSend } = letter;
+    const { name, event, body, roomSend } = letter;
+    const view = viewOf(letter);
     const message = Object.assign(new Pending(letter.origin, letter.serial, body), { acceptedAt: letter.acceptedAt });
     const failedAt = settings.clock.now();
     const write = async (): Promise<unknown> => {
       const error = failure(code, { event, delivered });
-      const row = deadLetterRow(message, observedBody(body, key, name), error, settings, failedAt);
+      const row = deadLetterRow(message, view, error, settings, failedAt);
       return node.persist(() => writeDeadLetters(settings.store, [row], settings));
     };
     roomSend?.retain();
@@ -320,7 +324,7 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
   private keepWithoutBody(letter: Letter): void {
     const { body, view } = letter;
     this.letGo(letter);
-    this.charge(letter, LETTER_BYTES);
+    this.charge(letter, LETTER_BYTES + (letter.stopDeadline ? DEADLINE_BYTES : 0));
     if (body.length > KEPT_BODY_BYTES) return;
     // A small body is a view of memory that holds many others.
     letter.body = new Uint8Array(body);

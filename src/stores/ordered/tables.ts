@@ -18,7 +18,7 @@ function liveValue(row: StoredRow | undefined): Uint8Array | undefined {
 }
 
 function sameBytes(a?: Uint8Array | null, b?: Uint8Array | null): boolean {
-  return a && b ? a.length === b.length && a.every((byte, index) => byte === b[index]) : !a && !b;
+  return a && b ? a === b || (a.length === b.length && a.every((byte, index) => byte === b[index])) : !a && !b;
 }
 
 export function* sizeOf(tx: Transaction, table: string): Steps<TableSize> {
