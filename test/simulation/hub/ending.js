@@ -110,6 +110,8 @@ async function expire(world, sparedName) {
 async function freeBodies(world) {
   const { time, store } = world;
   const isFree = () => store.memory.countRows("shared-bodies") === 0;
+  // The last release may wait for a turn of the event loop.
+  if (!isFree()) await time.pass(LONGEST_RETRY_MS, isFree);
   if (isFree()) return;
   const mayWaitForSweep = world.wasDisturbed || NAMES.some((name) => world.wasContended(name));
   world.require(mayWaitForSweep, "leftover", "a shared body outlasts its last mail");
