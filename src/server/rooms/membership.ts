@@ -5,8 +5,8 @@
 // - A removal is noted in the repairs table first. A later sweep finishes it if its process died, and restores an
 //   index that it took from under a join on another node.
 import { createHash } from "node:crypto";
+import type { Clock } from "../../common/clock.js";
 import { decode, pack, randomId, type Row, type RowWrite, type Store } from "../../transport/hosting.js";
-import type { HubSettings } from "../options.js";
 import type { Turns } from "../turns.js";
 
 const PAGE_ROWS = 2000;
@@ -17,6 +17,12 @@ const MAX_REPAIRS = 100_000;
 
 const membersTable = (room: string): string => `room:${room}`;
 const indexTable = (name: string): string => `rooms-of:${name}`;
+
+interface MembershipSettings {
+  readonly store: Store;
+  readonly clock: Clock;
+  readonly renewMs: number;
+}
 
 /** One of a name's index rows, with the row that it points to. */
 export interface Join {
@@ -53,7 +59,7 @@ export class Membership {
   private readonly store: Store;
 
   constructor(
-    private readonly settings: Pick<HubSettings, "store" | "clock" | "renewMs">,
+    private readonly settings: MembershipSettings,
     private readonly turns: Turns,
   ) {
     this.store = settings.store;

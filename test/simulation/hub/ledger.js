@@ -32,7 +32,8 @@ export class Ledger {
   /** Undefined, and a breach, if the message was not meant for that name. */
   find(data, name) {
     const message = this.messages[numberIn(data)];
-    const isMeant = message !== undefined && message.data === data && (message.read !== undefined || message.name === name);
+    const isMeant =
+      message !== undefined && message.data === data && (message.read !== undefined || message.name === name);
     this.world.require(isMeant, "wrong user", `${String(data).slice(0, 20)} turned up under ${name}`);
     return isMeant ? this.copyOf(message, name) : undefined;
   }

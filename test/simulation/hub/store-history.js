@@ -43,7 +43,7 @@ export class StoreHistory {
     else if (kind === "append" && result === "full") this.of(target).lastFullAt = time.now;
     else if (kind === "append") for (const mail of request.mail) this.#appended(target, mail);
     else if (kind === "write shared-bodies")
-      for (const { key, value } of request) value && this.#bodies.set(key, value);
+      for (const { key, value } of request.filter((row) => row.value)) this.#bodies.set(key, value);
     else if (kind === "commit" && (result === "committed" || result === "mail")) {
       for (const bytes of request.records.values()) if (bytes) this.of(target).written.push(bytes);
     } else if (isLate && (kind === "write room" || kind === "write rooms-of")) {
