@@ -8,9 +8,9 @@ import { bodyIdOfMail, referredBy, sizeOfBody } from "./reference.js";
 import type { SharedBodies } from "./shared-bodies.js";
 
 /** Giving a message up costs far more than sending it, and a megabyte of mail can hold 50,000. */
-const EXPIRING_READ_BYTES = 16_384;
+const EXPIRING_READ_BYTES = 2048;
 const ITEMS_PER_MESSAGE = 1 / 32;
-const ITEMS_PER_EXPIRING_MESSAGE = 1 / 2;
+const ITEMS_PER_EXPIRING_MESSAGE = 1;
 
 /** Keeps an answer that came at once from becoming a promise, which would cost its channel a tick. */
 function after<From, To>(value: Awaitable<From>, next: (value: From) => Awaitable<To>): Awaitable<To> {
