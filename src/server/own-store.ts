@@ -1,6 +1,7 @@
 // A hub's default store. It charges all that it holds to the budget's `mail` pool, apart from the records of loaded
 // peers. As that fills, mailboxes count as full, the longest absent peers expire, and at last tables take no more.
 import { MemoryStore } from "../stores/memory.js";
+import { peekMail } from "../stores/ordered/mailbox.js";
 import type { Work } from "../stores/ordered/store.js";
 import type { Transaction } from "../stores/ordered/transaction.js";
 import { DEAD_LETTERS, SocketGDError } from "../transport/hosting.js";
@@ -138,6 +139,10 @@ export class OwnStore extends MemoryStore {
     // A note matters only after a crash between two calls, which this store does not outlive.
     if (table === REPAIRS) limits = { maxRows: Math.ceil((size * REPAIRS_SHARE) / ROW_BYTES / 2) };
     return super.writeRows(table, writes, limits);
+  }
+
+  peekMail(name: string, mailId: string) {
+    return this.run((tx, slot) => peekMail(tx, slot, mailId), false, name);
   }
 
   protected override run<Result>(work: Work<Result>, writes: boolean, name?: string): Result {

@@ -3,8 +3,11 @@ import { setImmediate } from "node:timers/promises";
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 import { MemoryStore, SocketGDError } from "socketgd";
-import { describe, expect, it } from "vitest";
+import { FileStore } from "socketgd/file";
+import { describe, expect, it, vi } from "vitest";
 import { hubSettingsFrom } from "../../src/server/options.js";
+import { closedAfterTest } from "../released/rig.js";
+import { tempDir } from "../support/cleanup.js";
 import { until } from "../support/wait.js";
 import { backlogOf, connected, failureOf, onEachStore, range, startNode, startWorker } from "./rig.js";
 
@@ -40,6 +43,19 @@ onEachStore("a stored message", (sharedStore) => {
     await Promise.allSettled([sending, until(() => seen.undeliverable.length === 1)]);
     expect(seen.undeliverable).toMatchObject([[{ delivered: "no" }, { event: "note", data, headers: { a: "b" } }]]);
   });
+});
+
+it.each([
+  ["the default store", () => undefined],
+  ["a FileStore", () => closedAfterTest(new FileStore(tempDir()))],
+])("%s gives an expired message's payload back without reading the whole mailbox", async (_title, open) => {
+  const { hub, seen } = await startNode({ store: open() });
+  const peek = vi.spyOn(hub.store, "peekMail");
+  const data = "x".repeat(5000);
+  await hub.to("ann").enqueue("note", data, { ttlMs: 1000 });
+  await until(() => seen.undeliverable.length === 1);
+  expect(seen.undeliverable).toMatchObject([[{ code: "EXPIRED", delivered: "no" }, { data }]]);
+  expect(peek).toHaveBeenCalledOnce();
 });
 
 it("a hub keeps no payload while it waits for a deadline or a reply", async () => {

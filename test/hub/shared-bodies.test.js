@@ -120,7 +120,6 @@ it("storeFormat is 1 or 2", () => {
 it("a store with neither peekMail nor sizes shares, reports and frees a body", async () => {
   const store = new MemoryStore();
   const append = store.append.bind(store);
-  store.peekMail = undefined;
   store.append = (name, request) =>
     append(name, { ...request, mail: request.mail.map((piece) => ({ ...piece, size: undefined })) });
   const node = await startNode({ store });

@@ -2,6 +2,7 @@ import { resolve } from "node:path";
 import { invalidArgument, messageOf, SocketGDError } from "../../protocol/errors.js";
 import { withDeadline } from "../deadline.js";
 import { loadOptional } from "../optional.js";
+import { peekMail } from "../ordered/mailbox.js";
 import { OrderedStore } from "../ordered/store.js";
 import type { Work } from "../ordered/store.js";
 import { runSynchronously } from "../ordered/transaction.js";
@@ -51,6 +52,10 @@ export class FileStore extends OrderedStore {
     const stop = super.watch(name, listener);
     if (!this.pollTimer) this.pollIn(0);
     return stop;
+  }
+
+  peekMail(name: string, mailId: string) {
+    return this.run((tx, slot) => peekMail(tx, slot, mailId), false, name);
   }
 
   /** Waits for the writes under way. Later calls fail. */

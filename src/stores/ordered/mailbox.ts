@@ -69,6 +69,7 @@ export function* withdraw(tx: Transaction, slot: string, id: string): Steps<bool
   return removed;
 }
 
+/** Only the stores that no page loads offer this, as a script-tag file has no room for it. */
 export function* peekMail(tx: Transaction, slot: string, id: string): Steps<Mail | undefined> {
   const stored = (yield tx.get(MAIL, slot, id)) as StoredMail | undefined;
   return stored && { id, messages: stored.messages, bytes: stored.bytes };

@@ -1,6 +1,6 @@
 import type { Append, Awaitable, ClaimRequest, Commit, Fence, RowRange } from "../../transport/persistence/store.js";
 import type { RowWrite, Store, TableLimits } from "../../transport/persistence/store.js";
-import { append, peekMail, readMail, withdraw } from "./mailbox.js";
+import { append, readMail, withdraw } from "./mailbox.js";
 import { claim, commit, describe, list, peek, release } from "./names.js";
 import { getRows, scanRows, sizeOf, writeRows } from "./tables.js";
 import type { Steps, Transaction } from "./transaction.js";
@@ -65,10 +65,6 @@ export abstract class OrderedStore implements Store {
 
   peek(name: string) {
     return this.run(peek, false, name);
-  }
-
-  peekMail(name: string, mailId: string) {
-    return this.run((tx, slot) => peekMail(tx, slot, mailId), false, name);
   }
 
   writeRows(table: string, writes: readonly RowWrite[], limits?: TableLimits) {

@@ -12,9 +12,15 @@ const MAX_LATE_MS = 1500;
 
 const never = () => new Promise(() => {});
 
+class PeekingStore extends MemoryStore {
+  peekMail(name, mailId) {
+    return this.peek(name).mail.find(({ id }) => id === mailId);
+  }
+}
+
 /** One MemoryStore that outlives the processes. Each reaches it through a facade that delays and fails calls. */
 export class SharedStore {
-  memory = new MemoryStore();
+  memory = new PeekingStore();
   watchers = new Set();
   /** When a call last failed or found a mailbox full, so that its caller will try again. */
   lastSetbackAt = 0;
