@@ -6,6 +6,7 @@ import type { SocketLink } from "./connection/socket-link.js";
 import type { Observers } from "./observers.js";
 import type { EndCode } from "./part.js";
 import type { StoreTask } from "./persistence/commit-loop.js";
+import type { NameStore } from "./persistence/store.js";
 import type { Pending } from "./sending/pending.js";
 import type { Outlet } from "./sending/sender.js";
 import type { ObservedMessage, TransportEvents } from "./types.js";
@@ -18,6 +19,8 @@ export interface ChannelOwner {
   readonly observers: Observers;
   /** The channel's part in the node's memory. It wakes the channel through `HostedChannel.wake`. */
   readonly allowances: Allowances;
+  /** What the channel claims, commits and reads mail through. */
+  readonly store: NameStore;
   /** Where the application's messages go once the channel no longer sends them itself. */
   readonly detour: Outlet | undefined;
   /** Whether mail is read though it cannot be sent, in order to give it up. */

@@ -43,7 +43,7 @@ const MIN_RATE_WAIT_MS = 20;
 
 export interface LoadedPeerHost {
   readonly node: HubNode;
-  readonly mailer: Pick<Mailer, "encode" | "concludedHere">;
+  readonly mailer: Pick<Mailer, "encode" | "concludedHere" | "storeFor">;
   readonly addresses: Pick<Addresses, "send">;
   /** Counts the times that this process has stood still. */
   countStalls(): number;
@@ -150,6 +150,10 @@ export class LoadedPeer implements ChannelOwner, Outlet {
   }
 
   // What the channel asks and tells. `ChannelOwner` says what each of these means.
+
+  get store(): ChannelOwner["store"] {
+    return this.host.mailer.storeFor(this);
+  }
 
   get observers(): Observers {
     return this.host.node.observers;
