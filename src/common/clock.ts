@@ -9,6 +9,8 @@ export interface Clock {
   after(delayMs: number, task: () => void): Cancel;
   /** Runs `task` when the current tick's work is done, without a timer. */
   defer(task: () => void): void;
+  /** Runs `task` once the sockets have had a turn. Without it, `after(0, task)` serves. */
+  nextTurn?: (task: () => void) => void;
 }
 
 /** The time by which to measure a wait. */
@@ -36,6 +38,8 @@ export const systemClock: Clock = {
     wait(Math.max(delayMs, 0));
     return () => clearTimeout(timer);
   },
+
+  nextTurn: (globalThis as { setImmediate?: Clock["nextTurn"] }).setImmediate,
 
   // A tick queued from a microtask runs after all microtasks, so promise chains of any length share one frame.
   // A page has only microtasks, as its timers are throttled in the background.

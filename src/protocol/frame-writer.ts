@@ -88,10 +88,10 @@ export class FrameWriter<Message extends Outgoing> {
   }
 
   /** The receiver may have dropped the pieces so far. */
-  hold(lane: number): void {
-    const lanes = this.queue.usedLanes;
-    lanes.hold(lane);
-    if (this.splitMessage && lanes.isHeld(this.splitMessage.owner)) this.splitMessage = undefined;
+  hold(eventHash: number): void {
+    const parked = this.queue.usedParked;
+    parked.hold(eventHash);
+    if (this.splitMessage && parked.isHeld(this.splitMessage.owner)) this.splitMessage = undefined;
   }
 
   next(now: number): FrameBytes | undefined {
@@ -142,7 +142,7 @@ export class FrameWriter<Message extends Outgoing> {
     const { queue } = this;
     if (this.owesReceipt || this.wantsPing || this.freedMessages + this.acks.length + this.replies.length > 0)
       return false;
-    return !queue.lanes && queue.length + queue.done.length === 0 && queue.walkedEnd >= this.host.outbox.offeredEnd;
+    return !queue.parked && queue.length + queue.done.length === 0 && queue.walkedEnd >= this.host.outbox.offeredEnd;
   }
 
   #untoldRevision(): Revision | undefined {
@@ -177,7 +177,7 @@ export class FrameWriter<Message extends Outgoing> {
     let run: Run | undefined;
     while (!contents.isFull) {
       if (this.splitMessage && this.splitMessage.owner.state !== OPEN) this.splitMessage = undefined;
-      // A lane that opens meanwhile must not make a large message start over.
+      // An event that may go again meanwhile must not make a large message start over.
       const message = this.splitMessage?.owner ?? queue.peek(host.outbox.offeredEnd);
       if (!message) return;
       const reason = this.#whyUnsendable(message);

@@ -8,7 +8,7 @@ import type { Allowance } from "./allowance.js";
 import type { Inbox } from "./inbox.js";
 import { GONE, QUEUED, SEEN, type Incoming, type Tally } from "./incoming.js";
 import type { Limits } from "./limits.js";
-import { ALL_LANES, GO, HOLD, laneOf, MAX_HELD_LANES, RETURN, UNHEARD } from "./signals.js";
+import { ALL_EVENTS, GO, HOLD, hashOfEvent, MAX_HELD_EVENTS, RETURN, UNHEARD } from "./signals.js";
 
 /** Until an event has left a message unanswered for this long, no other event passes it. */
 export const PATIENCE_MS = 250;
@@ -95,7 +95,7 @@ export class Intake {
     if (this.wantedCost !== undefined) return false;
     if (allowance.admits(backlog?.state === "held" ? this.host.incomingCost : this.#flowingCost(), cost)) return true;
     this.wantedCost = cost;
-    this.sender?.signal(HOLD, ALL_LANES);
+    this.sender?.signal(HOLD, ALL_EVENTS);
     return false;
   }
 
@@ -128,7 +128,7 @@ export class Intake {
 
   tellUnheard({ event, id }: Incoming): void {
     const told = (this.toldUnheard ??= new Set());
-    if (told.size >= MAX_HELD_LANES || told.has(event)) return;
+    if (told.size >= MAX_HELD_EVENTS || told.has(event)) return;
     told.add(event);
     this.sender?.signal(UNHEARD, id);
   }
@@ -140,7 +140,7 @@ export class Intake {
       if (backlog.state !== "evicted") this.#regulateBacklog(event, backlog, takers, isReview);
       else if (takers.isServed(event) && this.#mayReopen()) {
         backlog.state = "open";
-        if (!this.#go(laneOf(event))) return false;
+        if (!this.#go(hashOfEvent(event))) return false;
       }
     }
     if (this.wantedReplyBytes !== undefined && allowance?.admits(0, this.wantedReplyBytes)) return false;
@@ -151,7 +151,7 @@ export class Intake {
     if (!allowance.admits(held, cost)) allowance.waitFor(held, cost);
     else if (this.#mayReopen()) {
       this.wantedCost = undefined;
-      return this.#go(ALL_LANES);
+      return this.#go(ALL_EVENTS);
     }
     return true;
   }
@@ -203,12 +203,12 @@ export class Intake {
       const hasRoom = isReview && allowance?.admits(incomingCost, backlog.cost / 2) !== false;
       if (fills(1) || (backlog.messages > backlog.lowMessages && !hasRoom)) return;
       backlog.state = "open";
-      this.#go(laneOf(event));
+      this.#go(hashOfEvent(event));
     } else if (fills(1) || (this.wantedCost && backlog.messages > 0)) {
       backlog.state = "held";
       backlog.lowMessages = Math.min(backlog.messages, limits.windowMessages) >> 1;
       backlog.reviewedMessages = -1;
-      this.sender?.signal(HOLD, laneOf(event));
+      this.sender?.signal(HOLD, hashOfEvent(event));
       this.#forgetWantedCost();
     }
   }
@@ -231,8 +231,8 @@ export class Intake {
   }
 
   /** Returns false if only a new handshake can bring back what was dropped. */
-  #go(lane: number): boolean {
-    this.sender?.signal(GO, lane);
+  #go(eventHash: number): boolean {
+    this.sender?.signal(GO, eventHash);
     return this.sender !== undefined;
   }
 
@@ -242,7 +242,7 @@ export class Intake {
 
   #backlogOf(message: Incoming): Backlog | undefined {
     const backlogs = (this.backlogs ??= new Map<string, Backlog>());
-    if (!backlogs.has(message.event) && backlogs.size < MAX_HELD_LANES)
+    if (!backlogs.has(message.event) && backlogs.size < MAX_HELD_EVENTS)
       backlogs.set(message.event, new Backlog(message));
     return backlogs.get(message.event);
   }
@@ -251,7 +251,7 @@ export class Intake {
     if (!backlog || backlog.state === "evicted") return;
     backlog.state = "evicted";
     backlog.first = message;
-    this.sender?.signal(HOLD, laneOf(message.event));
+    this.sender?.signal(HOLD, hashOfEvent(message.event));
     this.#forgetWantedCost();
   }
 

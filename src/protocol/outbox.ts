@@ -1,7 +1,7 @@
 import { peekAt, type Outcome } from "./codec.js";
 import { IdMap } from "./id-map.js";
 import { appendRange, forEachWithin, type Ranges } from "./ranges.js";
-import { laneOf } from "./signals.js";
+import { hashOfEvent } from "./signals.js";
 
 export const OPEN = 0;
 /** The message is settled, but the store may not know yet, so the receiver must not be told to forget it. */
@@ -27,9 +27,9 @@ export class Outgoing {
   /** The `done` list of the session that brought its reply. */
   repliedIn: Ranges | undefined = undefined;
   outcome: Outcome | undefined = undefined;
-  /** The lanes that it waits in, if it has been taken out of the walk through the outbox. */
+  /** Where it waits, if it has been taken out of the walk through the outbox. */
   parkedIn: object | undefined = undefined;
-  private knownLane = 0;
+  private knownEventHash = 0;
 
   constructor(
     readonly origin: string,
@@ -37,8 +37,8 @@ export class Outgoing {
     readonly body: Uint8Array,
   ) {}
 
-  get lane(): number {
-    return (this.knownLane ||= laneOf(peekAt(this.body).event));
+  get eventHash(): number {
+    return (this.knownEventHash ||= hashOfEvent(peekAt(this.body).event));
   }
 
   get key(): string {

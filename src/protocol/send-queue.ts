@@ -1,18 +1,18 @@
 import { expectOfPeer } from "./errors.js";
 import { Fifo } from "./fifo.js";
 import type { Hello } from "./frames.js";
-import { Lanes } from "./lanes.js";
+import { ParkedMessages } from "./parked.js";
 import { CLOSED, OPEN, type Outbox, type Outgoing } from "./outbox.js";
 import { appendRange, type Ranges } from "./ranges.js";
-import { ALL_LANES, MAX_PARKED_MESSAGES } from "./signals.js";
+import { ALL_EVENTS, MAX_PARKED_MESSAGES } from "./signals.js";
 
 /** One connection's walk through the outbox, in id order. */
 export class SendQueue<Message extends Outgoing> {
-  /** Every id below this was sent, or waits in `lanes`, or is in `done`, or will be once its closing is stored. */
+  /** Every id below this was sent, or waits in `parked`, or is in `done`, or will be once its closing is stored. */
   walkedEnd = 0;
   readonly done: Ranges = [];
   /** This is set only while the receiver holds something back. */
-  lanes: Lanes<Message> | undefined;
+  parked: ParkedMessages<Message> | undefined;
   private queue: Fifo<Message>;
 
   constructor(private readonly outbox: Outbox<Message>) {
@@ -25,11 +25,11 @@ export class SendQueue<Message extends Outgoing> {
 
   /** No message below this id waits to be sent. */
   get sentEnd(): number {
-    return Math.min(this.walkedEnd, this.lanes?.firstId ?? Infinity);
+    return Math.min(this.walkedEnd, this.parked?.firstId ?? Infinity);
   }
 
-  get usedLanes(): Lanes<Message> {
-    return (this.lanes ??= new Lanes());
+  get usedParked(): ParkedMessages<Message> {
+    return (this.parked ??= new ParkedMessages());
   }
 
   push(message: Message): void {
@@ -42,13 +42,13 @@ export class SendQueue<Message extends Outgoing> {
 
   /** The next open message below `end`. Ids passed on the way are noted as done, so they leave no gap. */
   peek(end: number): Message | undefined {
-    const { lanes } = this;
-    if (lanes) {
-      if (lanes.length > this.outbox.messages.size * 1.25) lanes.dropClosed();
-      if (lanes.held.has(ALL_LANES)) return undefined;
-      const parked = lanes.peek();
-      if (parked) return parked.state === OPEN ? parked : undefined;
-      if (lanes.isUnused) this.lanes = undefined;
+    const { parked } = this;
+    if (parked) {
+      if (parked.length > this.outbox.messages.size * 1.25) parked.dropClosed();
+      if (parked.held.has(ALL_EVENTS)) return undefined;
+      const first = parked.peek();
+      if (first) return first.state === OPEN ? first : undefined;
+      if (parked.isUnused) this.parked = undefined;
     }
     for (;;) {
       const message = this.queue.peek();
@@ -59,9 +59,9 @@ export class SendQueue<Message extends Outgoing> {
       }
       if (!message || message.id >= end) return undefined;
       if (message.state === OPEN) {
-        if (!lanes?.isHeld(message)) return message;
-        if (lanes.length >= MAX_PARKED_MESSAGES) return undefined;
-        lanes.park(message);
+        if (!parked?.isHeld(message)) return message;
+        if (parked.length >= MAX_PARKED_MESSAGES) return undefined;
+        parked.park(message);
       } else if (message.state === CLOSED) appendRange(this.done, message.id, message.id);
       else if (message.holdsUpLater) return undefined;
       else message.needsDone = true;
@@ -71,7 +71,7 @@ export class SendQueue<Message extends Outgoing> {
 
   /** Takes out a message that `peek` has given. */
   shift(message: Message): void {
-    if (message !== this.queue.peek()) return this.lanes?.shift(message);
+    if (message !== this.queue.peek()) return this.parked?.shift(message);
     this.queue.shift();
     this.walkedEnd = message.id + 1;
   }

@@ -10,7 +10,7 @@ import { OPEN, type Outgoing } from "./outbox.js";
 import { Partials } from "./partials.js";
 import type { Probe } from "./probe.js";
 import { appendRange } from "./ranges.js";
-import { ALL_LANES, GO, HOLD, RETURN, UNHEARD } from "./signals.js";
+import { ALL_EVENTS, GO, HOLD, RETURN, UNHEARD } from "./signals.js";
 
 /** Frames that asynchronous socket.io middleware let overtake an earlier one. */
 const MAX_EARLY_FRAMES = 64;
@@ -154,11 +154,12 @@ export class Session<Message extends Outgoing> implements SignalSink {
       const [kind, value] = [signals[at], signals[at + 1]];
       const message = value < writer.queue.walkedEnd ? endpoint.outbox.messages.get(value) : undefined;
       if (kind === HOLD) writer.hold(value);
-      else if (kind === GO && writer.queue.lanes?.held.delete(value) && value === ALL_LANES) writer.pacer.startSmall();
+      else if (kind === GO && writer.queue.parked?.held.delete(value) && value === ALL_EVENTS)
+        writer.pacer.startSmall();
       else if (kind === RETURN && message) returned.push(message);
       else if (kind === UNHEARD && message) endpoint.unheard(message);
     }
-    if (returned.length > 0) writer.queue.usedLanes.takeBack(returned);
+    if (returned.length > 0) writer.queue.usedParked.takeBack(returned);
   }
 
   // After a rollback the peer may answer ids that only it remembers. No open message has one of those.

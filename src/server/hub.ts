@@ -131,10 +131,10 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
     const { loaded, admissions } = this.#peers;
     const { memory, maxMemoryBytes } = this.#node.settings;
     const counts = { connected: 0, pending: 0, slowedPeers: 0, rateLimitedPeers: 0 };
-    for (const { client, channel, isRateLimited } of loaded.values()) {
+    for (const { client, channel, brakes } of loaded.values()) {
       if (client) counts.connected++;
       if (channel.isSlowed) counts.slowedPeers++;
-      if (isRateLimited) counts.rateLimitedPeers++;
+      if (brakes.isRateLimited) counts.rateLimitedPeers++;
       counts.pending += channel.pending;
     }
     const memoryBytes = Math.round(memory.usedBytes);

@@ -13,7 +13,7 @@ import {
 import type { Awaitable, ObservedMessage, TransportEvents } from "../transport/hosting.js";
 import { OpenWork } from "./open-work.js";
 import type { HubSettings } from "./options.js";
-import { Turns } from "./turns.js";
+import { Yielder } from "./yielder.js";
 
 const TASKS_AT_ONCE = 32;
 
@@ -36,7 +36,7 @@ export class HubNode {
   readonly events = new Emitter<HubEvents<unknown>>(["peer", "expired", ...TRANSPORT_EVENTS]);
   readonly observers = new Observers((error) => this.raise("error", error));
   readonly work = new OpenWork();
-  readonly turns = new Turns(this);
+  readonly yielder = new Yielder(this);
   /** No more sockets are taken. */
   closing = false;
   /** The peers have left. From now on sends are refused, and a failing store is not waited for. */
@@ -92,9 +92,9 @@ export class HubNode {
   /** Runs a store task for each item, a few at a time. One that fails is reported, and the others go on. */
   async forEach<Item>(items: readonly Item[], task: (item: Item) => Promise<void>): Promise<void> {
     for (let from = 0; from < items.length; from += TASKS_AT_ONCE) {
-      while (this.turns.isSpent) await this.turns.next();
+      while (this.yielder.isSpent) await this.yielder.next();
       const tasks = items.slice(from, from + TASKS_AT_ONCE).map(task);
-      this.turns.spend(tasks.length);
+      this.yielder.spend(tasks.length);
       await Promise.all(tasks.map((running) => running.catch((cause: unknown) => this.storeFailed(cause))));
     }
   }
@@ -111,6 +111,11 @@ export class HubNode {
 
   sleep(delayMs: number): Promise<void> {
     return new Promise((resolve) => this.after(delayMs, resolve));
+  }
+
+  nextTurn(): Promise<void> {
+    const { clock } = this.settings;
+    return clock.nextTurn ? new Promise((resolve) => clock.nextTurn?.(resolve)) : this.sleep(0);
   }
 
   /** Runs `task` at intervals, never overlapping itself, until the hub closes. */

@@ -200,6 +200,10 @@ export class Channel implements Hosts, LifecycleHost {
     this.deferred = undefined;
     if (deferred) for (const task of deferred) task();
     this.sender.report();
+    this.deliverReady();
+  }
+
+  deliverReady(): void {
     if (this.deliveries.hasWork && !this.lifecycle.isStopped) this.deliveries.pump();
   }
 
@@ -297,8 +301,13 @@ export class Channel implements Hosts, LifecycleHost {
     return !this.ending && unsent < this.settings.windowMessages && this.sender.room.fits(1);
   }
 
-  get isMemoryTight(): boolean {
-    return this.owner?.allowances.outgoing.isTight ?? false;
+  hasMemoryForMail(messages: number, bytes: number): boolean {
+    return this.owner?.isExpiring === true || this.sender.room.hasMemoryOrWaits(messages, bytes);
+  }
+
+  canSpare(bytes: number): boolean {
+    const outgoing = this.owner?.allowances.outgoing;
+    return !outgoing || (!outgoing.isTight && outgoing.admits(bytes, bytes));
   }
 
   get intake(): Intake | undefined {
@@ -383,6 +392,7 @@ export class Channel implements Hosts, LifecycleHost {
   }
 
   transmitted(message: Pending, again: boolean): void {
+    this.owner?.worked(message.body.length);
     this.sender.transmitted(message, again);
   }
 

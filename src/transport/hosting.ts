@@ -87,9 +87,10 @@ export class HostedChannel {
     return this.channel.sender.counts.undeliverable;
   }
 
-  /** The client's messages, or calls that send to it, wait for memory or for room in the outbox. */
+  /** The client's messages, its mail, or calls that send to it, wait for memory or for room in the outbox. */
   get isSlowed(): boolean {
-    return this.channel.intake?.isShortOfMemory === true || this.channel.sender.waitingCount > 0;
+    const { intake, sender, persistence } = this.channel;
+    return intake?.isShortOfMemory === true || sender.waitingCount > 0 || persistence?.hasLeftMail === true;
   }
 
   /** The store has all of its state, no handler runs, and no caller waits on it. */
@@ -123,7 +124,7 @@ export class HostedChannel {
     return this.channel.pauseDeliveries();
   }
 
-  /** Memory may have come free. */
+  /** Makes the channel look again at whatever it waits for. */
   wake(): void {
     this.channel.schedule();
   }

@@ -30,8 +30,10 @@ export interface ChannelOwner {
   acceptsHello(hello: Hello): boolean;
   /** The client has sent a frame or a 1.x packet. */
   heard(): void;
-  /** Asked before each delivery. After false, the owner has to pause deliveries for as long as it needs. */
+  /** Asked before each delivery. After false, the owner has to wake the channel, or end a pause of its deliveries. */
   mayDeliver(): boolean;
+  /** The channel has read, decoded or sent this much. */
+  worked(bytes: number): void;
   /** A message of this many encoded bytes has had its turn. */
   took(bytes: number): void;
   /** Whether a call on this node waits to hear how the message ends. */

@@ -134,7 +134,7 @@ class World {
       const left = {
         pending: life.gd.stats().pending + outbox.messages.size,
         memory: life.channel.endpoint.inbox.cost - oldStreamsCost(inbox),
-        lanes: life.channel.endpoint.queue?.lanes?.length,
+        parked: life.channel.endpoint.queue?.parked?.length,
         unanswered: life.gd.stats().unanswered,
         replies: inbox.streams.get(stream)?.replies.size,
         gaps: inbox.streams.get(stream)?.settled.ranges.length > 2,

@@ -120,7 +120,7 @@ export class Addresses {
 
   private async fanOut(room: string, message: EncodedMessage, { members, isWanted, begin }: Turn): Promise<void> {
     const { mailer } = this;
-    const { turns } = this.node;
+    const { yielder } = this.node;
     const { body } = message;
     const roomSend = new RoomSend(mailer.memory, room, body);
     try {
@@ -133,8 +133,8 @@ export class Addresses {
       const outcomes = new Outcomes(members.length);
       begin(outcomes.all);
       for (const [index, name] of members.entries()) {
-        if (turns.isSpent || index % MEMBERS_PER_TURN === MEMBERS_PER_TURN - 1) await turns.next();
-        turns.spend(ITEMS_PER_MEMBER);
+        if (yielder.isSpent || index % MEMBERS_PER_TURN === MEMBERS_PER_TURN - 1) await yielder.next();
+        yielder.spend(ITEMS_PER_MEMBER);
         outcomes.add(name, mailer.send(name, message, roomSend));
       }
     } finally {

@@ -1,5 +1,5 @@
 import { Fifo } from "../../transport/hosting.js";
-import type { Turns } from "../turns.js";
+import type { Yielder } from "../yielder.js";
 
 /** Starts tasks in order, as many at once as their bytes allow, and always at least one. */
 export class ByteGate {
@@ -9,7 +9,7 @@ export class ByteGate {
 
   constructor(
     private readonly maxBytes: number,
-    private readonly turns: Turns,
+    private readonly yielder: Yielder,
   ) {}
 
   run<Result>(bytes: number, task: () => Promise<Result>): Promise<Result> {
@@ -29,17 +29,17 @@ export class ByteGate {
   }
 
   private startWaiting(): void {
-    const { waiting, turns } = this;
-    while (this.bytesRunning < this.maxBytes && !turns.isSpent) {
+    const { waiting, yielder } = this;
+    while (this.bytesRunning < this.maxBytes && !yielder.isSpent) {
       const next = waiting.shift();
       if (!next) return;
       this.bytesRunning += next.bytes;
-      turns.spend(1, next.bytes);
+      yielder.spend(1, next.bytes);
       next.start();
     }
-    if (!turns.isSpent || waiting.length === 0 || this.awaitsTurn) return;
+    if (!yielder.isSpent || waiting.length === 0 || this.awaitsTurn) return;
     this.awaitsTurn = true;
-    void turns.next().then(() => {
+    void yielder.next().then(() => {
       this.awaitsTurn = false;
       this.startWaiting();
     });

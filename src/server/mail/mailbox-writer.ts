@@ -82,23 +82,23 @@ export class MailboxWriter {
   private schedule(): void {
     if (this.scheduled || this.healthy.due.length + this.troubled.due.length === 0) return;
     this.scheduled = true;
-    const { turns, settings } = this.node;
-    if (turns.isSpent) void turns.next().then(() => this.runDue());
+    const { yielder, settings } = this.node;
+    if (yielder.isSpent) void yielder.next().then(() => this.runDue());
     else settings.clock.defer(() => this.runDue());
   }
 
   private runDue(): void {
-    const { turns } = this.node;
+    const { yielder } = this.node;
     const maxBytes = maxBytesInFlight(this.node);
     this.scheduled = false;
     for (const allowance of [this.healthy, this.troubled]) {
       // Each allowance starts one append even in a spent turn, so that other long work cannot starve it.
       while (allowance.due.length > 0 && allowance.bytesInFlight < maxBytes) {
         void this.run(allowance.due.shift() as MailboxQueue, allowance);
-        if (turns.isSpent) break;
+        if (yielder.isSpent) break;
       }
     }
-    if (turns.isSpent) this.schedule();
+    if (yielder.isSpent) this.schedule();
   }
 
   private async run(queue: MailboxQueue, allowance: Allowance): Promise<void> {
@@ -106,7 +106,7 @@ export class MailboxWriter {
     queue.append = undefined;
     const bytes = append.copiedBytes(this.node.settings.clock.now());
     allowance.bytesInFlight += bytes;
-    this.node.turns.spend(1 + append.letters.length * ITEMS_PER_LETTER, bytes);
+    this.node.yielder.spend(1 + append.letters.length * ITEMS_PER_LETTER, bytes);
     const result = await this.attempt(queue.name, append);
     allowance.bytesInFlight -= bytes;
     this.schedule();

@@ -71,7 +71,7 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
     this.memory = new MailMemory(node.settings.memory.mail);
     this.bodies = new SharedBodies(node);
     this.readBack = new ReadBack(node, this.bodies);
-    this.reports = new ByteGate(maxBytesInFlight(node), node.turns);
+    this.reports = new ByteGate(maxBytesInFlight(node), node.yielder);
     this.writer = new MailboxWriter(node, this);
     this.replies = new Replies(node, this);
   }
@@ -239,8 +239,8 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
       if (result === "too late") this.answeredLate(letter, code, cause);
       else this.fail(letter, code, result === "withdrawn" ? "no" : "unknown", cause);
     };
-    if (node.turns.isSpent) await node.turns.next();
-    node.turns.spend(1);
+    if (node.yielder.isSpent) await node.yielder.next();
+    node.yielder.spend(1);
     const needsDeadLetter = code === "EXPIRED" && !letter.routed;
     // `persist` has reported a failure, and the letter stays in the mailbox.
     if (needsDeadLetter && !(await node.persist(() => mayStillWait(node, letter)).catch(() => false))) {

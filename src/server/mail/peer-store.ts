@@ -52,15 +52,15 @@ export class PeerStore implements NameStore {
   }
 
   readMail(name: string, fence: Fence, maxBytes: number): Awaitable<Mail[] | Refusal> {
-    const { turns } = this.node;
+    const { yielder } = this.node;
     if (maxBytes === 0) return this.store.readMail(name, fence, 0);
-    if (turns.isSpent) return turns.next().then(() => this.readMail(name, fence, maxBytes));
+    if (yielder.isSpent) return yielder.next().then(() => this.readMail(name, fence, maxBytes));
     const { isExpiring } = this.peer;
     if (isExpiring) maxBytes = Math.min(maxBytes, EXPIRING_READ_BYTES);
     return after(this.store.readMail(name, fence, maxBytes), (mail) => {
       if (typeof mail === "string") return mail;
       const itemsEach = isExpiring ? ITEMS_PER_EXPIRING_MESSAGE : ITEMS_PER_MESSAGE;
-      for (const { messages, bytes } of mail) turns.spend(messages * itemsEach, bytes.length);
+      for (const { messages, bytes } of mail) yielder.spend(messages * itemsEach, bytes.length);
       return mail.some(referredBy) ? this.withBodies(name, fence, firstOf(mail, maxBytes)) : mail;
     });
   }

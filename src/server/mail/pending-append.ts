@@ -93,6 +93,6 @@ function mayRefer({ bodyId }: Letter, now: number): boolean {
 function referenceTo(letter: Letter, now: number): Mail | undefined {
   const { bodyId, mailId, size } = letter;
   if (!bodyId || !mailId || !mayRefer(letter, now)) return undefined;
-  const outline = encodeMessages([{ ...letter, key: letter.key, body: bodyWithoutPayload(letter.event) }]);
+  const outline = encodeMessages([{ ...letter, body: bodyWithoutPayload(letter.event) }]);
   return { id: mailId, messages: 1, bytes: encodeReference(bodyId, outline), size };
 }

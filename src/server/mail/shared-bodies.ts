@@ -34,8 +34,8 @@ export class SharedBodies {
       while (tried < names.length && isWanted()) {
         const first = tried === 0 ? body : undefined;
         const page = names.slice(tried, (tried += HOLDS_PER_WRITE));
-        while (node.turns.isSpent) await node.turns.next();
-        node.turns.spend(page.length * ITEMS_PER_HOLD, first?.length);
+        while (node.yielder.isSpent) await node.yielder.next();
+        node.yielder.spend(page.length * ITEMS_PER_HOLD, first?.length);
         await node.persist(() => (isWanted() ? table.write(id, page, first) : undefined));
       }
       if (isWanted()) return id;
@@ -53,9 +53,9 @@ export class SharedBodies {
     let reading = this.reads.get(id);
     if (!reading) this.reads.set(id, (reading = this.table.read(id).finally(() => this.reads.delete(id))));
     const body = await reading;
-    const { turns } = this.node;
-    while (turns.isSpent) await turns.next();
-    turns.spend(1, body?.length);
+    const { yielder } = this.node;
+    while (yielder.isSpent) await yielder.next();
+    yielder.spend(1, body?.length);
     return resolved(mail, body);
   }
 
@@ -71,8 +71,8 @@ export class SharedBodies {
   sweep(): Promise<void> {
     const { node } = this;
     const mayGoOn = async (): Promise<boolean> => {
-      while (node.turns.isSpent) await node.turns.next();
-      node.turns.spend(32);
+      while (node.yielder.isSpent) await node.yielder.next();
+      node.yielder.spend(32);
       return !node.closing;
     };
     return this.table.sweep(node.settings.clock.now(), { mayGoOn, storeFailed: (cause) => node.storeFailed(cause) });
@@ -86,9 +86,9 @@ export class SharedBodies {
     const { node } = this;
     try {
       while (names.length > 0) {
-        while (node.turns.isSpent) await node.turns.next();
+        while (node.yielder.isSpent) await node.yielder.next();
         const page = names.splice(0, HOLDS_PER_WRITE);
-        node.turns.spend(1 + page.length * ITEMS_PER_HOLD);
+        node.yielder.spend(1 + page.length * ITEMS_PER_HOLD);
         await node.persist(() => this.table.release(id, page));
       }
     } finally {

@@ -1,6 +1,5 @@
 // A peer in this node's memory. It owns the peer's channel and joins it to the hub: outcomes go back to the node that
 // waits for them, events reach the hub's listeners, and what is sent after the peer has left goes by mail.
-import { elapsedOn, type Cancel } from "../../common/clock.js";
 import {
   APPEND_MEMORY_MS,
   failure,
@@ -34,12 +33,9 @@ import type { EncodedMessage, Mailer } from "../mail/mailer.js";
 import { routeReplies } from "../mail/replies.js";
 import type { Account } from "../memory/pool.js";
 import type { HubNode } from "../node.js";
+import { Brakes } from "./brakes.js";
 import type { Peer } from "./peer.js";
-import { RateLimit } from "./rate-limit.js";
 import { reportUnheard } from "./unheard.js";
-
-/** Shorter waits would cost a commit and a frame for each message. */
-const MIN_RATE_WAIT_MS = 20;
 
 export interface LoadedPeerHost {
   readonly node: HubNode;
@@ -55,6 +51,7 @@ export interface LoadedPeerHost {
 
 export class LoadedPeer implements ChannelOwner, Outlet {
   readonly channel: HostedChannel;
+  readonly brakes: Brakes;
   readonly allowances: Allowances & { readonly incoming: Account; readonly outgoing: Account };
   /** What the application was given in the `peer` event, once that has fired. */
   api: Peer | undefined;
@@ -68,9 +65,6 @@ export class LoadedPeer implements ChannelOwner, Outlet {
   private confirmedAt: number;
   private lastClient: Client | undefined;
   private stallsChecked: number;
-  private readonly rateLimit: RateLimit | undefined;
-  /** This is set while deliveries wait for the rate limit. */
-  private stopRateTimer: Cancel | undefined;
 
   constructor(
     private readonly host: LoadedPeerHost,
@@ -80,18 +74,14 @@ export class LoadedPeer implements ChannelOwner, Outlet {
     const wake = (): void => this.channel.wake();
     const copies = ownsStore ? 2 : 1;
     this.allowances = { incoming: memory.incoming.open(wake), outgoing: memory.outgoing.open(wake), copies };
-    this.rateLimit = RateLimit.of(host.node.settings);
     this.channel = new HostedChannel(host.node.settings, name, this);
+    this.brakes = new Brakes(host.node, this.channel);
     this.seenAt = this.renewedAt = this.confirmedAt = host.node.settings.clock.now();
     this.stallsChecked = host.countStalls();
   }
 
   get client(): Client | undefined {
     return this.clientOn(this.channel.link);
-  }
-
-  get isRateLimited(): boolean {
-    return this.stopRateTimer !== undefined;
   }
 
   /** Nothing would be lost by taking the peer out of memory. */
@@ -176,23 +166,15 @@ export class LoadedPeer implements ChannelOwner, Outlet {
   }
 
   mayDeliver(): boolean {
-    return this.isStillOwner() && (!this.rateLimit || this.isWithin(this.rateLimit));
+    return this.isStillOwner() && this.brakes.mayDeliver();
   }
 
   took(bytes: number): void {
-    this.rateLimit?.took(bytes, elapsedOn(this.host.node.settings.clock));
+    this.brakes.took(bytes);
   }
 
-  private isWithin(rateLimit: RateLimit): boolean {
-    const { clock } = this.host.node.settings;
-    const waitMs = rateLimit.waitMs(elapsedOn(clock));
-    if (waitMs <= 0) return true;
-    const resume = this.channel.pauseDeliveries();
-    this.stopRateTimer = clock.after(Math.max(waitMs, MIN_RATE_WAIT_MS), () => {
-      this.stopRateTimer = undefined;
-      resume();
-    });
-    return false;
+  worked(bytes: number): void {
+    this.brakes.worked(bytes);
   }
 
   /** While this process stood still, another may have taken the peer and settled what waits to be delivered here. */
@@ -238,7 +220,7 @@ export class LoadedPeer implements ChannelOwner, Outlet {
   ended(code: EndCode, link: SocketLink | undefined): void {
     const client = this.clientOn(link);
     this.lastClient = undefined;
-    this.stopRateTimer?.();
+    this.brakes.stop();
     this.allowances.incoming.close();
     this.allowances.outgoing.close();
     this.host.unloaded(this, client);

@@ -51,7 +51,7 @@ export class Retention {
   }
 
   private async reviewLoaded(): Promise<void> {
-    const { turns, settings } = this.node;
+    const { yielder, settings } = this.node;
     const { clock, idleMs, renewMs, retentionMs } = settings;
     for (const peer of this.peers.loaded.values()) {
       if (!peer.api || peer.channel.endCode) continue;
@@ -61,8 +61,8 @@ export class Retention {
       else if (now - peer.seenAt >= idleMs && peer.isUnused) this.peers.unload(peer);
       else if (now - peer.renewedAt >= renewMs) peer.renew(now);
       else continue;
-      turns.spend(1);
-      while (turns.isSpent) await turns.next();
+      yielder.spend(1);
+      while (yielder.isSpent) await yielder.next();
       if (this.node.closing) return;
     }
   }
@@ -134,7 +134,7 @@ export class Retention {
         const [name] = store.absent.keys();
         await this.expire(name, () => (store.absent.has(name) ? this.claimed(name, 0) : undefined));
         // This store answers at once, so nothing else would get a turn.
-        while (node.turns.isSpent) await node.turns.next();
+        while (node.yielder.isSpent) await node.yielder.next();
       }
     } finally {
       this.trimming = false;
@@ -143,7 +143,7 @@ export class Retention {
 
   /** The joins are read before `open` takes the name, so that those of a client that comes back afterwards stay. */
   private async expire(name: string, open: () => LoadedPeer | undefined): Promise<void> {
-    this.node.turns.spend(ITEMS_PER_EXPIRY);
+    this.node.yielder.spend(ITEMS_PER_EXPIRY);
     const joins = await this.rooms.joinsOf(name);
     const peer = this.node.closing ? undefined : open();
     if (!peer) return;

@@ -7,7 +7,7 @@
 import { createHash } from "node:crypto";
 import type { Clock } from "../../common/clock.js";
 import { decode, pack, randomId, type Row, type RowWrite, type Store } from "../../transport/hosting.js";
-import type { Turns } from "../turns.js";
+import type { Yielder } from "../yielder.js";
 
 const PAGE_ROWS = 2000;
 const ITEMS_PER_ROW = 1 / 16;
@@ -37,14 +37,14 @@ export interface Join {
 /** `expiredStamp` is set for a membership that has to go if its name is no longer in the store. */
 type Repair = [room: string, name: string, notedAt: number, expiredStamp?: Uint8Array];
 
-async function allRows(store: Store, turns: Turns, table: string): Promise<Row[]> {
+async function allRows(store: Store, yielder: Yielder, table: string): Promise<Row[]> {
   let rows: Row[] = [];
   for (;;) {
     const page = await store.scanRows(table, { after: rows.at(-1)?.key, limit: PAGE_ROWS });
     rows = rows.concat(page);
     if (page.length < PAGE_ROWS) return rows;
-    turns.spend(page.length * ITEMS_PER_ROW);
-    while (turns.isSpent) await turns.next();
+    yielder.spend(page.length * ITEMS_PER_ROW);
+    while (yielder.isSpent) await yielder.next();
   }
 }
 
@@ -60,17 +60,17 @@ export class Membership {
 
   constructor(
     private readonly settings: MembershipSettings,
-    private readonly turns: Turns,
+    private readonly yielder: Yielder,
   ) {
     this.store = settings.store;
   }
 
   async membersOf(room: string): Promise<string[]> {
-    return (await allRows(this.store, this.turns, membersTable(room))).map((row) => row.key);
+    return (await allRows(this.store, this.yielder, membersTable(room))).map((row) => row.key);
   }
 
   async joinsOf(name: string): Promise<Join[]> {
-    const index = await allRows(this.store, this.turns, indexTable(name));
+    const index = await allRows(this.store, this.yielder, indexTable(name));
     const read = async ({ key: room, value }: Row): Promise<Join> => ({
       room,
       indexStamp: value,
@@ -120,7 +120,7 @@ export class Membership {
   /** The notes that are old enough for every join that ran beside their removal to have ended. */
   async dueRepairs(): Promise<Row[]> {
     const { clock, renewMs } = this.settings;
-    const rows = await allRows(this.store, this.turns, REPAIRS);
+    const rows = await allRows(this.store, this.yielder, REPAIRS);
     return rows.filter(({ value }) => clock.now() - (decode(value).value as Repair)[2] >= renewMs);
   }
 

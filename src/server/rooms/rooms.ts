@@ -11,7 +11,7 @@ export class Rooms {
   private readonly byName = new CallOrder();
 
   constructor(private readonly node: HubNode) {
-    this.membership = new Membership(node.settings, node.turns);
+    this.membership = new Membership(node.settings, node.yielder);
   }
 
   /** Safe to leave unawaited: a failure of the store is also an `error` event. */

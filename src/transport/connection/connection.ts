@@ -22,13 +22,14 @@ export interface ConnectionHost extends V1Host {
   /** The stored state is here, so a handshake may begin. */
   readonly isReady: boolean;
   introduction(link: SocketLink): Introduction;
-  readonly owner?: Pick<ChannelOwner, "acceptsHello">;
+  readonly owner?: Pick<ChannelOwner, "acceptsHello" | "worked">;
   /** Follows each piece of the peer's input. */
   received(duplicates: number): void;
   /** Passes on a socket's own event, or a plain socket.io message. */
   forward(event: string, args: unknown[], isPlain: boolean): void;
   /** Runs at intervals while anything is unanswered. */
   onTimer(now: number): void;
+  deliverReady(): void;
   wireEnded(): void;
   beforeDisconnect(): void;
   beforeConnect(): void;
@@ -231,6 +232,8 @@ export class Connection implements LinkSink, SocketHolder {
 
   #disconnected(): void {
     const warning = this.state.is === "waiting" && this.state.early?.unheardWarning();
+    // A busy hub may have put off the last messages, and the end of the session would drop them.
+    if (this.host.owner) this.host.deliverReady();
     this.#stop();
     if (warning) this.host.raise("warning", warning);
   }
@@ -268,7 +271,10 @@ export class Connection implements LinkSink, SocketHolder {
       this.peerWasV1 = false;
       this.#moveTo({ is: "version 2", v2: state.v2 });
     }
-    if (frame.type === DATA) return endpoint.receiveData(frame, now);
+    if (frame.type === DATA) {
+      host.owner?.worked(frame.offsets.at(-1) as number);
+      return endpoint.receiveData(frame, now);
+    }
     if (frame.type === PARTING) return endpoint.receiveParting(frame, now);
     if (frame.type === HELLO) {
       if (host.owner?.acceptsHello(frame.hello) === false) return;

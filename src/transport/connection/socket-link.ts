@@ -36,10 +36,16 @@ export interface SocketHolder {
   beforeConnect(): void;
 }
 
+interface WebSocketLike {
+  terminate?(): void;
+  pause?(): void;
+  resume?(): void;
+}
+
 interface Engine {
   readonly protocol?: number;
   readonly server?: { opts?: { maxHttpBufferSize?: number }; maxHttpBufferSize?: number };
-  readonly transport?: { ws?: { terminate?(): void }; socket?: { terminate?(): void } };
+  readonly transport?: { ws?: WebSocketLike; socket?: WebSocketLike };
   readonly _maxPayload?: number;
   readonly maxPayload?: number;
   close(discard?: boolean): void;
@@ -204,6 +210,12 @@ export class SocketLink {
     socket.emit(event, ...args);
   }
 
+  /** The WebSocket beneath the socket, if it has one. */
+  get webSocket(): WebSocketLike | undefined {
+    const transport = this.engine?.transport;
+    return transport?.ws ?? transport?.socket;
+  }
+
   /** Closes the connection under the socket, so that the client reconnects by itself. */
   closeConnection(): void {
     this.engine?.close();
@@ -211,9 +223,8 @@ export class SocketLink {
 
   /** Closes the connection at once, since an orderly close would wait on the dead link. */
   dropConnection(): void {
-    const { engine } = this;
+    const { engine, webSocket } = this;
     if (!engine) return void this.socket.disconnect();
-    const webSocket = engine.transport?.ws ?? engine.transport?.socket;
     const close = engine._onClose ?? engine.onClose;
     if (close) close.call(engine, "transport close");
     else engine.close(true);

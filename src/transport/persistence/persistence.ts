@@ -38,7 +38,9 @@ const MAIL_GROWTH = 8;
 export interface PersistenceHost extends CommitLoopChannel, SuspectsHost {
   clientId: string;
   readonly hasRoomForMail: boolean;
-  readonly isMemoryTight: boolean;
+  /** Whether this much memory can be set aside without slowing anybody. */
+  canSpare(bytes: number): boolean;
+  hasMemoryForMail(messages: number, bytes: number): boolean;
   /** The stored state is in memory. */
   loaded(): void;
   /** The store has the batch, so the peer may hear of it. */
@@ -60,6 +62,8 @@ export class Persistence implements CommitLoopHost {
   private storedDistrust = false;
   private clearsOnLoad = false;
   private readBytes = 0;
+  /** The size of the oldest mail, if it was read and had to be left in the mailbox for lack of memory. */
+  private leftMail: [messages: number, bytes: number] | undefined;
 
   constructor(
     private readonly host: PersistenceHost,
@@ -80,12 +84,17 @@ export class Persistence implements CommitLoopHost {
 
   /** Mail that was read stays in the mailbox until a commit takes it, and must not be read twice. */
   get wantsMail(): boolean {
-    return this.mailbox === "unknown" && this.takenMail.length === 0 && this.host.hasRoomForMail;
+    if (this.mailbox !== "unknown" || this.takenMail.length > 0 || !this.host.hasRoomForMail) return false;
+    return !this.leftMail || this.host.hasMemoryForMail(...this.leftMail);
   }
 
   /** The memory that a read of the mailbox, if one is under way, is expected to bring. */
   get expectedCost(): number {
     return this.readBytes * MAIL_GROWTH;
+  }
+
+  get hasLeftMail(): boolean {
+    return this.leftMail !== undefined;
   }
 
   /** Whether an ack waits for a commit. */
@@ -162,12 +171,18 @@ export class Persistence implements CommitLoopHost {
 
   readingMail(): number {
     this.mailbox = "empty";
-    return (this.readBytes = this.host.isMemoryTight ? 1 : MAIL_READ_BYTES);
+    return (this.readBytes = this.host.canSpare(MAIL_READ_BYTES * MAIL_GROWTH) ? MAIL_READ_BYTES : 1);
   }
 
   takeMail(mail: Mail[]): void {
     this.readBytes = 0;
+    this.leftMail = undefined;
     if (mail.length === 0) this.distrustsMail = false;
+    // One large message to a room would otherwise be in every member's outbox at once.
+    else if (!this.host.hasMemoryForMail(mail[0].messages, mail[0].bytes.length)) {
+      this.leftMail = [mail[0].messages, mail[0].bytes.length];
+      return this.mailMayWait();
+    }
     let opened: DecodedMessages[];
     try {
       opened = mail.map(({ bytes }) => decodeMessages(bytes));

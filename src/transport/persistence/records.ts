@@ -57,7 +57,12 @@ const REDELIVERED = 1;
 const ROUTED = 2;
 const TEXT = 4;
 
-export function encodeMessages(messages: readonly Pending[], aborted?: string[], user?: string): Uint8Array {
+type Storable = Pick<
+  Pending,
+  "id" | "origin" | "serial" | "redelivered" | "routed" | "text" | "expiresAt" | "acceptedAt" | "body"
+>;
+
+export function encodeMessages(messages: readonly Storable[], aborted?: string[], user?: string): Uint8Array {
   const runs: Run[] = [];
   let run: Run | undefined;
   for (const { id, origin, serial, redelivered, routed, text, expiresAt, acceptedAt } of messages) {

@@ -18,7 +18,7 @@ import { Stalls, type StallsHost } from "./stalls.js";
 import type { Packet } from "../types.js";
 
 export interface DispatcherHost extends StallsHost {
-  readonly owner?: Pick<ChannelOwner, "mayDeliver" | "took">;
+  readonly owner?: Pick<ChannelOwner, "mayDeliver" | "took" | "worked">;
   /** Whether a message that an earlier process may have died on can be delivered now, or else why never. */
   clears(message: Incoming): boolean | Rejection;
 }
@@ -245,6 +245,7 @@ export class Dispatcher implements Takers {
   }
 
   #deliver(message: Incoming, route: Route): void {
+    this.host.owner?.worked(message.cost);
     const rejection = open(message);
     if (rejection) return void this.deliverer.reject(message, rejection);
     const context = this.passed?.get(message)?.context;

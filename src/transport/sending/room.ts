@@ -43,6 +43,14 @@ export class OutboxRoom {
     this.allowances?.outgoing.waitFor(this.cost, this.costOf(1, bytes));
   }
 
+  /** After false, the channel is woken once there may be. */
+  hasMemoryOrWaits(messages: number, bytes: number): boolean {
+    const cost = this.costOf(messages, bytes);
+    if (this.allowances?.outgoing.admits(this.cost, cost) !== false) return true;
+    this.allowances.outgoing.waitFor(this.cost, cost);
+    return false;
+  }
+
   /** Returns a function that counts a message as extra, if there is room for it. The room is a window. */
   extraRoom(): (message: Pending) => boolean {
     const extra = (this.extra = this.extra?.filter(({ state }) => state === OPEN) ?? []);

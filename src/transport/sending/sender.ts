@@ -38,8 +38,8 @@ export class Sender implements Outlet {
   /** Failures whose listeners are running now. */
   private reports = 0;
   private waiting: WaitingLine | undefined;
-  /** The lanes for which the sender has been warned that nobody listens. */
-  private unheardLanes: Set<number> | undefined;
+  /** The hashes of the events for which the sender has been warned that nobody listens. */
+  private unheardEvents: Set<number> | undefined;
   /** Messages that were given up, and wait for the store to agree. */
   private failing: Pending[] = [];
   private drains: { resolve(): void; reject(error: Error): void }[] | undefined;
@@ -134,21 +134,21 @@ export class Sender implements Outlet {
       room.wakeWhenFits(message.body.length);
       return false;
     });
-    const lanes = this.endpoint.queue?.lanes;
+    const parked = this.endpoint.queue?.parked;
     if (waiting.messages === 0) this.waiting = undefined;
-    else if (lanes?.holdsAnEvent) {
+    else if (parked?.holdsAnEvent) {
       const fitsExtra = room.extraRoom();
       waiting.admitPast(
-        (message) => lanes.held.has(message.lane),
+        (message) => parked.held.has(message.eventHash),
         (message) => fitsExtra(message) && admit(message),
       );
     }
   }
 
   unheard(message: Pending): void {
-    const warned = (this.unheardLanes ??= new Set());
-    if (warned.has(message.lane)) return;
-    warned.add(message.lane);
+    const warned = (this.unheardEvents ??= new Set());
+    if (warned.has(message.eventHash)) return;
+    warned.add(message.eventHash);
     const { event } = peekAt(message.body);
     const text = `The other side has no listener for "${event}", so those messages wait. Add one there, or correct the name.`;
     this.host.later(() => this.host.raise("warning", new SocketGDError("NO_LISTENER", text, { event })));

@@ -8,9 +8,9 @@ export class WaitingLine {
   /** These count only the messages that have not been given up. */
   messages = 0;
   bytes = 0;
-  /** The oldest calls, which others have gone past, and their lanes. */
+  /** The oldest calls, which others have gone past, and their events' hashes. */
   private front = new Fifo<Pending>();
-  private readonly frontLanes = new Set<number>();
+  private readonly frontEvents = new Set<number>();
   private back = new Fifo<Pending>();
 
   push(message: Pending): void {
@@ -34,15 +34,15 @@ export class WaitingLine {
   /** Takes calls off the front for as long as `admit` returns true. */
   admit(admit: (message: Pending) => boolean): void {
     if (!this.#drain(this.front, admit)) return;
-    this.frontLanes.clear();
+    this.frontEvents.clear();
     this.#drain(this.back, admit);
   }
 
   /** The same, but past the calls for which `isHeld` holds, and past the later ones of their events. */
   admitPast(isHeld: (message: Pending) => boolean, admit: (message: Pending) => boolean): void {
     this.#drain(this.back, (message) => {
-      if (!this.frontLanes.has(message.lane) && !isHeld(message)) return admit(message);
-      this.frontLanes.add(message.lane);
+      if (!this.frontEvents.has(message.eventHash) && !isHeld(message)) return admit(message);
+      this.frontEvents.add(message.eventHash);
       this.front.push(message);
       this.#count(message, 1);
       return true;

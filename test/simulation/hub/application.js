@@ -63,7 +63,9 @@ export function handlerFor(world, receiver, onAnswer) {
     // A repeat is quick, or a handler that outlasts every stay of its receiver would never end.
     if (!handlerMs || copy.deliveries.length > 2) return finish();
     running++;
+    receiver.process.runningHandlers++;
     return new Promise((resolve) => world.after(receiver.process, handlerMs, resolve)).then(() => {
+      receiver.process.runningHandlers--;
       if (running-- >= world.setting.hub.windowMessages) receiver.gotRoomAt = world.time.now;
       return finish();
     });

@@ -62,12 +62,15 @@ async function settleWhileTroubleLasts(world) {
 function mayWait(world, { message }, unserved) {
   if (!message || message.plan.ttlMs || message.signal) return false;
   const { read, plan, isUpward } = message;
+  const { hub } = world.setting;
   const isFor = (name) =>
     read ? world.memberships.mayHold(read.room, name) : name === (message.client ?? message).name;
   if (isFor(world.store.faults.troubledName)) return true;
   if (!unserved.some(isFor)) return false;
   // An `enqueue` waits only for room, and a room's does not even do that.
-  return plan.call === "emitWithAck" || (!read && (isUpward || world.setting.hub.maxPendingMessages !== undefined));
+  return (
+    plan.call === "emitWithAck" || (!read && (isUpward || (hub.maxPendingMessages ?? hub.maxMemoryBytes) !== undefined))
+  );
 }
 
 async function expireWhileTroubleLasts(world) {

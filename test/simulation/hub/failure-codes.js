@@ -15,13 +15,21 @@ const CAUSES = {
   // `to()` and the other calls wait for room. Only a room's member and `emit` fail for the lack of it.
   // The store's answer can be on its way while the call is made.
   OUTBOX_FULL: ({ store, setting }, { message, name }) =>
-    message.read ? store.history.of(name).lastFullAt + setting.storeMs >= message.sentAt : message.foundOutboxFull,
+    (setting.hub.maxMemoryBytes && !message.isUpward && message.sender.wasShortOfMemory()) ||
+    (message.read ? store.history.of(name).lastFullAt + setting.storeMs >= message.sentAt : message.foundOutboxFull),
 };
 
 /** A hub that closes first stores what was sent before, if the store works and has room. Only replies are given up. */
 function isLeftByClose({ store, setting }, { message, name }) {
   const { isUpward, isAfterClose, sender, stay, plan, data } = message;
-  if (isUpward || isAfterClose || sender.metStoreFault || stay?.isDeposed || setting.hub.maxPendingMessages)
+  if (
+    isUpward ||
+    isAfterClose ||
+    sender.metStoreFault ||
+    stay?.isDeposed ||
+    setting.hub.maxPendingMessages ||
+    setting.hub.maxMemoryBytes
+  )
     return true;
   return (plan.call === "emitWithAck" || plan.withCallback) && store.history.hasWritten(name, data);
 }

@@ -17,6 +17,8 @@ export class HubProcess {
   lookedAtRoomsOf = new Map();
   connections = [];
   stallEndedAt = 0;
+  peakMemoryBytes = 0;
+  runningHandlers = 0;
   /** What has come for the process while it stands still, in order. */
   backlog = undefined;
   #onConnection = undefined;
@@ -54,6 +56,21 @@ export class HubProcess {
     return this.isRunning && !this.backlog;
   }
 
+  /** Whether a sixth of a pool has been in use. Below that, no pool refuses a message of the sizes used here. */
+  wasShortOfMemory() {
+    this.#lookAtMemory();
+    return this.peakMemoryBytes > this.world.setting.hub.maxMemoryBytes / 18;
+  }
+
+  #lookAtMemory() {
+    if (!this.world.setting.hub.maxMemoryBytes) return;
+    const { memoryBytes, maxMemoryBytes, slowedPeers, rateLimitedPeers } = this.hub.stats();
+    this.peakMemoryBytes = Math.max(this.peakMemoryBytes, memoryBytes);
+    this.world.count("slowed", slowedPeers);
+    this.world.count("rate limited", rateLimitedPeers);
+    this.world.require(memoryBytes <= maxMemoryBytes, "over budget", `${memoryBytes} bytes`);
+  }
+
   /** Stands still, as in a long garbage collection or a paused machine. */
   freeze(ms) {
     const { world } = this;
@@ -79,6 +96,7 @@ export class HubProcess {
 
   accept(connection, socket) {
     this.connections.push(connection);
+    socket.afterPacket = () => this.#lookAtMemory();
     this.#onConnection?.(socket);
   }
 
@@ -150,6 +168,9 @@ export class HubProcess {
     world.require(!send, "unsettled", `${send?.label} outlasts close()`);
     world.require(!world.time.timers.some(({ life }) => life === this), "leftover", "a timer after close()");
     world.require(![...world.store.watchers].some(({ process }) => process === this), "leftover", "a watcher");
+    // Only a handler that outlasts the grace may still hold memory.
+    const { memoryBytes } = this.hub.stats();
+    world.require(memoryBytes === 0 || this.runningHandlers > 0, "leftover", `${memoryBytes} bytes of the budget`);
     this.#dropConnections();
     world.processEnded(this);
   }
@@ -176,6 +197,7 @@ export class HubProcess {
     const { ledger, store } = this.world;
     const message = ledger.open({ ...about, sender: this, isUpward: false, isAfterClose: this.closing });
     send(this.world, target, message, ({ name }) => store.history.hasWritten(name, message.data));
+    this.#lookAtMemory();
   }
 
   #serve(peer) {

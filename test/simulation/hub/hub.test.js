@@ -22,6 +22,7 @@ const EXERCISED = {
   "slow replies": ["lost hint"],
   "every fault": ["kill", "late", "takeover", "OUTBOX_FULL", "CLOSED"],
   "identify faults": ["identify throws", "identify rejects", "identify is late", "identify hangs", "last place"],
+  "little memory": ["slowed", "rate limited", "OUTBOX_FULL", "takeover"],
   "shared bodies": ["reference", "swept body", "kill", "late", "takeover", "OUTBOX_FULL", "PEER_EXPIRED"],
 };
 const ALWAYS_EXERCISED = ["ack", "stored", "dead letter", "EXPIRED", "ABORTED", "REJECTED"];

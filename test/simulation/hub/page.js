@@ -10,6 +10,7 @@ export class Page {
   hasStopped = false;
   isPeer = false;
   isDeposed = false;
+  runningHandlers = 0;
   /** The user of its latest connection. */
   name = undefined;
   /** The user of this page's latest handshake, how often that name had expired by then, and the resets since. */

@@ -60,6 +60,12 @@ export const MIXES = {
     },
     hasLargeBodies: true,
   },
+  "little memory": {
+    weights: { ...SENDS, clientSend: 10, burst: 4, ...MOVES, close: 0.3, kill: 0.2, storeFault: 0.5, idle: 0.3 },
+    retentionMs: 200_000,
+    hasLargeBodies: true,
+    hasLittleMemory: true,
+  },
 };
 
 const STORE_CALLS = [
@@ -70,7 +76,7 @@ const STORE_CALLS = [
 const IDENTIFY_FATES = ["identify throws", "identify rejects", "identify is late", "identify hangs"];
 const FAILURES = ["fail before", "fail after", "late"];
 
-function settingFor({ isCramped, retentionMs, boundsIdentify, hasLargeBodies }, random, seed) {
+function settingFor({ isCramped, retentionMs, boundsIdentify, hasLargeBodies, hasLittleMemory }, random, seed) {
   const cramped = isCramped ?? random.chance(0.15);
   return {
     seed,
@@ -90,6 +96,9 @@ function settingFor({ isCramped, retentionMs, boundsIdentify, hasLargeBodies }, 
       ...(cramped && { maxPendingMessages: random.between(1, 3) }),
       ...(random.chance(0.15) && { windowMessages: random.between(1, 2) }),
       ...(boundsIdentify && { maxIdentifyCalls: random.between(1, 2), identifyTimeoutMs: random.pick([300, 2000]) }),
+      // Each pool then has room for two to six large messages.
+      ...(hasLittleMemory && { maxMemoryBytes: random.pick([150_000, 250_000, 400_000]) }),
+      ...(hasLittleMemory && random.chance(0.3) && { maxMessagesPerSecond: random.pick([5, 20]) }),
     },
   };
 }
@@ -149,6 +158,10 @@ function stepMakers(random, setting, weights) {
     peerSend: () => [{ do: "peerSend", ...onPeer(), plan: anyCall() }],
     peerClear: () => [{ do: "peerClear", ...onPeer() }],
     clientSend: () => [{ do: "clientSend", name: user(), plan: anyCall() }],
+    burst() {
+      const name = user();
+      return Array.from({ length: random.between(3, 8) }, () => ({ do: "clientSend", name, plan: anyCall() }));
+    },
     clientClear: () => [{ do: "clientClear", name: user() }],
     move: () => [{ do: "move", name: user(), slot: random.below(setting.nodes), ...drop() }],
     away: () => [{ do: "away", name: user(), ...drop() }],

@@ -3,14 +3,14 @@
 import { Fifo } from "../transport/hosting.js";
 
 const ITEMS_PER_TURN = 256;
-const BYTES_PER_ITEM = 16_384;
+export const BYTES_PER_ITEM = 16_384;
 
-export class Turns {
+export class Yielder {
   private spent = 0;
   private readonly waiting = new Fifo<() => void>();
   private isServing = false;
 
-  constructor(private readonly timers: { sleep(delayMs: number): Promise<void> }) {}
+  constructor(private readonly timers: { nextTurn(): Promise<void> }) {}
 
   /** Whoever finds this true waits for `next`, and then looks again. */
   get isSpent(): boolean {
@@ -32,7 +32,7 @@ export class Turns {
   private async serve(): Promise<void> {
     this.isServing = true;
     while (this.waiting.length > 0) {
-      await this.timers.sleep(0);
+      await this.timers.nextTurn();
       this.spent = 0;
       for (let left = this.waiting.length; left > 0 && !this.isSpent; left--) {
         this.waiting.shift()?.();

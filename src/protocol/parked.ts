@@ -1,11 +1,11 @@
 // The messages that a receiver has asked the sender to hold back, or has returned, in one queue for each event. They
-// are all older than what the walk through the outbox has yet to reach, so they go first once their lane is open.
+// are all older than what the walk through the outbox has yet to reach, so they go first once their event may go.
 import { expectOfPeer } from "./errors.js";
 import { Fifo } from "./fifo.js";
 import { CLOSED, OPEN, type Outgoing } from "./outbox.js";
-import { ALL_LANES, MAX_HELD_LANES } from "./signals.js";
+import { ALL_EVENTS, MAX_HELD_EVENTS } from "./signals.js";
 
-export class Lanes<Message extends Outgoing> {
+export class ParkedMessages<Message extends Outgoing> {
   readonly held = new Set<number>();
   /** This counts messages that have been settled meanwhile too. */
   length = 0;
@@ -16,7 +16,7 @@ export class Lanes<Message extends Outgoing> {
   }
 
   get holdsAnEvent(): boolean {
-    return this.held.size > (this.held.has(ALL_LANES) ? 1 : 0);
+    return this.held.size > (this.held.has(ALL_EVENTS) ? 1 : 0);
   }
 
   /** The lowest id that waits here, or Infinity. */
@@ -24,17 +24,17 @@ export class Lanes<Message extends Outgoing> {
     return Math.min(...[...this.queues.values()].map((queue) => (queue.peek() as Message).id));
   }
 
-  hold(lane: number): void {
-    expectOfPeer(this.held.add(lane).size <= MAX_HELD_LANES + 1, "it holds back too many events");
+  hold(eventHash: number): void {
+    expectOfPeer(this.held.add(eventHash).size <= MAX_HELD_EVENTS + 1, "it holds back too many events");
   }
 
-  isHeld({ lane }: Outgoing): boolean {
-    return this.held.has(lane) || this.held.has(ALL_LANES);
+  isHeld({ eventHash }: Outgoing): boolean {
+    return this.held.has(eventHash) || this.held.has(ALL_EVENTS);
   }
 
   park(message: Message): void {
-    const queue = this.queues.get(message.lane) ?? new Fifo();
-    this.queues.set(message.lane, queue);
+    const queue = this.queues.get(message.eventHash) ?? new Fifo();
+    this.queues.set(message.eventHash, queue);
     queue.push(message);
     message.parkedIn = this;
     this.length++;
@@ -43,19 +43,19 @@ export class Lanes<Message extends Outgoing> {
   /** Puts returned messages back in their places. */
   takeBack(messages: readonly Message[]): void {
     for (const message of messages) if (message.parkedIn !== this) this.park(message);
-    for (const lane of new Set(messages.map((message) => message.lane))) {
-      const queue = this.queues.get(lane) as Fifo<Message>;
-      this.queues.set(lane, new Fifo(queue.takeAll().sort((a, b) => a.id - b.id)));
+    for (const eventHash of new Set(messages.map((message) => message.eventHash))) {
+      const queue = this.queues.get(eventHash) as Fifo<Message>;
+      this.queues.set(eventHash, new Fifo(queue.takeAll().sort((a, b) => a.id - b.id)));
     }
   }
 
-  /** The oldest message of the open lanes that is open, or that later ones have to wait for. */
+  /** The oldest message of the events that may go that is open, or that later ones have to wait for. */
   peek(): Message | undefined {
     for (;;) {
       let first: Message | undefined;
-      for (const [lane, queue] of this.queues) {
+      for (const [eventHash, queue] of this.queues) {
         const head = queue.peek() as Message;
-        if (!this.held.has(lane) && (!first || head.id < first.id)) first = head;
+        if (!this.held.has(eventHash) && (!first || head.id < first.id)) first = head;
       }
       if (!first || first.state === OPEN || first.holdsUpLater) return first;
       this.shift(first);
@@ -63,9 +63,9 @@ export class Lanes<Message extends Outgoing> {
   }
 
   shift(message: Message): void {
-    const queue = this.queues.get(message.lane) as Fifo<Message>;
+    const queue = this.queues.get(message.eventHash) as Fifo<Message>;
     queue.shift();
-    if (queue.length === 0) this.queues.delete(message.lane);
+    if (queue.length === 0) this.queues.delete(message.eventHash);
     message.parkedIn = undefined;
     this.length--;
   }
