@@ -1,5 +1,5 @@
-// Builds the real client with one change: messages with the same payload share its encoding. Otherwise 300 clients with
-// 16 MiB each would take 4.8 GB, and the processor time that the hub is being measured on.
+// Builds the real client with one change: messages with the same payload share its encoding, and their reports share
+// the payload. Otherwise 300 clients with 16 MiB each would take 4.8 GB, and the processor time that the hub needs.
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
 import { build } from "esbuild";
@@ -7,7 +7,7 @@ import { root } from "../../scripts/entries.js";
 import { tempDir } from "../support/cleanup.js";
 
 const SHARING_CODEC = `
-  import { encodeBody as encode } from "./codec.ts";
+  import { decodeBody as decode, encodeBody as encode } from "./codec.ts";
   export * from "./codec.ts";
   const bodies = new Map();
   export function encodeBody(body, ...rest) {
@@ -15,6 +15,10 @@ const SHARING_CODEC = `
     if (event !== "up") return encode(body, ...rest);
     if (!bodies.has(data)) bodies.set(data, encode(body, ...rest));
     return bodies.get(data);
+  }
+  export function decodeBody(bytes) {
+    const shared = [...bodies].find(([, body]) => body === bytes);
+    return shared ? ["up", shared[0]] : decode(bytes);
   }`;
 
 const shareBodies = {

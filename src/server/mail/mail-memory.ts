@@ -11,8 +11,8 @@ export class MailMemory {
 
   constructor(private readonly pool: MemoryPool) {}
 
-  admits(holder: string, cost: number): boolean {
-    return admitsSend(this.pool, this.held.get(holder) ?? 0, cost);
+  admits(holder: string | undefined, cost: number): boolean {
+    return admitsSend(this.pool, (holder && this.held.get(holder)) || 0, cost);
   }
 
   change(holder: string, bytes: number): void {

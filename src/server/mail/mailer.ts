@@ -116,7 +116,9 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
     const copies = roomSend ? 0 : node.observers.any ? 2 : 1;
     const cost = LETTER_BYTES + (expiresAt || signal ? DEADLINE_BYTES : 0) + copies * body.length;
     const isCrowded = this.queued + this.replies.calls.size >= node.settings.maxWaitingCalls;
-    if (isCrowded || !this.memory.admits(name, cost)) {
+    // A room's `enqueue` never waits for a mailbox, so what else waits for that member does not count against it.
+    const holder = roomSend && !wantsReply ? undefined : name;
+    if (isCrowded || !this.memory.admits(holder, cost)) {
       const error = failure("OUTBOX_FULL", { event, delivered: "no" });
       if (roomSend?.bodyId) this.bodies.release(roomSend.bodyId, name);
       // A room's outcomes are easily ignored, and there is no memory for a dead letter.
