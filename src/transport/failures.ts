@@ -33,16 +33,23 @@ export function failure(
   return new SocketGDError(code, `The message "${about.event}" ${EXPLANATIONS[code]}.${because}`, about);
 }
 
-/** What crosses the wire of a handler's error: its message and code, never its stack. */
+/** What a handler threw stays beside its rejection and not in it, so that only this side's observers get it. */
+const thrownBehind = new WeakMap<Rejection, ErrorOptions>();
+
+/** What crosses the wire of a handler's error: its message and code, never its stack or its other fields. */
 export function rejectionOf(error: unknown): Rejection {
-  const message = messageOf(error ?? "no reason given").slice(0, MAX_REJECTION_LENGTH);
+  const text = messageOf(error ?? "no reason given").slice(0, MAX_REJECTION_LENGTH);
+  const rejection: Rejection = { message: /^\[object Object]/.test(text) ? "an object with no message" : text };
   const code = (error as { code?: unknown } | null)?.code;
-  if (typeof code === "string") return { message, code: code.slice(0, MAX_REJECTION_LENGTH) };
-  return typeof code === "number" ? { message, code } : { message };
+  if (typeof code === "string") rejection.code = code.slice(0, MAX_REJECTION_LENGTH);
+  if (typeof code === "number") rejection.code = code;
+  thrownBehind.set(rejection, { cause: error });
+  return rejection;
 }
 
-export function rejected({ message, code }: Rejection, about: { event: string; key: string }): SocketGDError {
-  const cause = Object.assign(new Error(message), { code });
+export function rejected(rejection: Rejection, about: { event: string; key: string }): SocketGDError {
+  const { message, code } = rejection;
+  const cause = Object.assign(new Error(message, thrownBehind.get(rejection)), { code });
   const text = `The receiver rejected "${about.event}": ${message}`;
   return new SocketGDError("REJECTED", text, { ...about, cause, delivered: "yes" });
 }

@@ -1,4 +1,5 @@
 // A failure shows as one in the log, in receipts and to onError, and health causes no repeat.
+import { inspect } from "node:util";
 import { MemoryStore } from "socketgd";
 import { createEventLog } from "socketgd/event-log";
 import { buildIri, publishRecords, receiveRecords } from "socketgd/identities";
@@ -51,6 +52,45 @@ describe("a record", () => {
     await receiver.link(iri, "E-1");
     await drained();
     expect(sides.flatMap(({ records }) => records.filter(({ status }) => status === "Error"))).toEqual([]);
+  });
+});
+
+describe("a plain object that a handler throws", () => {
+  /** Returns the receiver's last record, and all that the sender was told. */
+  async function rejectWith(thrown, options) {
+    const { hub, connect } = await startHub();
+    const [records, receipts] = [[], []];
+    const log = closing(createEventLog(hub, { sinks: [{ destination: (record) => records.push(record) }] }));
+    closing(createReceipts(hub));
+    hub.on("peer", (peer) => peer.handle("order", () => Promise.reject(thrown)));
+    const shop = connect("shop").handle("$receipt", (receipt) => void receipts.push(receipt));
+    const headers = requestReceipts("application");
+    const error = await shop.emitWithAck("order", 1, { headers, ...options }).catch((failure) => failure);
+    await until(() => receipts.length > 0);
+    await log.drained();
+    return { logged: records.at(-1).secondaryContent, error, told: inspect([error, receipts], { depth: 9 }) };
+  }
+
+  test.each([
+    [{ status: 409, reason: "Period closed" }, "an object with no message"],
+    [{ message: "Refused", reason: "Period closed" }, "Refused"],
+    [{ message: { reason: "Period closed" } }, "an object with no message"],
+    [[{ reason: "Period closed" }], "an object with no message"],
+  ])("has its fields in the receiver's log, and they stay there: %j", async (thrown, message) => {
+    const { logged, error, told } = await rejectWith(thrown);
+    expect(logged).toBe(`REJECTED: The receiver rejected "order": ${message}\n${JSON.stringify(thrown)}`);
+    expect(error.cause.message).toBe(message);
+    expect(told).not.toMatch(/Period closed|object Object/);
+  });
+
+  test("keeps its code, and not its credentials", async () => {
+    const { logged, error } = await rejectWith({ code: 401, headers: { authorization: "Bearer hunter2" } });
+    expect(error.cause.code).toBe(401);
+    expect(logged).toContain('{"code":401,"headers":{"authorization":"[redacted]"}}');
+  });
+
+  test("is not logged for a secret message", async () => {
+    expect((await rejectWith({ pin: "4242" }, { secret: true })).logged).not.toContain("4242");
   });
 });
 

@@ -1,6 +1,7 @@
 import type { ObservedMessage, Observer, Settlement, SocketGDError } from "../../index.js";
 import type { ControllerEvent } from "../connector/index.js";
 import { RECORD_HEADER } from "../delivery/index.js";
+import { detailsOf, isData } from "../shared/errors.js";
 import { failureInReply, type RepliedFailure } from "../shared/replies.js";
 import { interchangeIdOf, isHub, type Target, type Transport } from "../shared/targets.js";
 import type { Activity, LogLevel, LogStatus } from "./events.js";
@@ -51,8 +52,14 @@ function sentEnding({ error, reply }: Settlement): Ending {
   return failure ? [isPending(failure) ? "to be sent again" : "refused", failure] : ["acknowledged"];
 }
 
+/** A rejection has only the message of what the handler threw, and a plain object says more in its other fields. */
+function withThrownFields(error: SocketGDError): RepliedFailure {
+  const thrown = (error.cause as Error | undefined)?.cause;
+  return isData(thrown) ? { code: error.code, message: `${error.message}\n${detailsOf(thrown)}` } : error;
+}
+
 function receivedEnding({ error, reply }: Settlement): Ending {
-  if (error) return ["rejected", error];
+  if (error) return ["rejected", withThrownFields(error)];
   const failure = failureInReply(reply);
   return failure ? [isPending(failure) ? "postponed" : "rejected", failure] : ["handled"];
 }

@@ -15,12 +15,16 @@ function fieldsOf(thrown: object): string {
   });
 }
 
+/** An error, a date and the like have a text of their own. Data has only its fields. */
+export function isData(thrown: unknown): thrown is object {
+  const tag = Object.prototype.toString.call(thrown);
+  return (tag === "[object Object]" && !(thrown instanceof Error)) || tag === "[object Array]";
+}
+
 /** Returns all that was thrown as text: for a plain object, its fields. */
 export function detailsOf(thrown: unknown): string {
   try {
-    const tag = Object.prototype.toString.call(thrown);
-    const isData = (tag === "[object Object]" && !(thrown instanceof Error)) || tag === "[object Array]";
-    const fields = isData ? fieldsOf(thrown as object) : "{}";
+    const fields = isData(thrown) ? fieldsOf(thrown) : "{}";
     return fields === "{}" ? String((thrown as Error | null)?.message ?? thrown) : fields;
   } catch {
     return "unknown error";
