@@ -1,7 +1,7 @@
 import { createServer } from "node:http";
 import { json } from "node:stream/consumers";
 import fc from "fast-check";
-import { MemoryStore, SocketGD } from "socketgd";
+import { MemoryStore, SocketGD, SocketGDError } from "socketgd";
 import { FileStore } from "socketgd/file";
 import {
   buildIri,
@@ -271,6 +271,19 @@ describe("the link API", () => {
   });
 });
 
+test("records wait through a store outage, which is reported once, until the receiver closes", async () => {
+  const [store, errors] = [new MemoryStore(), []];
+  let tries = 0;
+  store.writeRows = () => (tries++, Promise.reject(new Error("Disk is away")));
+  const { receiver } = alone({ store, onError: ({ code }) => errors.push(code) });
+  const records = [order(1), order(2, { dataId: { iri: buildIri("Order", "other") } })];
+  const endings = Promise.allSettled(records.map((record) => receiver.process(record)));
+  await until(() => tries > records.length);
+  await receiver.close();
+  expect(await endings).toMatchObject(records.map(() => ({ reason: { code: "CLOSED" } })));
+  expect(errors).toEqual(["STORE_UNAVAILABLE"]);
+});
+
 describe("a record is not created twice", () => {
   test("by two receivers on one store", async () => {
     const store = new MemoryStore();
@@ -285,11 +298,14 @@ describe("a record is not created twice", () => {
     expect([made, receivers.flatMap(({ calls }) => calls).length]).toEqual([1, 3]);
   });
 
-  test("when the store fails between the create and its link", async () => {
+  test.each([
+    ["fails", new Error("Disk is away")],
+    ["refuses", new SocketGDError("STORE_UNAVAILABLE", "The disk is full.", { delivered: "no" })],
+  ])("when the store %s between the create and its link", async (_, error) => {
     const store = new MemoryStore();
     const writeRows = store.writeRows.bind(store);
     const onError = () => void (store.writeRows = writeRows);
-    const create = () => ((store.writeRows = () => Promise.reject(new Error("Disk is away"))), "E-1");
+    const create = () => ((store.writeRows = () => Promise.reject(error)), "E-1");
     const { receiver, calls } = alone({ store, create, onError });
     expect(await receiver.process(order(1))).toEqual({ linkIdentities: erpLinks(), publishStatus: "SUCCESS" });
     await receiver.process(order(2));

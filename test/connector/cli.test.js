@@ -40,7 +40,7 @@ async function runAgainstBackend(givenCreds, controllerConfig) {
 function configFrom(content) {
   const directory = tempDir();
   writeFileSync(join(directory, "config.json"), content);
-  return loadConfig(directory, join(directory, "config.json"), { withBackend: false });
+  return loadConfig(directory, join(directory, "config.json"), { withBackend: false }).config;
 }
 
 test("help exits with 0, and a wrong command line with 2", async () => {

@@ -140,7 +140,7 @@ export class Receiver {
   /** Stops taking records, and waits for those in work. */
   async close(): Promise<void> {
     this.#detach();
-    this.#states.closed = true;
+    this.#states.close();
     await this.#states.idle();
     await this.#linkQueue?.close();
   }

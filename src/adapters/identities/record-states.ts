@@ -2,13 +2,11 @@
 // the store is down its calls wait until the receiver closes, so that an outage refuses no message.
 import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { systemClock } from "../../common/clock.js";
-import { retrying } from "../../common/retry.js";
 import { SocketGDError, type RowWrite, type Store } from "../../index.js";
 import { encodeRow } from "../shared/encoding.js";
 import type { Report } from "../shared/errors.js";
 import { KeyedMutex } from "../shared/keyed-mutex.js";
-import { asStoreError } from "../shared/store-retry.js";
+import { StoreRetry } from "../shared/store-retry.js";
 import type { Link } from "./messages.js";
 import { transact } from "./transaction.js";
 
@@ -43,6 +41,7 @@ export function unreportedLinks(iri: string, { externalId }: RecordState, known:
 
 export class RecordStates {
   closed = false;
+  readonly #storeRetry: StoreRetry;
   readonly #workMutex = new KeyedMutex();
   /** Updates have their own mutex, so that a handler can change its record's link without waiting for itself. */
   readonly #updateMutex = new KeyedMutex();
@@ -50,8 +49,10 @@ export class RecordStates {
   constructor(
     private readonly store: Store,
     private readonly leaseMs: number,
-    private readonly report: Report,
-  ) {}
+    report: Report,
+  ) {
+    this.#storeRetry = new StoreRetry(report, "wait");
+  }
 
   /** Changes take effect in the order of the calls. `change` may run more than once. */
   update(key: string, change: (state: RecordState) => RecordState): Promise<RecordState> {
@@ -72,6 +73,12 @@ export class RecordStates {
   /** Runs one record's work in the order of the calls, and never beside another process's. */
   exclusively<Result>(key: string, work: () => Promise<Result>): Promise<Result> {
     return this.#workMutex.run(key, () => this.#underLease(key, work));
+  }
+
+  /** Ends the waits for the store and for leases. */
+  close(): void {
+    this.closed = true;
+    this.#storeRetry.stop();
   }
 
   async idle(): Promise<void> {
@@ -98,11 +105,9 @@ export class RecordStates {
   }
 
   #retry<Result>(call: () => Promise<Result>): Promise<Result> {
-    return retrying(systemClock, call, (cause, failures) => {
-      const error = asStoreError(cause);
-      if (error.code !== "STORE_UNAVAILABLE") return error;
-      if (this.closed) return new SocketGDError("CLOSED", "The receiver closed while its store was down.", { cause });
-      if (failures === 1) this.report(error);
+    return this.#storeRetry.run(call).catch((cause: SocketGDError) => {
+      if (cause.code !== "STORE_UNAVAILABLE") throw cause;
+      throw new SocketGDError("CLOSED", "The receiver closed while its store was down.", { cause });
     });
   }
 }

@@ -2,7 +2,7 @@
 import { contentTypeOf } from "../delivery/index.js";
 import { toJson } from "../shared/encoding.js";
 import { invalid, textOf } from "../shared/errors.js";
-import { escapeXml, parseXml } from "../templates/index.js";
+import { escapeXml, fitsXml, parseXml } from "../templates/xml.js";
 
 export const FORMATS = ["json", "xml", "soap", "raw"] as const;
 export type RequestBody = string | Uint8Array;
@@ -26,7 +26,6 @@ type Node = Record<string, unknown>;
 
 const SOAP_NAMESPACE = "http://schemas.xmlsoap.org/soap/envelope/";
 const XML_NAME = /^([\p{L}_][\p{L}\p{Nd}_.-]*:)?[\p{L}_][\p{L}\p{Nd}_.-]*$/u;
-const NOT_XML = /[^\t\n\r\x20-\uD7FF\uE000-\uFFFD\u{10000}-\u{10FFFF}]/u;
 
 export const isNode = (value: unknown): value is Node => typeof value === "object" && value !== null;
 
@@ -42,7 +41,7 @@ function xmlName(name: string): string {
 function xmlText(name: string, value: unknown): string {
   if (isNode(value)) throw unfit(name, "must be text or a number");
   const text = String(value ?? "");
-  if (NOT_XML.test(text)) throw unfit(name, "has a character that XML cannot hold");
+  if (!fitsXml(text)) throw unfit(name, "has a character that XML cannot hold");
   return escapeXml(text);
 }
 

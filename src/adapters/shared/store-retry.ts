@@ -11,18 +11,23 @@ export class StoreRetry {
   private stopped = false;
   private down = false;
 
-  constructor(private readonly report: Report) {}
+  constructor(
+    private readonly report: Report,
+    /** A store refuses a call when it is full or closed. That fails the call, unless its caller has nobody to tell. */
+    private readonly onRefusal: "fail" | "wait" = "fail",
+  ) {}
 
   /** `callerGaveUp` is asked after each failure, and ends the wait for this call alone. */
   async run<Result>(call: () => Result | Promise<Result>, callerGaveUp?: () => boolean): Promise<Result> {
     const result = await retrying(systemClock, call, (cause, failures) => {
       const error = asStoreError(cause);
       if (error.code !== "STORE_UNAVAILABLE") return error;
-      if (error.delivered === "no" && failures > 1) {
+      const isRefused = error.delivered === "no" && this.onRefusal === "fail";
+      if (isRefused && failures > 1) {
         // The store's "no" is about this try alone, and an earlier one may have been applied.
         return new SocketGDError(error.code, error.message, { cause: error, delivered: "unknown" });
       }
-      return this.stopped || callerGaveUp?.() || error.delivered === "no" ? error : void this.failed(error);
+      return this.stopped || callerGaveUp?.() || isRefused ? error : void this.failed(error);
     });
     this.worked();
     return result;

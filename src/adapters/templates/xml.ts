@@ -17,6 +17,8 @@ export interface XmlOptions {
 const ESCAPES: Record<string, string> = { "&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;", "'": "&apos;" };
 const NOT_XML = /[^\t\n\r\x20-\uD7FF\uE000-\uFFFD\u{10000}-\u{10FFFF}]/gu;
 
+export const fitsXml = (text: string): boolean => text.search(NOT_XML) < 0;
+
 /** The result is safe in text and in either kind of attribute. A character that XML cannot hold becomes U+FFFD. */
 export function escapeXml(text: string): string {
   return text

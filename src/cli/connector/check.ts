@@ -19,7 +19,7 @@ interface CheckOptions {
 /** Prints the records as JSON on standard output, and all else on standard error. */
 export async function check(directory: string, { configFile, level, limit }: CheckOptions): Promise<number> {
   const file = configFileOf(directory, configFile);
-  const config = await withTransformerFile(directory, loadConfig(directory, file, { withBackend: false }));
+  const config = await withTransformerFile(directory, loadConfig(directory, file, { withBackend: false }).config);
   const connector = await loadConnector(directory);
   const { sourceIdPath, taskTimeout } = config.controllerConfig;
   const secrets = secretValuesOf(config);

@@ -5,7 +5,6 @@ import { pathToFileURL } from "node:url";
 import { findConnector, requireConnector } from "../../adapters/connector/business-logic.js";
 import { flattenConfig, validateConfig, type ValidConfig } from "../../adapters/connector/config.js";
 import { ConnectorError } from "../../adapters/connector/errors.js";
-import { socketOptionsOf } from "../../adapters/connector/socket-options.js";
 import { isFields, type Connector, type Fields } from "../../adapters/connector/types.js";
 import { textOf } from "../../adapters/shared/errors.js";
 import { holdsPem } from "../../adapters/shared/http-agent.js";
@@ -35,8 +34,14 @@ function readPemFiles(tls: Fields, holder: string, directory: string): void {
   }
 }
 
+export interface LoadedConfig {
+  readonly config: ValidConfig;
+  /** This file holds `caprizaConfig`, and so is the one that an error about the backend names. */
+  readonly backendFile: string;
+}
+
 /** Reads the config, and each section or template that it gives as the path of another file. */
-export function loadConfig(directory: string, file: string, { withBackend }: { withBackend: boolean }): ValidConfig {
+export function loadConfig(directory: string, file: string, { withBackend }: { withBackend: boolean }): LoadedConfig {
   const files = new Map<string, string>();
   const follow = (parent: Fields, key: string, path = key): void => {
     const value: unknown = parent[key];
@@ -68,10 +73,7 @@ export function loadConfig(directory: string, file: string, { withBackend }: { w
     if (isFields(tls) && !withBackend) delete flat.caprizaConfig.tls;
     else if (isFields(tls)) readPemFiles(tls, fileOf("caprizaConfig"), directory);
   }
-  const valid = validateConfig(config, fileOf);
-  // Making the options here lets their errors name the file.
-  if (withBackend && valid.caprizaConfig) socketOptionsOf(valid.caprizaConfig, fileOf("caprizaConfig"));
-  return valid;
+  return { config: validateConfig(config, fileOf), backendFile: fileOf("caprizaConfig") };
 }
 
 /** Adds the template that resources/transformer.js exports, unless the config has a `schemaTransformer`. */

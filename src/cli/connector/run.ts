@@ -4,7 +4,7 @@ import { ConnectorController, EXIT_MEMORY_EXCEEDED } from "../../adapters/connec
 import { ConnectorError } from "../../adapters/connector/errors.js";
 import { safeLogger } from "../../adapters/connector/logging.js";
 import { secretValuesOf } from "../../adapters/connector/secrets.js";
-import { connectorSocketOptions } from "../../adapters/connector/socket-options.js";
+import { socketOptionsOf } from "../../adapters/connector/socket-options.js";
 import { SocketGD } from "../../index.js";
 import { FileStore } from "../../stores/file/index.js";
 import { loadOptional } from "../../stores/optional.js";
@@ -24,12 +24,14 @@ interface RunOptions {
 export async function run(directory: string, options: RunOptions): Promise<number> {
   const { level, data = join(directory, "data") } = options;
   const file = configFileOf(directory, options.configFile);
-  const config = await withTransformerFile(directory, loadConfig(directory, file, { withBackend: true }));
-  const { caprizaConfig } = config;
+  const loaded = loadConfig(directory, file, { withBackend: true });
+  const { caprizaConfig } = loaded.config;
   if (!caprizaConfig) {
     const expected = "expected { connectorId, apiUrl, creds } or the path of a file that holds them; it is missing.";
     throw new ConnectorError("INVALID_CONFIG", `${file}: caprizaConfig: ${expected}`);
   }
+  const socketOptions = socketOptionsOf(caprizaConfig, loaded.backendFile);
+  const config = await withTransformerFile(directory, loaded.config);
   const connector = await loadConnector(directory);
   const { io } = loadOptional<typeof import("socket.io-client")>("socket.io-client", "socketgd connector run");
   // The log is synchronous, so that the last lines before an exit are not lost.
@@ -38,7 +40,7 @@ export async function run(directory: string, options: RunOptions): Promise<numbe
   const log = safeLogger(logger, () => secrets);
 
   const store = new FileStore(join(data, "store"));
-  const socket = io(caprizaConfig.apiUrl, { ...connectorSocketOptions(caprizaConfig), reconnectionDelay: 250 });
+  const socket = io(caprizaConfig.apiUrl, { ...socketOptions, reconnectionDelay: 250 });
   const channel = new SocketGD(socket, { store, name: caprizaConfig.connectorId, protocol: 2 });
   let finish: (code: number) => void;
   const finished = new Promise<number>((resolve) => (finish = resolve));
