@@ -6,6 +6,7 @@ import { until } from "../../test/support/wait.js";
 import { connectSocket, startHttp } from "../contenders/sockets.js";
 import { smallObject } from "../load.js";
 import { startRemote } from "../remote.js";
+import { median } from "../statistics.js";
 
 const WORKER = new URL("adapters-worker.js", import.meta.url);
 const BURST = 100_000;
@@ -16,11 +17,15 @@ const LOGS = {
   "log to a function": { log: "function" },
   "log to Archeo's API": { log: "archeo-api" },
   "log with a request for each record": { log: "internal" },
+  "floor: two rows written, read and deleted": { floor: "rows" },
+  "floor: two bare HTTP requests": { floor: "requests" },
 };
 const RECEIPTS = {
-  "receipt to a function": { receipts: "function" },
+  "receipt to a function": { receipts: "destination" },
   "receipt to the sender": { receipts: "sender" },
+  "floor: a bare message back": { floor: "message" },
 };
+const BURSTS = { "log to Archeo's API": LOGS["log to Archeo's API"], ...RECEIPTS };
 
 // A plain message is far cheaper when one peer's messages share frames and commits, so the ratios differ by load.
 const LOADS = {
@@ -28,52 +33,61 @@ const LOADS = {
   "1 peer, 1,000 in flight": { peers: 1, inFlight: 1000, messages: 6000 },
 };
 const PEERS = 100;
+const WARM_UP_ROUNDS = 2;
 
-async function startCase(setup, { redis, redisUrl, profile }) {
+async function startCase(setup, { redisUrl, profile }) {
   const server = await startHttp();
   server.http.on("request", (request, response) => request.resume().on("end", () => response.end()));
   const hub = await startRemote(WORKER, { profile });
   const port = await hub.call("start", { ...setup, redisUrl, logUrl: `http://127.0.0.1:${server.port}` });
   const options = setup.receipts === "sender" ? { headers: requestReceipts("application") } : {};
-  let receiptsDue = 0;
+  let messagesSent = 0;
+  let receipts = 0;
   const clients = [];
   for (let nth = 0; nth < PEERS; nth++) {
     const socket = await connectSocket(port, { auth: { name: `peer-${nth}` } });
-    clients.push(new SocketGD(socket, { maxPendingMessages: BURST }).handle("$receipt", () => void receiptsDue--));
+    clients.push(new SocketGD(socket, { maxPendingMessages: BURST }).handle("$receipt", () => void receipts++));
   }
 
-  /** Resolves with the hub's totals once the messages, and all that follows from them, are through. */
+  /** Resolves once the messages, and all that follows from them, are through. */
   async function send({ peers, inFlight, messages }) {
-    let sent = 0;
-    if (options.headers) receiptsDue += messages;
+    const before = await hub.call("cpuMicroseconds");
+    const last = messagesSent + messages;
     async function lane(gd) {
-      while (sent < messages) await gd.emitWithAck("message", smallObject(sent++), options);
+      while (messagesSent < last) await gd.emitWithAck("message", smallObject(messagesSent++), options);
     }
     await Promise.all(Array.from({ length: peers * inFlight }, (_, nth) => lane(clients[nth % peers])));
-    await hub.call("drain");
-    await until(() => receiptsDue <= 0, patiently);
-    return hub.call("totals");
+    const delivered = await hub.call("drain");
+    if (options.headers || setup.floor === "message") await until(() => receipts >= (delivered ?? last), patiently);
+    const recordsEach = setup.receipts ? 1 : setup.log && setup.level !== "none" ? 2 : 0;
+    const dropped = recordsEach * last - (delivered ?? 0);
+    return { delivered, dropped, microseconds: ((await hub.call("cpuMicroseconds")) - before) / messages };
   }
 
   async function stop() {
     await Promise.all(clients.map((gd) => gd.close()));
     await hub.stop();
     server.http.close().closeAllConnections();
-    await redis.command("flushall");
   }
   return { send, stop };
 }
 
-/** Returns the microseconds for each message, under each load. */
-async function costsOf(setup, options) {
-  const { send, stop } = await startCase(setup, options);
-  const costs = {};
+/** The case takes turns with a plain hub, so that each ratio comes from two rounds on a machine in one state. */
+async function figuresOf(label, setup, plain, options) {
+  const hub = await startCase(setup, options);
+  const figures = {};
   for (const [name, load] of Object.entries(LOADS)) {
-    const warm = await send({ ...load, messages: load.messages / 2 });
-    costs[name] = ((await send(load)).cpuMicroseconds - warm.cpuMicroseconds) / load.messages;
+    const rounds = [];
+    for (let round = -WARM_UP_ROUNDS; round < options.rounds; round++) {
+      const [base, own] = [await plain.send(load), await hub.send(load)];
+      if (own.dropped !== 0) throw new Error(`${label}: ${own.dropped} records are missing.`);
+      if (round >= 0) rounds.push({ cost: own.microseconds, ratio: own.microseconds / base.microseconds });
+    }
+    figures[`${name}: ${label}, µs`] = median(rounds.map(({ cost }) => cost));
+    figures[`${name}: ${label}, ratio`] = median(rounds.map(({ ratio }) => ratio));
   }
-  await stop();
-  return costs;
+  await hub.stop();
+  return figures;
 }
 
 async function costFigures(cases, options) {
@@ -82,25 +96,25 @@ async function costFigures(cases, options) {
   for (const [label, setup] of Object.entries(cases)) {
     if (!options.keep(`Redis, ${label}`)) continue;
     options.progress(label);
-    plain ??= await costsOf({}, options);
-    for (const [load, cost] of Object.entries(await costsOf(setup, options))) {
-      figures[`${load}: plain message, µs`] = plain[load];
-      figures[`${load}: ${label}, ratio`] = cost / plain[load];
-    }
+    plain ??= await startCase({}, options);
+    Object.assign(figures, await figuresOf(label, setup, plain, options));
   }
-  return { title: "CPU time of a hub on Redis for each message", figures };
+  await plain?.stop();
+  return { title: "CPU time of a hub on Redis for each message, and its ratio to a plain message", figures };
 }
 
 export const logCost = (options) => costFigures(LOGS, options);
 export const receiptCost = (options) => costFigures(RECEIPTS, options);
 
-export async function logBurst(options) {
+export async function burst(options) {
   const figures = {};
-  if (options.redis) {
-    const { send, stop } = await startCase({ log: "archeo-api" }, options);
-    const { delivered } = await send({ peers: 1, inFlight: BURST, messages: BURST });
+  for (const [label, setup] of Object.entries(BURSTS)) {
+    if (setup.floor || !options.keep(`Redis, ${label}`)) continue;
+    options.progress(label);
+    const { send, stop } = await startCase(setup, options);
+    const { delivered, dropped } = await send({ peers: 1, inFlight: BURST, messages: BURST });
     await stop();
-    Object.assign(figures, { "records delivered": delivered, "records dropped": 2 * BURST - delivered });
+    Object.assign(figures, { [`${label}: delivered`]: delivered, [`${label}: dropped`]: dropped });
   }
-  return { title: "A burst of 100,000 messages to a hub on Redis, logged at minimum to Archeo's API", figures };
+  return { title: "The records of a burst of 100,000 messages to a hub on Redis", figures };
 }

@@ -1,5 +1,5 @@
 // Measurements that are not a race between contenders. Each resolves with `{ title, figures }`.
-import { logBurst, logCost, receiptCost } from "./adapters.js";
+import { burst, logCost, receiptCost } from "./adapters.js";
 import { backlog, commitCost } from "./backlog.js";
 import { crowd } from "./crowd.js";
 import { idle } from "./idle.js";
@@ -16,6 +16,6 @@ export const studies = {
   indexeddb: indexedDb,
   log: logCost,
   receipts: receiptCost,
-  burst: logBurst,
+  burst,
   soak,
 };

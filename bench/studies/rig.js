@@ -8,8 +8,8 @@ let rigs = 0;
 
 export const storeKinds = ({ redisUrl }) => (redisUrl ? ["memory", "Redis"] : ["memory"]);
 
-export async function startRig(kind, { redisUrl }, hubOptions) {
-  const store = kind === "Redis" ? new RedisStore(redisUrl, { prefix: `rig-${rigs++}` }) : new MemoryStore();
+export async function startRig(kind, { redisUrl, prefix = `rig-${rigs++}` }, hubOptions) {
+  const store = kind === "Redis" ? new RedisStore(redisUrl, { prefix }) : new MemoryStore();
   const { io, port } = await startSocketServer();
   const hub = createHub(io, { store, ...hubOptions });
   async function stop() {
