@@ -73,6 +73,16 @@ describe("HTTP", () => {
     expect(requests.length).toBeGreaterThanOrEqual(4);
   });
 
+  test("hangs up on a request that is under way when the queue closes", async () => {
+    let isHungUp = false;
+    const { url, requests } = await endpoint((_, response) => (response.on("close", () => (isHungUp = true)), "hang"));
+    const queue = open({ url, timeoutMs: 3_600_000 });
+    await queue.push({ key: "k", body: 1 });
+    await until(() => requests.length > 0);
+    await queue.close();
+    await until(() => isHungUp);
+  });
+
   test("retries until a stopped server is back", async () => {
     const port = await freePort();
     const failures = [];
@@ -191,6 +201,12 @@ describe("the queue", () => {
     await Promise.all([withInterchangeId("a", push), push(), withInterchangeId("b", push)]);
     await queue.drained();
     expect(seen).toEqual(["a", undefined, "b"]);
+  });
+
+  test("an attempt that changes its record does not change the next attempt's", async () => {
+    const seen = [];
+    await sendOne((body, { attempt }) => (seen.push(body.n++), attempt === 1 && down()));
+    expect(seen).toEqual([1, 1]);
   });
 
   test("a failing key holds up only itself", async () => {

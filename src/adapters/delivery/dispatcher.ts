@@ -35,6 +35,10 @@ const OUTAGE_FAILURES = 3;
 /** A list that has failed this often is taken apart, in case one of its records is the cause. */
 const MAX_LIST_ATTEMPTS = 5;
 
+/** Keeping a decoded record saves decoding it again, but doubles its memory, so only so many small ones are kept. */
+const MAX_DECODED_ROWS = 4096;
+const MAX_DECODED_ROW_BYTES = 2048;
+
 /** Each recipient has its own slots and pauses, so that one that is stuck holds up no other. */
 interface Recipient {
   /** The name is undefined in a queue with one destination. */
@@ -55,6 +59,13 @@ function groupOf({ groups, ready }: Recipient, key: string): KeyGroup {
     ready.add(group);
   }
   return group;
+}
+
+/** Each attempt gets a record of its own, because a destination may change the one that it is given. */
+function takeRecord<Body>(row: LoadedRow): QueuedRecord<Body> {
+  const record = row.decoded ?? decodeRow(row.value);
+  row.decoded = undefined;
+  return record as QueuedRecord<Body>;
 }
 
 export class Dispatcher<Body> {
@@ -103,7 +114,9 @@ export class Dispatcher<Body> {
       const group = groupOf(recipient, record.key);
       const finalFailure = failures?.get(row.key);
       const listAddress = finalFailure ? undefined : this.host.listAddressOf(record);
-      group.rows.push({ key: row.key, value: row.value, finalFailure, listAddress });
+      const decoded =
+        this.loadedRows < MAX_DECODED_ROWS && row.value.length < MAX_DECODED_ROW_BYTES ? record : undefined;
+      group.rows.push({ key: row.key, value: row.value, decoded, finalFailure, listAddress });
       recipients.add(recipient);
       this.loadedRows++;
       this.cursor = row.key;
@@ -140,7 +153,7 @@ export class Dispatcher<Body> {
 
   private async work(recipient: Recipient, parcel: Parcel): Promise<void> {
     try {
-      const records = parcel.rows.map(({ value }) => decodeRow<QueuedRecord<Body>>(value));
+      const records = parcel.rows.map((row) => takeRecord<Body>(row));
       const error = parcel.rows[0].finalFailure?.error ?? (await this.attempt(records, ++parcel.attempts));
       if (this.ended) return;
       if (error) await this.failed(recipient, parcel, records, error);

@@ -1,6 +1,6 @@
 // One request and its answer, with the answer's content codings removed. Node's client is used because undici 6 fails a
 // request on an unasked-for 100 Continue, which RFC 9110 allows, and redials without end a proxy that hangs up.
-import type { Agent, IncomingMessage, RequestOptions } from "node:http";
+import type { Agent, ClientRequest, IncomingMessage, RequestOptions } from "node:http";
 import { promisify } from "node:util";
 import { brotliDecompress, gunzip, inflate, inflateRaw } from "node:zlib";
 import { textOf } from "../shared/errors.js";
@@ -8,12 +8,33 @@ import { DeliveryError } from "./failures.js";
 import { clientFor, type TunnelOptions } from "../shared/http-agent.js";
 import type { HttpResponse } from "./types.js";
 
+/** A Canceller ends one attempt's requests and waits. A request is ended without a signal, which is costly to make. */
+export class Canceller {
+  isCancelled = false;
+  private readonly controller = new AbortController();
+  private request: ClientRequest | undefined;
+
+  get signal(): AbortSignal {
+    return this.controller.signal;
+  }
+
+  watch(request: ClientRequest): void {
+    this.request = request;
+  }
+
+  readonly cancel = (): void => {
+    this.isCancelled = true;
+    this.controller.abort();
+    this.request?.destroy(this.signal.reason as Error);
+  };
+}
+
 export interface HttpRequest {
   readonly method: string;
   /** The names are in lower case. */
   readonly headers: Readonly<Record<string, string>>;
   readonly body?: Uint8Array;
-  readonly signal: AbortSignal;
+  readonly canceller: Canceller;
   readonly agent?: Agent;
   readonly maxResponseBytes: number;
 }
@@ -68,12 +89,15 @@ async function read(origin: string, incoming: IncomingMessage, maxBytes: number)
   }
 }
 
-export function exchange(url: URL, { body, maxResponseBytes, ...request }: HttpRequest): Promise<HttpAnswer> {
+export function exchange(url: URL, request: HttpRequest): Promise<HttpAnswer> {
+  const { method, headers, body, canceller, agent, maxResponseBytes } = request;
   return new Promise((resolve, reject) => {
-    const options: RequestOptions & TunnelOptions = { ...request, tunnelSignal: request.signal };
+    if (canceller.isCancelled) throw canceller.signal.reason;
+    const options: RequestOptions & TunnelOptions = { method, headers, agent, tunnelSignal: agent && canceller.signal };
     const outgoing = clientFor(url).request(url, options, (incoming) => {
       read(url.origin, incoming, maxResponseBytes).then(resolve, reject);
     });
+    canceller.watch(outgoing);
     if (body) outgoing.setHeader("content-length", body.length);
     outgoing.on("error", reject).end(body);
   });

@@ -60,7 +60,7 @@ export async function follow(
   const route = [...redirects, status];
   const next = nextUrl(url, headers.location, route);
   const followWith = async (nextRequest: HttpRequest, waitMs = retryAfterMs(answer)): Promise<HttpAnswer> => {
-    if (waitMs) await sleep(Math.min(waitMs, host.maxWaitMs), undefined, { signal: request.signal });
+    if (waitMs) await sleep(Math.min(waitMs, host.maxWaitMs), undefined, { signal: request.canceller.signal });
     return follow(next, nextRequest, host, route);
   };
   // Only 303 says that the body was taken. Turning the others into a GET would lose the record.

@@ -3,7 +3,7 @@ import { bytesOf, charsetOf } from "../shared/encoding.js";
 import { invalid, requireCount, requireKnown, requireOneOf, requireText } from "../shared/errors.js";
 import { DeliveryError } from "./failures.js";
 import { agentFor, type TlsOptions } from "../shared/http-agent.js";
-import { ACCEPTED_CODINGS, type HttpAnswer } from "./http-exchange.js";
+import { ACCEPTED_CODINGS, Canceller, type HttpAnswer } from "./http-exchange.js";
 import { unreachable } from "./http-failures.js";
 import { follow } from "./http-redirects.js";
 import type { Attempt, OutgoingRecord } from "./types.js";
@@ -65,8 +65,11 @@ export function checkHeaders(headers: Readonly<Record<string, string>>): void {
 
 /** A later header replaces an earlier one in any case of letters. A null is left out, not sent as "null". */
 function mergeHeaders(...sets: (Readonly<Record<string, string | undefined>> | undefined)[]): Record<string, string> {
-  const pairs = sets.flatMap((set) => Object.entries(set ?? {}));
-  return Object.fromEntries(pairs.flatMap(([name, value]) => (value == null ? [] : [[name.toLowerCase(), value]])));
+  const merged: Record<string, string> = {};
+  for (const set of sets) {
+    for (const [name, value] of Object.entries(set ?? {})) if (value != null) merged[name.toLowerCase()] = value;
+  }
+  return merged;
 }
 
 export function contentTypeOf(body: unknown): string {
@@ -114,23 +117,22 @@ export function httpSender(
     const headers = mergeHeaders(CLIENT_HEADERS, own, destination.headers, record.headers, auth);
     const body = hasBody ? encodeBody(record.body, headers["content-type"]) : undefined;
 
-    const stop = new AbortController();
-    const abort = (): void => stop.abort();
-    const timer = setTimeout(abort, timeoutMs);
-    signal.addEventListener("abort", abort);
+    const canceller = new Canceller();
+    const timer = setTimeout(canceller.cancel, timeoutMs);
+    signal.addEventListener("abort", canceller.cancel);
     function failureOf(cause: unknown): DeliveryError {
       if (cause instanceof DeliveryError) return cause;
-      return unreachable(url.origin + route, stop.signal.aborted ? new Error(`no answer in ${timeoutMs} ms`) : cause);
+      return unreachable(url.origin + route, canceller.isCancelled ? new Error(`no answer in ${timeoutMs} ms`) : cause);
     }
     try {
       signal.throwIfAborted();
-      const request = { method, headers, body, signal: stop.signal, agent, maxResponseBytes };
+      const request = { method, headers, body, canceller, agent, maxResponseBytes };
       return await follow(url, request, { isRepeat: attempt > 1, maxWaitMs: timeoutMs / 10, failureOf });
     } catch (cause) {
       throw failureOf(cause);
     } finally {
       clearTimeout(timer);
-      signal.removeEventListener("abort", abort);
+      signal.removeEventListener("abort", canceller.cancel);
     }
   };
 }

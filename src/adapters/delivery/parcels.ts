@@ -1,6 +1,7 @@
 // A parcel is what one attempt sends: one record, or a list of them for a destination that takes lists.
 import type { Row } from "../../index.js";
 import type { DeliveryError } from "./failures.js";
+import type { QueuedRecord } from "./types.js";
 
 const MAX_LIST_RECORDS = 500;
 const MAX_LIST_BYTES = 1024 * 1024;
@@ -12,6 +13,8 @@ export interface FinalFailure {
 }
 
 export interface LoadedRow extends Row {
+  /** In a short backlog, the record waits here for its first attempt. */
+  decoded: QueuedRecord | undefined;
   readonly finalFailure: FinalFailure | undefined;
   /** Rows with the same address may share a list. One with none is sent alone. */
   listAddress: string | undefined;

@@ -48,7 +48,7 @@ export class ReceiptSender {
   }
 
   async send(message: TrackedMessage, { receipt, resend }: IssuedReceipt): Promise<void> {
-    const { destination, onReceipt } = this.options;
+    const { destination, map, log, onReceipt } = this.options;
     const { messageId, name, event, interchangeId, headers, content } = message;
     const { kind, success, resends } = receipt;
     // Spreads come last in this method, because V8 is slow to add fields to an object that began with one.
@@ -56,8 +56,8 @@ export class ReceiptSender {
     if (!success || message.kinds.includes(kind)) {
       const asked = message.side === "received" ? requestedKinds(headers) : [];
       const goesBack = success ? asked.includes(kind) : asked.length > 0;
-      const mapped = destination || goesBack ? await this.map(message, receipt) : undefined;
-      this.log(receipt);
+      const mapped = map && (destination || goesBack) ? await this.map(message, receipt) : undefined;
+      if (log) this.log(receipt);
       if (destination) {
         const context = { content, interchangeId, metadata: { ...receipt }, now: new Date(receipt.at) };
         await this.push("destination", () => ({
@@ -73,7 +73,7 @@ export class ReceiptSender {
         await this.push("sender", () => ({ body, note: name, ...common }));
       }
       // The hook is not awaited, because it may ask for this message's status, which waits for this receipt.
-      if (message.side === "sent") void callHook("onReceipt", () => onReceipt?.(receipt), this.report);
+      if (onReceipt && message.side === "sent") void callHook("onReceipt", () => onReceipt(receipt), this.report);
     }
     if (resend) {
       const note: Resend = { name, event, dueAt: Date.now() + (this.options.resend?.delayMs ?? 1000) };

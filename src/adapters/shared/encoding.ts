@@ -9,7 +9,11 @@ const packr = new Packr({ useRecords: false, variableMapSize: true, copyBuffers:
 /** A stored row is the format's version in one byte, then MessagePack. */
 export function encodeRow(value: unknown): Uint8Array {
   try {
-    return Buffer.concat([Uint8Array.of(FORMAT_VERSION), packr.pack(value)]);
+    const packed = packr.pack(value);
+    const row = Buffer.allocUnsafe(1 + packed.length);
+    row[0] = FORMAT_VERSION;
+    row.set(packed, 1);
+    return row;
   } catch (cause) {
     throw new SocketGDError("UNENCODABLE", `The record cannot be stored (${textOf(cause)}). Pass plain data.`, {
       cause,
