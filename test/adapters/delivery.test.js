@@ -1,5 +1,6 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { MemoryStore, SocketGDError } from "socketgd";
 import { FileStore } from "socketgd/file";
 import { RedisStore } from "socketgd/redis";
@@ -209,6 +210,18 @@ describe("the queue", () => {
     expect(seen).toEqual([1, 1]);
   });
 
+  test("records that come together are stored and removed together", async () => {
+    const batches = [];
+    const store = faulty(new MemoryStore(), (method, [, rows]) => {
+      if (method === "writeRows") batches.push(rows.filter(({ key }) => key.startsWith("r/")).length);
+    });
+    const limits = { leaseMs: 3_600_000 };
+    const queue = open(undefined, { store, limits, send() {}, sendList() {} });
+    await Promise.all(range(400).map((body) => queue.push({ key: `k${body}`, body })));
+    await queue.drained();
+    expect(batches.filter(Boolean)).toEqual([400, 400]);
+  });
+
   test("a failing key holds up only itself", async () => {
     const seen = [];
     const queue = open((body) => (body === "stuck" ? down() : seen.push(body)), { limits: { maxAttempts: Infinity } });
@@ -281,7 +294,8 @@ describe("the queue", () => {
     await until(() => signal);
     cutOff = true;
     const seen = [];
-    await open((n) => seen.push([n, signal.aborted]), { store, limits }).drained();
+    // Both senders are in this process, so after a pause the first one's overdue timer needs its turn.
+    await open((n) => sleep(0).then(() => seen.push([n, signal.aborted])), { store, limits }).drained();
     expect(seen).toEqual(range(3).map((n) => [n, true]));
   });
 

@@ -40,7 +40,7 @@ test("a task's events, and what its BL logs, have the caller's id, even after wa
     withInterchangeId("flow-1", () => backend.sync("erp", { onBulk: nothing })),
     withInterchangeId("flow-2", () => backend.downloadAttachment("erp", {})),
   ]);
-  await until(() => trail("flow-2").some((line) => line.startsWith("Error")));
+  await until(() => ["flow-1", "flow-2"].every((id) => /(succeeded|failed)$/.test(trail(id).at(-1))));
   await log.drained();
   expect(trail("controller")).toEqual(["Success: Controller started"]);
   expect(trail("flow-1")).toEqual([

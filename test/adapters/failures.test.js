@@ -4,7 +4,7 @@ import { MemoryStore } from "socketgd";
 import { createEventLog } from "socketgd/event-log";
 import { buildIri, publishRecords, receiveRecords } from "socketgd/identities";
 import { createReceipts, requestReceipts } from "socketgd/receipts";
-import { describe, expect, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { DeliveryQueue } from "../../src/adapters/delivery/index.js";
 import { until } from "../support/wait.js";
 import { closing, faulty, QUICK, startHub } from "./delivery-helpers.js";
@@ -130,16 +130,20 @@ describe("a receipt that waits on one node", () => {
     const destination = (body) => state.delivered.push(body);
     const { hub, connect } = await startHub();
     const slowMap = () => new Promise((resolve) => (state.finishMap = () => resolve("first")));
+    // Time moves only when the second node reads the journal, so a pause of this process cannot end a lease.
+    vi.useFakeTimers({ toFake: ["Date"] });
+    onTestFinished(() => vi.useRealTimers());
     const store = faulty(disk, () => state.isCutOff && "before");
     const first = closing(createReceipts(hub, { ...quiet, store, limits, destination, map: slowMap }));
     hub.on("peer", (peer) => peer.handle("sale", () => {}));
     const key = await connect("till").enqueue("sale", 1, { headers: requestReceipts("application") });
     await until(() => state.finishMap);
 
-    const watched = faulty(
-      disk,
-      (method, [table]) => void (state.scans += method + table === "scanRowsreceipts-journal:hub"),
-    );
+    const watched = faulty(disk, (method, [table]) => {
+      if (method !== "scanRows" || table !== "receipts-journal:hub") return;
+      state.scans++;
+      vi.setSystemTime(Date.now() + limits.leaseMs / 4);
+    });
     const map = () => (state.mappedBy.push("second"), "second");
     const second = closing(
       createReceipts((await startHub()).hub, { ...quiet, store: watched, limits, destination, map }),

@@ -2,6 +2,7 @@ import { createServer } from "node:https";
 import { createServer as createTcpServer } from "node:net";
 import { inspect } from "node:util";
 import { MemoryStore } from "socketgd";
+import { createEventLog } from "socketgd/event-log";
 import { createCallout } from "socketgd/receipts";
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { httpSender } from "../../src/adapters/delivery/index.js";
@@ -10,6 +11,7 @@ import { listen } from "../support/ports.js";
 import { createAuthority, startConnectProxy } from "../support/tls.js";
 import { until } from "../support/wait.js";
 import { closing, endpoint, faulty, QUICK } from "./delivery-helpers.js";
+import { HELD_MS, holdTimers } from "./held-timers.js";
 
 const ATTEMPT = { id: "r-1", key: "k", attempt: 1, signal: new AbortController().signal };
 const attemptWith = (send) => send({ key: "k", body: "hello" }, ATTEMPT).catch((error) => error);
@@ -59,6 +61,15 @@ describe.skipIf(!hasOpenssl)("a company network", () => {
       await attemptOn({ url, proxy, tls: { ca, ...client } });
       expect(requests).toMatchObject([{ caller: "depot" }]);
     });
+  });
+
+  test("a log whose destination is not trusted says so while it goes on trying", async () => {
+    const errors = [];
+    const sinks = [{ destination: { url: (await secureEndpoint()).url }, limits: { ...QUICK, maxAttempts: Infinity } }];
+    const log = closing(createEventLog(null, { sinks, onError: (error) => errors.push(error) }));
+    await log.write({ message: "Priced", level: "minimum" });
+    const message = expect.stringMatching(/self.signed certificate.*tls\.ca/);
+    expect(await until(() => errors[0])).toMatchObject({ code: "DESTINATION_FAILED", message });
   });
 
   test("a proxy and a destination each get only their own credentials, and the tunnel is used again", async () => {
@@ -117,12 +128,12 @@ test("plain HTTP goes through the proxy too", async () => {
 });
 
 test.each([
-  ["says nothing", (socket) => socket.resume(), /no answer in 500 ms/],
+  ["says nothing", (socket, timeOut) => socket.once("data", timeOut), new RegExp(`no answer in ${HELD_MS} ms`)],
   ["hangs up", (socket) => socket.once("data", () => socket.end()), /through the proxy.*ECONNRESET/],
 ])("a proxy that %s fails the attempt, and is left no connection", async (_, treat, message) => {
-  const sockets = [];
-  const server = closing(createTcpServer((socket) => sockets.push(treat(socket))));
+  const [sockets, timeOut] = [[], holdTimers()];
+  const server = closing(createTcpServer((socket) => sockets.push(treat(socket, timeOut))));
   const proxy = `http://127.0.0.1:${await listen(server)}`;
-  expect((await attemptOn({ url: (await endpoint()).url, proxy, timeoutMs: 500 })).message).toMatch(message);
+  expect((await attemptOn({ url: (await endpoint()).url, proxy, timeoutMs: HELD_MS })).message).toMatch(message);
   await until(() => sockets.length === 1 && sockets[0].destroyed);
 });

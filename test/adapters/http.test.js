@@ -2,6 +2,7 @@ import { brotliCompressSync, deflateRawSync, deflateSync, gzipSync } from "node:
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { httpSender } from "../../src/adapters/delivery/index.js";
 import { endpoint } from "./delivery-helpers.js";
+import { HELD_MS, holdTimers } from "./held-timers.js";
 
 const HTML = { "content-type": "text/html" };
 const LOGIN_FORM = '<!DOCTYPE html><form><input name="pw" type="password"></form>';
@@ -92,9 +93,11 @@ describe("after a 303", () => {
     ["keeps failing", () => 500, "HTTP_STATUS"],
     ["finds nothing", () => 404, "HTTP_STATUS"],
     ["is cut", (_, response) => (response.destroy(), "hang"), "UNREACHABLE"],
-    ["hangs", () => "hang", "UNREACHABLE"],
+    ["hangs", (_request, _response, timeOut) => timeOut().then(() => "hang"), "UNREACHABLE"],
   ])("the record is delivered although the GET %s", async (_, answer, code) => {
-    const { outcome, methods } = await attemptOn(redirect(303, "/made", answer), { timeoutMs: 1500 });
+    const timeOut = holdTimers();
+    const get = (request, response) => answer(request, response, timeOut);
+    const { outcome, methods } = await attemptOn(redirect(303, "/made", get), { timeoutMs: HELD_MS });
     expect(outcome).toMatchObject({ status: 303, unread: { code } });
     expect(methods.lastIndexOf("POST")).toBe(0);
   });

@@ -1,8 +1,9 @@
+import { subscribe, unsubscribe } from "node:diagnostics_channel";
 import { createEventLog } from "socketgd/event-log";
 import { buildIri, publishRecords, receiveRecords } from "socketgd/identities";
 import { createCallout, createReceipts, requestReceipts } from "socketgd/receipts";
 import { createHub } from "socketgd/server";
-import { describe, expect, test } from "vitest";
+import { describe, expect, onTestFinished, test } from "vitest";
 import { DeliveryQueue } from "../../src/adapters/delivery/index.js";
 import { until } from "../support/wait.js";
 import { cutEverywhere, LIMITS, withoutRepeats } from "./cuts.js";
@@ -113,11 +114,16 @@ describe("a callout", () => {
     [400, "failed"],
   ])("that is answered with %i ends as %s, and is not sent once it has that outcome", async (answer, state) => {
     const scenarios = [];
-    const { url } = await endpoint(({ json, headers }) => (scenarios[json.scenario](headers["x-api-key"]), answer));
+    const { url } = await endpoint(() => answer);
+    // A request counts when it leaves. One that was given up with its lease may arrive after the next one's answer.
+    const leaving = ({ request }) => scenarios[request.getHeader("x-scenario")]?.(request.getHeader("x-api-key"));
+    subscribe("http.client.request.start", leaving);
+    onTestFinished(() => void unsubscribe("http.client.request.start", leaving));
     await cutEverywhere(async (cut) => {
       const [statesWhenSent, results] = [[], []];
       const onResult = (status) => results.push(status.state);
-      const options = { name: "c", url, onResult, ...quiet, limits: { ...LIMITS, maxAttempts: 1 } };
+      const headers = { "x-scenario": String(scenarios.length) };
+      const options = { name: "c", url, headers, onResult, ...quiet, limits: { ...LIMITS, maxAttempts: 1 } };
       let living;
       const open = (store, key) => createCallout({ ...options, store, auth: { type: "api-key", key: (living = key) } });
       const first = cut.owns(open(cut.store, "first"));
@@ -128,7 +134,7 @@ describe("a callout", () => {
         await emptied(cut, "callout/c", hasEnded);
         return results.at(-1);
       });
-      if (error) expect([hasRecords(cut, "callout/c"), statesWhenSent]).toEqual([false, []]);
+      if (error) expect([hasRecords(cut, "callout/c"), statesWhenSent], error.message).toEqual([false, []]);
       else if (!killed) expect(value).toBe(state);
 
       // The message that caused the call is delivered again.

@@ -1,5 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { validateConfig } from "../../src/adapters/connector/config.js";
+import { HELD_MS, holdTimers } from "../adapters/held-timers.js";
 import { failureOf, gate, ID, makeBl, record, startPair, stored } from "./rig.js";
 
 /** Starts a connector whose backend knows E-0, E-1 and E-2. */
@@ -79,9 +80,12 @@ describe("fetch", () => {
       },
     ],
   ])("one that %s fails, and deletes nothing", async (_, code, fetch) => {
-    const { syncWith } = await afterFirstSync({ settings: code === "TASK_TIMEOUT" ? { taskTimeout: 2000 } : {} });
+    const timeOut = holdTimers();
+    const { syncWith } = await afterFirstSync({ settings: { taskTimeout: HELD_MS } });
     const bulks = [];
-    expect((await failureOf(syncWith(fetch, { onBulk: (bulk) => bulks.push(bulk) }))).code).toBe(code);
+    const ending = failureOf(syncWith(fetch, { onBulk: (bulk) => bulks.push(bulk) }));
+    if (code === "TASK_TIMEOUT") await timeOut();
+    expect((await ending).code).toBe(code);
     expect(bulks).toEqual([]);
   });
 

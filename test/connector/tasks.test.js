@@ -5,6 +5,7 @@ import { inspect } from "node:util";
 import { MemoryStore, SocketGD } from "socketgd";
 import { checkCredentials, ConnectorBackend, ConnectorController } from "socketgd/connector";
 import { describe, expect, test } from "vitest";
+import { HELD_MS, holdTimers } from "../adapters/held-timers.js";
 import { tempDir } from "../support/cleanup.js";
 import { until } from "../support/wait.js";
 import { failureOf, gate, ID, makeBl, record, startBackend, startController, startPair, stored } from "./rig.js";
@@ -68,17 +69,22 @@ describe("actions", () => {
   test("on one approval do not overlap, even past a timeout, and the late result is reported", async () => {
     const release = gate();
     const late = [];
+    const timeOut = holdTimers();
     let signal;
     const bl = makeBl(1, { approve: (_, options) => ((signal = options.signal), release) });
     const { approval } = await synced(bl);
     const { backend } = await startPair(bl, {
-      settings: { taskTimeout: 300 },
+      settings: { taskTimeout: HELD_MS },
       backend: { onLateResult: (r) => late.push(r) },
     });
     const call = backend.approve(ID, { approval });
+    await until(() => signal);
+    await timeOut();
     expect((await failureOf(call)).error).toBe("TASK_TIMEOUT");
     expect(signal.aborted).toBe(true);
-    expect((await failureOf(backend.reject(ID, { approval }))).error).toBe("TASK_TIMEOUT");
+    const next = failureOf(backend.reject(ID, { approval }));
+    await timeOut();
+    expect((await next).error).toBe("TASK_TIMEOUT");
     bl.source.clear();
     release.open();
     await until(() => late.length);
