@@ -1,5 +1,6 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { MemoryStore, SocketGDError } from "socketgd";
 import { FileStore } from "socketgd/file";
 import { RedisStore } from "socketgd/redis";
@@ -71,6 +72,16 @@ describe("HTTP", () => {
     });
     expect((await sendOne({ url, timeoutMs: 300 })).dead).toEqual([]);
     expect(requests.length).toBeGreaterThanOrEqual(4);
+  });
+
+  test("hangs up on a request that is under way when the queue closes", async () => {
+    let isHungUp = false;
+    const { url, requests } = await endpoint((_, response) => (response.on("close", () => (isHungUp = true)), "hang"));
+    const queue = open({ url, timeoutMs: 3_600_000 });
+    await queue.push({ key: "k", body: 1 });
+    await until(() => requests.length > 0);
+    await queue.close();
+    await until(() => isHungUp);
   });
 
   test("retries until a stopped server is back", async () => {
@@ -193,6 +204,24 @@ describe("the queue", () => {
     expect(seen).toEqual(["a", undefined, "b"]);
   });
 
+  test("an attempt that changes its record does not change the next attempt's", async () => {
+    const seen = [];
+    await sendOne((body, { attempt }) => (seen.push(body.n++), attempt === 1 && down()));
+    expect(seen).toEqual([1, 1]);
+  });
+
+  test("records that come together are stored and removed together", async () => {
+    const batches = [];
+    const store = faulty(new MemoryStore(), (method, [, rows]) => {
+      if (method === "writeRows") batches.push(rows.filter(({ key }) => key.startsWith("r/")).length);
+    });
+    const limits = { leaseMs: 3_600_000 };
+    const queue = open(undefined, { store, limits, send() {}, sendList() {} });
+    await Promise.all(range(400).map((body) => queue.push({ key: `k${body}`, body })));
+    await queue.drained();
+    expect(batches.filter(Boolean)).toEqual([400, 400]);
+  });
+
   test("a failing key holds up only itself", async () => {
     const seen = [];
     const queue = open((body) => (body === "stuck" ? down() : seen.push(body)), { limits: { maxAttempts: Infinity } });
@@ -265,7 +294,8 @@ describe("the queue", () => {
     await until(() => signal);
     cutOff = true;
     const seen = [];
-    await open((n) => seen.push([n, signal.aborted]), { store, limits }).drained();
+    // Both senders are in this process, so after a pause the first one's overdue timer needs its turn.
+    await open((n) => sleep(0).then(() => seen.push([n, signal.aborted])), { store, limits }).drained();
     expect(seen).toEqual(range(3).map((n) => [n, true]));
   });
 

@@ -1,9 +1,10 @@
 // A failure shows as one in the log, in receipts and to onError, and health causes no repeat.
+import { inspect } from "node:util";
 import { MemoryStore } from "socketgd";
 import { createEventLog } from "socketgd/event-log";
 import { buildIri, publishRecords, receiveRecords } from "socketgd/identities";
 import { createReceipts, requestReceipts } from "socketgd/receipts";
-import { describe, expect, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { DeliveryQueue } from "../../src/adapters/delivery/index.js";
 import { until } from "../support/wait.js";
 import { closing, faulty, QUICK, startHub } from "./delivery-helpers.js";
@@ -54,6 +55,45 @@ describe("a record", () => {
   });
 });
 
+describe("a plain object that a handler throws", () => {
+  /** Returns the receiver's last record, and all that the sender was told. */
+  async function rejectWith(thrown, options) {
+    const { hub, connect } = await startHub();
+    const [records, receipts] = [[], []];
+    const log = closing(createEventLog(hub, { sinks: [{ destination: (record) => records.push(record) }] }));
+    closing(createReceipts(hub));
+    hub.on("peer", (peer) => peer.handle("order", () => Promise.reject(thrown)));
+    const shop = connect("shop").handle("$receipt", (receipt) => void receipts.push(receipt));
+    const headers = requestReceipts("application");
+    const error = await shop.emitWithAck("order", 1, { headers, ...options }).catch((failure) => failure);
+    await until(() => receipts.length > 0);
+    await log.drained();
+    return { logged: records.at(-1).secondaryContent, error, told: inspect([error, receipts], { depth: 9 }) };
+  }
+
+  test.each([
+    [{ status: 409, reason: "Period closed" }, "an object with no message"],
+    [{ message: "Refused", reason: "Period closed" }, "Refused"],
+    [{ message: { reason: "Period closed" } }, "an object with no message"],
+    [[{ reason: "Period closed" }], "an object with no message"],
+  ])("has its fields in the receiver's log, and they stay there: %j", async (thrown, message) => {
+    const { logged, error, told } = await rejectWith(thrown);
+    expect(logged).toBe(`REJECTED: The receiver rejected "order": ${message}\n${JSON.stringify(thrown)}`);
+    expect(error.cause.message).toBe(message);
+    expect(told).not.toMatch(/Period closed|object Object/);
+  });
+
+  test("keeps its code, and not its credentials", async () => {
+    const { logged, error } = await rejectWith({ code: 401, headers: { authorization: "Bearer hunter2" } });
+    expect(error.cause.code).toBe(401);
+    expect(logged).toContain('{"code":401,"headers":{"authorization":"[redacted]"}}');
+  });
+
+  test("is not logged for a secret message", async () => {
+    expect((await rejectWith({ pin: "4242" }, { secret: true })).logged).not.toContain("4242");
+  });
+});
+
 describe("a destination that keeps failing", () => {
   function open(destination) {
     const errors = [];
@@ -90,16 +130,20 @@ describe("a receipt that waits on one node", () => {
     const destination = (body) => state.delivered.push(body);
     const { hub, connect } = await startHub();
     const slowMap = () => new Promise((resolve) => (state.finishMap = () => resolve("first")));
+    // Time moves only when the second node reads the journal, so a pause of this process cannot end a lease.
+    vi.useFakeTimers({ toFake: ["Date"] });
+    onTestFinished(() => vi.useRealTimers());
     const store = faulty(disk, () => state.isCutOff && "before");
     const first = closing(createReceipts(hub, { ...quiet, store, limits, destination, map: slowMap }));
     hub.on("peer", (peer) => peer.handle("sale", () => {}));
     const key = await connect("till").enqueue("sale", 1, { headers: requestReceipts("application") });
     await until(() => state.finishMap);
 
-    const watched = faulty(
-      disk,
-      (method, [table]) => void (state.scans += method + table === "scanRowsreceipts-journal:hub"),
-    );
+    const watched = faulty(disk, (method, [table]) => {
+      if (method !== "scanRows" || table !== "receipts-journal:hub") return;
+      state.scans++;
+      vi.setSystemTime(Date.now() + limits.leaseMs / 4);
+    });
     const map = () => (state.mappedBy.push("second"), "second");
     const second = closing(
       createReceipts((await startHub()).hub, { ...quiet, store: watched, limits, destination, map }),
