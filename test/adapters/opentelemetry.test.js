@@ -321,3 +321,14 @@ test.each([
   const { stdout, stderr } = await runProgram(process.execPath, [`--input-type=${type}`, "-e", program], options);
   expect(stdout + stderr).toMatch(/^MISSING_DEPENDENCY .*npm install @opentelemetry\/api\n$/);
 });
+
+test("a hub reports its memory budget, and the peers that wait for memory or for the rate limit", async () => {
+  const node = await startNode({ maxMemoryBytes: 12_000_000, maxMessagesPerSecond: 1 });
+  instrument(node.hub);
+  const { gd } = await connected(node, "ann");
+  for (const n of range(100)) gd.emit("echo", String(n).padEnd(100_000));
+  await until(async () => (await sdk.total("peers.slowed")) === 1);
+  await until(async () => (await sdk.total("peers.rate_limited")) === 1);
+  expect(await sdk.total("memory.usage")).toBeGreaterThan(200_000);
+  expect(await sdk.total("memory.limit")).toBe(12_000_000);
+});

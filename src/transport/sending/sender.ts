@@ -14,7 +14,7 @@ import { requireSendOptions } from "../options.js";
 import type { EndCode, Ending, PartHost } from "../part.js";
 import { Pending } from "./pending.js";
 import type { ObservedMessage, SendOptions } from "../types.js";
-import { OutboxRoom } from "./room.js";
+import { OutboxRoom } from "./outbox-room.js";
 import { WaitingLine } from "./waiting-line.js";
 
 /** Where a SocketGD's messages go. */
