@@ -7,6 +7,8 @@ export interface Allowance {
   bears(cost: number): boolean;
   /** Says what the holder has now, in all. */
   report(bytes: number): void;
+  /** Counts more until the next report, so that other holders in the same tick find it taken. */
+  add(bytes: number): void;
   /** Asks to be woken, once, when `admits` may have become true. */
   waitFor(held: number, cost: number): void;
 }

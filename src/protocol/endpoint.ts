@@ -164,13 +164,13 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   /** Call after each round of deliveries. */
   regulate(takers: Takers): void {
     const intake = this.session?.intake;
-    if (intake?.isActive && !intake.regulate(takers)) this.#startOver();
+    if (intake?.isActive && !intake.regulate(takers)) this.#askForRepeats();
   }
 
   /** Call at intervals. */
   review(takers: Takers, now: number): void {
     this.#dropPartsOlderThan(now - PARTIAL_PATIENCE_MS);
-    if (this.session?.intake.review(takers, now) === false) this.#startOver();
+    if (this.session?.intake.review(takers, now) === false) this.#askForRepeats();
   }
 
   /** Gaps between settled ids cannot be let go, so they count for the node but keep none of this peer's messages out. */
@@ -206,6 +206,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     const { session } = this;
     if (session?.hasBodiesInFlight && !session.hasProgressed) this.host.setBack(++this.setbacks);
     this.#dropPartsOlderThan(Infinity);
+    this.inbox.askedForRepeats = false;
     this.#endSession();
   }
 
@@ -367,6 +368,11 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
 
   unheard(message: Message): void {
     this.host.unheard(message);
+  }
+
+  #askForRepeats(): void {
+    this.#startOver();
+    this.inbox.askedForRepeats = true;
   }
 
   #startOver(): void {

@@ -36,6 +36,8 @@ export class Inbox {
   /** What to deliver next, in order. It may hold messages that are no longer QUEUED. */
   ready = new Fifo<Incoming>();
   duplicates = 0;
+  /** This side has started the session over for its own sake, so listeners do not get their unacked messages again. */
+  askedForRepeats = false;
   /** The sum of the messages' costs. */
   cost = 0;
   private log: InboxLog | undefined;
@@ -179,9 +181,17 @@ export class Inbox {
     this.#queue(message);
   }
 
+  /** Such a message may never come again, so it is refused only when the node has no memory left for anybody. */
   canHold({ stream, cost }: Incoming): boolean {
-    if (this.allowances?.incoming.admits(this.cost, cost) === false) return false;
+    const allowance = this.allowances?.incoming;
+    if (allowance && !allowance.bears(cost) && !allowance.admits(this.cost, cost)) return false;
     return this.#hasRoomIn(stream) && this.heldBytes < this.limits.windowBytes + this.limits.maxHeldBytes;
+  }
+
+  /** Whether `receive` would take this for a duplicate that is not delivered. */
+  hasHad({ stream, id }: Incoming): boolean {
+    const earlier = stream.unsettled.get(id);
+    return earlier ? earlier.state !== SEEN || this.askedForRepeats : stream.settled.has(id);
   }
 
   /** Answers a duplicate even if this session has answered its id before. */
@@ -206,13 +216,14 @@ export class Inbox {
     const earlier = message.stream.unsettled.get(message.id);
     if (!earlier) return true;
     expectOfPeer(earlier.session !== this.session, "it repeats a message");
-    if (earlier.state === SEEN) {
+    if (!this.hasHad(message)) {
       this.remove(earlier);
       message.seen = message.redelivered = true;
       return true;
     }
     earlier.session = this.session;
     this.#charge(earlier);
+    if (earlier.stalled) this.setAside(earlier);
     this.duplicates++;
     return false;
   }

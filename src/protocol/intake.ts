@@ -6,13 +6,15 @@
 // gets no backlogs, and a new handshake makes it repeat what was dropped.
 import type { Allowance } from "./allowance.js";
 import type { Inbox } from "./inbox.js";
-import { GONE, QUEUED, SEEN, type Incoming, type Tally } from "./incoming.js";
+import { GONE, MESSAGE_BYTES, QUEUED, SEEN, type Incoming, type Tally } from "./incoming.js";
 import type { Limits } from "./limits.js";
-import { ALL_EVENTS, GO, HOLD, hashOfEvent, MAX_HELD_EVENTS, RETURN, UNHEARD } from "./signals.js";
+import { ALL_EVENTS, GO, HOLD, hashOfEvent, MAX_HELD_EVENTS, RETURN, SLOW, UNHEARD } from "./signals.js";
 
 /** Until an event has left a message unanswered for this long, no other event passes it. */
 export const PATIENCE_MS = 250;
 
+/** The peer chooses the names that have no listener, and must leave room for those that have one. */
+const MAX_UNHEARD_EVENTS = MAX_HELD_EVENTS / 2;
 /** A message that has arrived in fragments is not turned back for taking this little more than its bytes. */
 const RESERVE_SLACK = 1.05;
 
@@ -63,6 +65,7 @@ export class Intake {
   /** The size of a reply that was dropped. Only a new handshake brings it again. */
   private wantedReplyBytes: number | undefined;
   private toldUnheard: Set<string> | undefined;
+  private toldSlow: Set<string> | undefined;
 
   /** `sender` is undefined for one that knows no signals. */
   constructor(
@@ -110,7 +113,7 @@ export class Intake {
     const { id, stream, size } = message;
     const backlog = this.backlogs?.get(message.event);
     // A duplicate takes no memory, unless it is delivered again.
-    const isKnown = id <= stream.highestSeen && (stream.settled.has(id) || stream.unsettled.get(id)?.isInHandler);
+    const isKnown = id <= stream.highestSeen && this.host.inbox.hasHad(message);
     const isPaidFor = isKnown || message.cost <= reservedBytes * RESERVE_SLACK;
     if (backlog?.state === "evicted" || !this.admits(isPaidFor ? -Infinity : message.cost, backlog)) {
       return this.turnBack(id, size);
@@ -127,15 +130,14 @@ export class Intake {
   }
 
   tellUnheard({ event, id }: Incoming): void {
-    const told = (this.toldUnheard ??= new Set());
-    if (told.size >= MAX_HELD_EVENTS || told.has(event)) return;
-    told.add(event);
-    this.sender?.signal(UNHEARD, id);
+    if (isNewIn((this.toldUnheard ??= new Set()), event, MAX_UNHEARD_EVENTS)) this.sender?.signal(UNHEARD, id);
   }
 
   /** Call after each round of deliveries. Returns false if a new handshake has to follow. */
   regulate(takers: Takers, isReview = false): boolean {
     const { allowance } = this.host;
+    // A new handshake repeats all that is unanswered, which is too dear to follow every delivery.
+    if (!this.sender && !isReview) return true;
     for (const [event, backlog] of this.backlogs ?? []) {
       if (backlog.state !== "evicted") this.#regulateBacklog(event, backlog, takers, isReview);
       else if (takers.isServed(event) && this.#mayReopen()) {
@@ -161,11 +163,16 @@ export class Intake {
     const { inbox, allowance } = this.host;
     const isBlocking = this.sender !== undefined && (inbox.isHalfFull || this.wantedCost !== undefined);
     const mayEvict = isBlocking || this.wantedCost !== undefined || allowance?.isTight === true;
-    const messages = mayEvict || this.backlogs ? (inbox.current?.unsettled.values() ?? []) : [];
-    for (const message of mayEvict ? messages : []) {
+    const messages = inbox.current?.unsettled.values() ?? [];
+    for (const message of messages) {
       if (now - message.arrivedAt < PATIENCE_MS) continue;
-      if (this.#isUnheard(message, takers)) this.#evict(this.#backlogOf(message), message);
-      else if (isBlocking && takers.isInWork(message)) this.#backlogOf(message);
+      const isUnheard = this.#isUnheard(message, takers);
+      if (!isUnheard && !this.#isBacklogged(message, takers)) continue;
+      const maxEvents = isUnheard ? MAX_UNHEARD_EVENTS : MAX_HELD_EVENTS;
+      if (isNewIn((this.toldSlow ??= new Set()), message.event, maxEvents))
+        this.sender?.signal(SLOW, hashOfEvent(message.event));
+      if (isUnheard && mayEvict) this.#evict(this.#backlogOf(message, maxEvents), message);
+      else if (!isUnheard && isBlocking) this.#backlogOf(message, maxEvents);
     }
     if (this.backlogs) this.#reviewBacklogs(this.backlogs, messages, takers, now);
     return this.regulate(takers, true);
@@ -183,28 +190,27 @@ export class Intake {
       const backlog = backlogs.get(message.event);
       if (backlog?.state === "evicted") this.#drop(message);
       else if (backlog && message.backlog !== backlog) backlog.arrivals.push(message);
-      else if (backlog?.state === "held" && message.state === SEEN) takers.heldUp(message, backlog.changedAt, now);
+      else if (backlog && this.#fills(backlog, 1) && message.state === SEEN)
+        takers.heldUp(message, backlog.changedAt, now);
     }
     if (backlogs.size === 0) this.backlogs = undefined;
   }
 
   #regulateBacklog(event: string, backlog: Backlog, takers: Takers, isReview: boolean): void {
     const { inbox, limits, allowance, incomingCost } = this.host;
-    const fills = (windows: number): boolean =>
-      backlog.messages >= limits.windowMessages * windows || backlog.bytes >= limits.windowBytes * windows;
     // Up to a window of messages is on its way when a hold begins. Any beyond that stay in the shared window.
     backlog.arrivals = backlog.arrivals.filter((message) => {
-      if (message.state === GONE || message.stalled || !this.sender) return false;
-      if (fills(2) || !takers.isInWork(message)) return true;
+      if (message.state === GONE || !this.sender) return false;
+      if (this.#fills(backlog, 2) || !this.#isBacklogged(message, takers)) return !message.stalled;
       inbox.addToBacklog(message, backlog);
       return false;
     });
     if (backlog.state === "held") {
       const hasRoom = isReview && allowance?.admits(incomingCost, backlog.cost / 2) !== false;
-      if (fills(1) || (backlog.messages > backlog.lowMessages && !hasRoom)) return;
+      if (this.#fills(backlog, 1) || (backlog.messages > backlog.lowMessages && !hasRoom)) return;
       backlog.state = "open";
       this.#go(hashOfEvent(event));
-    } else if (fills(1) || (this.wantedCost && backlog.messages > 0)) {
+    } else if (this.#fills(backlog, 1) || (this.wantedCost && backlog.messages > 0)) {
       backlog.state = "held";
       backlog.lowMessages = Math.min(backlog.messages, limits.windowMessages) >> 1;
       backlog.reviewedMessages = -1;
@@ -213,9 +219,23 @@ export class Intake {
     }
   }
 
+  #fills({ messages, bytes }: Backlog, windows: number): boolean {
+    const { windowMessages, windowBytes } = this.host.limits;
+    return messages >= windowMessages * windows || bytes >= windowBytes * windows;
+  }
+
+  /** While memory is short, a listener that does not ack must hold up only its own event too. */
+  #isBacklogged(message: Incoming, takers: Takers): boolean {
+    return takers.isInWork(message) || (message.state === SEEN && this.wantedCost !== undefined);
+  }
+
   /** What counts against the next message. Held events do not, or they would shut out the ones that they wait for. */
   #flowingCost(): number {
+    const { streams, current } = this.host.inbox;
     let cost = this.host.incomingCost;
+    // What an earlier sender left unacked stays until its stream is forgotten.
+    if (streams.size > 1)
+      for (const old of streams.values()) if (old !== current) cost -= old.unsettled.size * MESSAGE_BYTES;
     if (this.backlogs) for (const backlog of this.backlogs.values()) if (backlog.state === "held") cost -= backlog.cost;
     return cost;
   }
@@ -240,10 +260,9 @@ export class Intake {
     return message.state === QUEUED && message.isPassed && !takers.isServed(message.event);
   }
 
-  #backlogOf(message: Incoming): Backlog | undefined {
+  #backlogOf(message: Incoming, maxEvents: number): Backlog | undefined {
     const backlogs = (this.backlogs ??= new Map<string, Backlog>());
-    if (!backlogs.has(message.event) && backlogs.size < MAX_HELD_EVENTS)
-      backlogs.set(message.event, new Backlog(message));
+    if (!backlogs.has(message.event) && backlogs.size < maxEvents) backlogs.set(message.event, new Backlog(message));
     return backlogs.get(message.event);
   }
 
@@ -261,4 +280,9 @@ export class Intake {
     this.host.inbox.remove(message);
     this.sender?.signal(RETURN, message.id);
   }
+}
+
+/** Adds the event, unless it is there or the set is full. */
+function isNewIn(events: Set<string>, event: string, maxSize: number): boolean {
+  return events.size < maxSize && events.size < events.add(event).size;
 }

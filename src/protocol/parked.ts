@@ -15,10 +15,6 @@ export class ParkedMessages<Message extends Outgoing> {
     return this.held.size + this.queues.size === 0;
   }
 
-  get holdsAnEvent(): boolean {
-    return this.held.size > (this.held.has(ALL_EVENTS) ? 1 : 0);
-  }
-
   /** The lowest id that waits here, or Infinity. */
   get firstId(): number {
     return Math.min(...[...this.queues.values()].map((queue) => (queue.peek() as Message).id));

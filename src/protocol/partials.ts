@@ -1,4 +1,4 @@
-import { concat } from "./bytes.js";
+import { allocate } from "./bytes.js";
 import { expectOfPeer } from "./errors.js";
 import { forEachWithin, type Ranges } from "./ranges.js";
 
@@ -7,8 +7,8 @@ const MAX_PARTIALS = 4;
 
 interface Partial {
   readonly id: number;
-  readonly pieces: Uint8Array[];
-  readonly totalBytes: number;
+  /** Pieces are copied into place as they come, so that no turn has to copy the whole. */
+  readonly bytes: Uint8Array;
   size: number;
 }
 
@@ -26,22 +26,19 @@ export class Partials {
   /** Each body counts in full from its first piece, so that the room to finish it is there. */
   get cost(): number {
     let cost = 0;
-    for (const { totalBytes } of this.bodies.values()) cost += totalBytes;
+    for (const { bytes } of this.bodies.values()) cost += bytes.length;
     return cost;
   }
 
   /** The whole body, if this piece completes it. "mismatch" if the sender goes by progress that is out of date. */
   add(id: number, offset: number, totalBytes: number, piece: Uint8Array): Uint8Array | "mismatch" | undefined {
     expectOfPeer(piece.length > 0 && offset + piece.length <= totalBytes, "its fragment does not fit its body");
-    const partial = offset === 0 ? { id, pieces: [], totalBytes, size: 0 } : this.bodies.get(id);
+    const partial = offset === 0 ? { id, bytes: allocate(totalBytes), size: 0 } : this.bodies.get(id);
     this.bodies.delete(id);
-    if (partial?.size !== offset || partial.totalBytes !== totalBytes) return "mismatch";
+    if (partial?.size !== offset || partial.bytes.length !== totalBytes) return "mismatch";
     partial.size += piece.length;
-    // Views of many tiny frames would cost far more memory than their bytes.
-    const last = partial.pieces.at(-1);
-    if (last && last.length < 4096) partial.pieces[partial.pieces.length - 1] = concat([last, piece]);
-    else partial.pieces.push(piece);
-    if (partial.size === totalBytes) return concat(partial.pieces);
+    partial.bytes.set(piece, offset);
+    if (partial.size === totalBytes) return partial.bytes;
     if (this.bodies.size >= MAX_PARTIALS) this.bodies.delete(Math.max(...this.bodies.keys()));
     this.bodies.set(id, partial);
     return undefined;

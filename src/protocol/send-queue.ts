@@ -13,6 +13,8 @@ export class SendQueue<Message extends Outgoing> {
   readonly done: Ranges = [];
   /** This is set only while the receiver holds something back. */
   parked: ParkedMessages<Message> | undefined;
+  /** The hashes of the events that the receiver has called slow. */
+  slowEvents: Set<number> | undefined;
   private queue: Fifo<Message>;
 
   constructor(private readonly outbox: Outbox<Message>) {

@@ -10,7 +10,7 @@ import { OPEN, type Outgoing } from "./outbox.js";
 import { Partials } from "./partials.js";
 import type { Probe } from "./probe.js";
 import { appendRange } from "./ranges.js";
-import { ALL_EVENTS, GO, HOLD, RETURN, UNHEARD } from "./signals.js";
+import { ALL_EVENTS, GO, HOLD, MAX_HELD_EVENTS, RETURN, SLOW, UNHEARD } from "./signals.js";
 
 /** Frames that asynchronous socket.io middleware let overtake an earlier one. */
 const MAX_EARLY_FRAMES = 64;
@@ -158,6 +158,10 @@ export class Session<Message extends Outgoing> implements SignalSink {
         writer.pacer.startSmall();
       else if (kind === RETURN && message) returned.push(message);
       else if (kind === UNHEARD && message) endpoint.unheard(message);
+      else if (kind === SLOW) {
+        const { size } = (writer.queue.slowEvents ??= new Set()).add(value);
+        expectOfPeer(size <= MAX_HELD_EVENTS, "it calls too many events slow");
+      }
     }
     if (returned.length > 0) writer.queue.usedParked.takeBack(returned);
   }

@@ -8,6 +8,8 @@ export const GO = 1;
 export const RETURN = 2;
 /** The message with this id has waited long for a listener. */
 export const UNHEARD = 3;
+/** This event has left a message unanswered for long, so calls that wait for room in the outbox may pass it. */
+export const SLOW = 4;
 
 export const ALL_EVENTS = 0;
 export const MAX_HELD_EVENTS = 256;

@@ -37,6 +37,8 @@ export class HubNode {
   readonly observers = new Observers((error) => this.raise("error", error));
   readonly work = new OpenWork();
   readonly yielder = new Yielder(this);
+  /** Busy sockets have a line of their own, or a light peer's mail would wait behind them all. */
+  readonly socketYielder = new Yielder(this);
   /** No more sockets are taken. */
   closing = false;
   /** The peers have left. From now on sends are refused, and a failing store is not waited for. */

@@ -171,6 +171,7 @@ export class Channel implements Hosts, LifecycleHost {
 
   /** After a store call, the flush waits for the callers that it woke, so that their next messages share a commit. */
   resume(): void {
+    this.#reportMemory();
     this.connection.transmit();
     this.schedule();
   }

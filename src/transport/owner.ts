@@ -31,7 +31,7 @@ export interface ChannelOwner {
   /** The client has sent a frame or a 1.x packet. */
   heard(): void;
   /** Asked before each delivery. After false, the owner has to wake the channel, or end a pause of its deliveries. */
-  mayDeliver(): boolean;
+  mayDeliver(cost: number): boolean;
   /** The channel has read, decoded or sent this much. */
   worked(bytes: number): void;
   /** A message of this many encoded bytes has had its turn. */

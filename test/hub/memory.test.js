@@ -115,6 +115,16 @@ describe("clients that send more than the budget holds", () => {
     expect(await Promise.all(range(400).map((n) => gd.emitWithAck("order", textOf(n, 20_000))))).toEqual(range(400));
   });
 
+  test("hold up only that event if its listener never acks, also after a reload", async () => {
+    const node = await startSmallNode();
+    node.hub.on("peer", (peer) => peer.on("typing", () => {}));
+    const { gd } = await connected(node, "ann");
+    for (const n of range(5000)) gd.emit("typing", n);
+    expect(await gd.emitWithAck("echo", 1)).toBe(1);
+    await gd.close();
+    expect(await (await connected(node, "ann")).gd.emitWithAck("echo", textOf(2, 10_000))).toHaveLength(10_000);
+  });
+
   test("get large replies through, a few at a time", async () => {
     const node = await startSmallNode();
     const names = range(8).map(String);
@@ -151,6 +161,35 @@ test("a client that never acks fills only its own share, and gets all that was a
   await peer.drained();
   expect(got).toEqual(range(accepted + 1));
   await untilFreed(node);
+});
+
+test("calls that nest finish although the outer ones fill the peer's share", async () => {
+  const node = await startSmallNode();
+  const { gd } = await connected(node, "ann");
+  const peer = await node.peer("ann");
+  peer.handle("lookup", (n) => peer.emitWithAck("note", n));
+  gd.handle("job", (text) => gd.emitWithAck("lookup", Number(text)));
+  const replies = await Promise.all(range(100).map((n) => peer.emitWithAck("job", textOf(n, 10_000))));
+  expect(replies).toEqual(range(100).map((n) => `ann got ${n}`));
+});
+
+test("sends to many peers in one tick share the budget", async () => {
+  const node = await startSmallNode();
+  await Promise.all(range(20).map((n) => connected(node, String(n))));
+  const send = (peer) => range(100).forEach((n) => peer.emit("news", textOf(n, 10_000)));
+  for (const peer of node.hub.peers()) expect(() => send(peer)).toThrow(/no room/);
+  expect(node.hub.stats().pending * 10_000 * 2).toBeLessThan(maxMemoryBytes / 3);
+});
+
+test("a large message to a room is in only a few outboxes at once", async () => {
+  const node = await startSmallNode();
+  const names = range(12).map(String);
+  const clients = await Promise.all(names.map((name) => connected(node, name)));
+  await Promise.all(names.map((name) => node.hub.in("all").add(name)));
+  await node.hub.in("all").enqueue("file", Buffer.alloc(400_000));
+  await until(() => node.hub.stats().slowedPeers + node.hub.stats().pending === names.length);
+  expect(node.hub.stats().pending).toBeLessThanOrEqual(4);
+  await Promise.all(clients.map(({ gd }) => new Promise((resolve) => gd.handle("file", resolve))));
 });
 
 test("a peer that leaves memory gives its share back", async () => {

@@ -34,6 +34,15 @@ describeWithReleased("a released client of a hub that is short of memory", () =>
     expect([...cuts, ...noticesOf(client), ...noticesOf(node)]).toEqual([]);
   });
 
+  test("gives a listener that does not ack each message once", async () => {
+    const { client, peer } = await start();
+    const got = [];
+    peer.on("typing", ([n]) => void got.push(n));
+    for (const n of range(200)) client.gd.emit("typing", [n, ...Array(400).fill({})]);
+    await until(() => got.length >= 200);
+    expect(got).toEqual(range(200));
+  });
+
   test("leaves no flood without a listener in the hub's memory, and delivers it once there is one", async () => {
     const { node, client, peer } = await start();
     peer.handle("echo", (data) => data);

@@ -201,8 +201,9 @@ export class Ledger {
   #mayBePassed(message) {
     const { side, event } = message;
     const { limits, wasSqueezed } = side.other;
+    const mayFill = limits.windowMessages || limits.windowBytes || wasSqueezed || side.limits.maxPendingMessages;
     if (event === "serial") return true;
-    if (event === "instant" || !(limits.windowMessages || limits.windowBytes || wasSqueezed)) return false;
+    if (event === "instant" || !mayFill) return false;
     const wasSlow = ({ message, answeredAt = Date.now() }) => answeredAt - message.sentAt >= 250;
     const deliveries = this.messages.flatMap((other) =>
       other.side === side && other.event === event ? other.deliveries : [],

@@ -13,6 +13,12 @@ export class Memory {
     return false;
   }
 
+  bears() {
+    return false;
+  }
+
+  report() {}
+
   /** The channel's own timer has to make up for the missing call. */
   waitFor() {}
 }

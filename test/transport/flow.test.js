@@ -17,6 +17,7 @@ describe("a handler that calls back to a sender whose handler calls back again",
     ["a window of one message", 200, { windowMessages: 1 }],
     ["a window of one byte", 200, { windowBytes: 1 }],
     ["more orders than the outbox holds", 500, { windowMessages: 8, maxPendingMessages: 50 }],
+    ["an outbox that is smaller than the window", 200, { maxPendingMessages: 20 }],
     ["stores", 300, { windowMessages: 8, stores: true }],
   ])("finishes with %s", async ([, orders, { stores, ...both }], { rig }) => {
     const options = () => (stores ? { store: new MemoryStore() } : {});
@@ -83,6 +84,20 @@ describe("a backlog of one event", () => {
     const readings = echo(server, "reading");
     await client.drained();
     expect(readings).toEqual(range(500));
+  });
+
+  test("lets another pass its full outbox, even one that is slow for a while itself", async ({ rig }) => {
+    const { client, server } = await rig.connected({ both: { windowMessages: 8, maxPendingMessages: 20 } });
+    const { open, opened } = gate();
+    const jobs = [];
+    server.handle("job", (n) => (jobs.push(n), opened));
+    echo(server, "alarm");
+    for (const n of range(30)) client.enqueue("reading", n).catch(() => {});
+    const done = Promise.all(range(30).map((n) => client.emitWithAck("job", n)));
+    await client.emitWithAck("alarm");
+    open();
+    await done;
+    expect(jobs).toEqual(range(30));
   });
 
   test('says "no" of a message that expires while it is held back', async ({ rig }) => {

@@ -92,6 +92,10 @@ export class Account implements Allowance {
     if (change !== 0) this.pool.change(change);
   }
 
+  add(bytes: number): void {
+    this.report(this.bytes + bytes);
+  }
+
   waitFor(held: number, cost: number): void {
     this.pool.waiting.set(this, { held, cost });
   }

@@ -3,22 +3,29 @@
 import { elapsedOn, type Cancel } from "../../common/clock.js";
 import type { HostedChannel } from "../../transport/hosting.js";
 import type { HubNode } from "../node.js";
-import { BYTES_PER_ITEM } from "../yielder.js";
 import { RateLimit } from "./rate-limit.js";
 
 /** Shorter waits would cost a commit and a frame for each message. */
 const MIN_RATE_WAIT_MS = 20;
+/** A peer that does less than this in a turn never waits. */
+const BUSY_BYTES = 8192;
+/** A message this large does not even start in a turn that is spent. */
+const LARGE_BYTES = 1024 * 1024;
+/** A socket's bytes take about twice the work of a store's. */
+const WEIGHT = 2;
 
 export class Brakes {
   private readonly rateLimit: RateLimit | undefined;
   /** This is set while deliveries wait for the rate limit. */
   private stopRateTimer: Cancel | undefined;
-  /** The peer's work since it last waited for a turn. */
+  /** The peer's work in one of the yielder's turns. */
   private workBytes = 0;
-  private isWaitingForTurn = false;
+  private workTurn = 0;
+  /** "due": it has waited, and its next delivery goes ahead whatever the others have used meanwhile. */
+  private turn: "free" | "waiting" | "due" = "free";
 
   constructor(
-    private readonly node: Pick<HubNode, "settings" | "yielder">,
+    private readonly node: Pick<HubNode, "settings" | "socketYielder">,
     private readonly channel: Pick<HostedChannel, "pauseDeliveries" | "link" | "wake">,
   ) {
     this.rateLimit = RateLimit.of(node.settings);
@@ -29,9 +36,12 @@ export class Brakes {
   }
 
   /** After false, the channel is woken when deliveries may go on. */
-  mayDeliver(): boolean {
+  mayDeliver(cost: number): boolean {
+    const isLarge = cost >= LARGE_BYTES && this.turn === "free";
+    if (isLarge && this.node.socketYielder.isSpent) this.waitForTurn(cost);
     // What a client sent just before it left would not come again.
-    if (this.isWaitingForTurn && this.channel.link?.socket.connected) return false;
+    if (this.turn === "waiting" && this.channel.link?.socket.connected) return false;
+    if (this.turn === "due") this.turn = "free";
     const { clock } = this.node.settings;
     const waitMs = this.rateLimit?.waitMs(elapsedOn(clock)) ?? 0;
     if (waitMs <= 0) return true;
@@ -48,27 +58,27 @@ export class Brakes {
   }
 
   worked(bytes: number): void {
-    const { yielder } = this.node;
+    const { socketYielder: yielder } = this.node;
     const wasSpent = yielder.isSpent;
-    yielder.spend(0, bytes);
-    this.workBytes += bytes;
-    if (wasSpent && this.workBytes >= BYTES_PER_ITEM && !this.isWaitingForTurn) this.waitForTurn();
+    yielder.spend(0, bytes * WEIGHT);
+    this.workBytes = bytes + (this.workTurn === yielder.turn ? this.workBytes : 0);
+    this.workTurn = yielder.turn;
+    if (wasSpent && this.workBytes >= BUSY_BYTES && this.turn !== "waiting") this.waitForTurn(this.workBytes);
   }
 
   stop(): void {
     this.stopRateTimer?.();
   }
 
-  private waitForTurn(): void {
-    const { yielder } = this.node;
+  private waitForTurn(expectedBytes: number): void {
+    const { socketYielder: yielder } = this.node;
     const webSocket = this.channel.link?.webSocket;
-    this.isWaitingForTurn = true;
+    this.turn = "waiting";
     webSocket?.pause?.();
     void yielder.next().then(() => {
       // The work follows later in the turn, and has to count before the next peer is let in.
-      yielder.spend(0, this.workBytes);
-      this.workBytes = 0;
-      this.isWaitingForTurn = false;
+      yielder.spend(0, expectedBytes * WEIGHT);
+      this.turn = "due";
       webSocket?.resume?.();
       this.channel.wake();
     });

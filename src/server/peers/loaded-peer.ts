@@ -165,8 +165,8 @@ export class LoadedPeer implements ChannelOwner, Outlet {
     if (this.lastClient?.silent) this.lastClient = { ...this.lastClient, silent: false };
   }
 
-  mayDeliver(): boolean {
-    return this.isStillOwner() && this.brakes.mayDeliver();
+  mayDeliver(cost: number): boolean {
+    return this.isStillOwner() && this.brakes.mayDeliver(cost);
   }
 
   took(bytes: number): void {

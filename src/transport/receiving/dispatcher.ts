@@ -134,7 +134,7 @@ export class Dispatcher implements Takers {
     while (this.hasWork && this.pauses === 0) {
       if (this.routesChanged) this.#requeue();
       const { freed } = this.routes;
-      if (!this.hasWork || this.host.owner?.mayDeliver() === false) break;
+      if (!this.hasWork || this.host.owner?.mayDeliver(this.inbox.ready.peek()?.cost ?? 0) === false) break;
       if (freed && this.#resumeHandler(freed)) continue;
       const message = this.inbox.ready.peek();
       if (!message) break;

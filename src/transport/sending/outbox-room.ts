@@ -8,8 +8,8 @@ import type { Pending } from "./pending.js";
 const PENDING_BYTES = 600;
 
 export class OutboxRoom {
-  /** Messages that were let in beyond the limits, past an event that the receiver holds back. */
-  private extra: Pending[] | undefined;
+  /** Messages that were let in beyond the limits, past a slow event, by their own event's hash. */
+  private extra: Map<number, { messages: Pending[]; bytes: number }> | undefined;
 
   constructor(
     private readonly outbox: Pick<Outbox<Pending>, "openCount" | "openBytes">,
@@ -35,6 +35,11 @@ export class OutboxRoom {
     );
   }
 
+  /** A new message is in memory, in the outbox or waiting. */
+  took(bytes: number): void {
+    this.allowances?.outgoing.add(this.costOf(1, bytes));
+  }
+
   mayWait(bytes: number): boolean {
     return this.allowances?.outgoing.bears(this.costOf(1, bytes)) ?? true;
   }
@@ -51,19 +56,23 @@ export class OutboxRoom {
     return false;
   }
 
-  /** Returns a function that counts a message as extra, if there is room for it. The room is a window. */
-  extraRoom(): (message: Pending) => boolean {
-    const extra = (this.extra = this.extra?.filter(({ state }) => state === OPEN) ?? []);
-    let bytes = extra.reduce((sum, { body }) => sum + body.length, 0);
-    return (message) => {
-      if (extra.length >= this.limits.windowMessages || bytes >= this.limits.windowBytes) return false;
-      bytes += message.body.length;
-      return extra.push(message) > 0;
-    };
+  /** Counts the message as beyond the limits, if there is room for that. Each event has a window of such room. */
+  takesExtra(message: Pending): boolean {
+    const extra = this.extra?.get(message.eventHash) ?? { messages: [], bytes: 0 };
+    if (extra.messages.length >= this.limits.windowMessages || extra.bytes >= this.limits.windowBytes) return false;
+    extra.messages.push(message);
+    extra.bytes += message.body.length;
+    (this.extra ??= new Map()).set(message.eventHash, extra);
+    return true;
   }
 
-  /** Lets go of the extra messages once all of them are settled. */
-  tidy(): void {
-    while (this.extra && this.extra.at(-1)?.state !== OPEN) if (!this.extra.pop()) this.extra = undefined;
+  forgetSettledExtras(): void {
+    if (!this.extra) return;
+    for (const [eventHash, extra] of this.extra) {
+      extra.messages = extra.messages.filter(({ state }) => state === OPEN);
+      extra.bytes = extra.messages.reduce((sum, { body }) => sum + body.length, 0);
+      if (extra.bytes === 0) this.extra.delete(eventHash);
+    }
+    if (this.extra.size === 0) this.extra = undefined;
   }
 }

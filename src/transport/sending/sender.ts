@@ -126,7 +126,7 @@ export class Sender implements Outlet {
 
   admitWaiting(): void {
     const { waiting, room } = this;
-    room.tidy();
+    room.forgetSettledExtras();
     if (!waiting) return;
     const admit = (message: Pending): true => (this.#admit(message), true);
     waiting.admit((message) => {
@@ -134,15 +134,13 @@ export class Sender implements Outlet {
       room.wakeWhenFits(message.body.length);
       return false;
     });
-    const parked = this.endpoint.queue?.parked;
-    if (waiting.messages === 0) this.waiting = undefined;
-    else if (parked?.holdsAnEvent) {
-      const fitsExtra = room.extraRoom();
-      waiting.admitPast(
-        (message) => parked.held.has(message.eventHash),
-        (message) => fitsExtra(message) && admit(message),
-      );
+    const slowEvents = this.endpoint.queue?.slowEvents;
+    const oldest = slowEvents && this.outbox.messages.first();
+    if (oldest && slowEvents.has(oldest.eventHash)) {
+      const isOther = (message: Pending): boolean => message.eventHash !== oldest.eventHash;
+      waiting.admitPast(slowEvents, (message) => isOther(message) && room.takesExtra(message) && admit(message));
     }
+    if (waiting.messages === 0) this.waiting = undefined;
   }
 
   unheard(message: Pending): void {
@@ -290,6 +288,7 @@ export class Sender implements Outlet {
 
   #announce(message: Pending): void {
     const { observers } = this.host;
+    this.room.took(message.body.length);
     if (observers.any) observers.tell((observer) => observer.accepted?.(this.viewOf(message)));
   }
 

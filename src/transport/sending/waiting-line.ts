@@ -1,64 +1,81 @@
-// The calls that wait for room in the outbox, in order. While the receiver holds an event back, the others' calls go
-// past that event's: its handlers may be waiting for one of them.
+// The calls that wait for room in the outbox, in order. While a slow event fills the outbox, the others' calls go past
+// its own: its handlers may be waiting for one of them.
 import { Fifo } from "../../protocol/fifo.js";
 import { OPEN } from "../../protocol/outbox.js";
 import type { Pending } from "./pending.js";
+
+type Admit = (message: Pending) => boolean;
 
 export class WaitingLine {
   /** These count only the messages that have not been given up. */
   messages = 0;
   bytes = 0;
-  /** The oldest calls, which others have gone past, and their events' hashes. */
-  private front = new Fifo<Pending>();
-  private readonly frontEvents = new Set<number>();
-  private back = new Fifo<Pending>();
+  /** The oldest calls, which others may go past, by their event's hash. No queue here is empty. */
+  private readonly aside = new Map<number, Fifo<Pending>>();
+  private rest = new Fifo<Pending>();
+  private givenUpCount = 0;
 
   push(message: Pending): void {
-    this.back.push(message);
+    this.rest.push(message);
     this.#count(message, 1);
-    // One that is given up stays until it reaches the front, so they could pile up.
-    if (this.front.length + this.back.length > this.messages * 2 + 1024) this.values();
   }
 
   givenUp(message: Pending): void {
     this.#count(message, -1);
+    // One that is given up stays until it reaches the front, so they could pile up.
+    if (++this.givenUpCount > this.messages + 1024) this.values();
   }
 
+  /** Also puts the calls that were set aside back in line. */
   values(): Pending[] {
-    const [front, back] = [this.front, this.back].map((queue) => queue.takeAll().filter(({ state }) => state === OPEN));
-    const all = front.concat(back);
-    [this.front, this.back] = [new Fifo(front), new Fifo(back)];
-    return all;
+    const all = [...this.aside.values(), this.rest].flatMap((queue) => queue.takeAll());
+    const open = all.filter(({ state }) => state === OPEN).sort((a, b) => a.serial - b.serial);
+    this.aside.clear();
+    this.rest = new Fifo([...open]);
+    this.givenUpCount = 0;
+    return open;
   }
 
-  /** Takes calls off the front for as long as `admit` returns true. */
-  admit(admit: (message: Pending) => boolean): void {
-    if (!this.#drain(this.front, admit)) return;
-    this.frontEvents.clear();
-    this.#drain(this.back, admit);
+  /** Takes calls, the oldest first, for as long as `admit` returns true. */
+  admit(admit: Admit): void {
+    while (this.aside.size > 0) {
+      const heads = [...this.aside.values()].map((queue) => queue.peek() as Pending);
+      const oldest = heads.reduce((a, b) => (a.serial < b.serial ? a : b));
+      if (oldest.state === OPEN && !admit(oldest)) return;
+      this.#drainAside(oldest.eventHash, () => true, 1);
+    }
+    this.#drain(this.rest, admit);
   }
 
-  /** The same, but past the calls for which `isHeld` holds, and past the later ones of their events. */
-  admitPast(isHeld: (message: Pending) => boolean, admit: (message: Pending) => boolean): void {
-    this.#drain(this.back, (message) => {
-      if (!this.frontEvents.has(message.eventHash) && !isHeld(message)) return admit(message);
-      this.frontEvents.add(message.eventHash);
-      this.front.push(message);
+  /** The same, but a slow event's call that is not admitted steps aside. */
+  admitPast(slowEvents: ReadonlySet<number>, admit: Admit): void {
+    for (const eventHash of this.aside.keys()) this.#drainAside(eventHash, admit);
+    this.#drain(this.rest, (message) => {
+      const { eventHash } = message;
+      const queue = this.aside.get(eventHash);
+      if (!queue && admit(message)) return true;
+      if (!queue && !slowEvents.has(eventHash)) return false;
+      if (queue) queue.push(message);
+      else this.aside.set(eventHash, new Fifo([message]));
       this.#count(message, 1);
       return true;
     });
   }
 
-  /** Returns whether the queue is empty now. */
-  #drain(queue: Fifo<Pending>, take: (message: Pending) => boolean): boolean {
-    for (let message = queue.peek(); message; message = queue.peek()) {
+  #drainAside(eventHash: number, take: Admit, maxCount?: number): void {
+    const queue = this.aside.get(eventHash) as Fifo<Pending>;
+    this.#drain(queue, take, maxCount);
+    if (queue.length === 0) this.aside.delete(eventHash);
+  }
+
+  #drain(queue: Fifo<Pending>, take: Admit, maxCount = Infinity): void {
+    for (let message = queue.peek(); message && maxCount-- > 0; message = queue.peek()) {
       if (message.state === OPEN) {
-        if (!take(message)) return false;
+        if (!take(message)) return;
         this.#count(message, -1);
       }
       queue.shift();
     }
-    return true;
   }
 
   #count({ body }: Pending, sign: 1 | -1): void {

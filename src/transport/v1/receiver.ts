@@ -53,7 +53,11 @@ export class V1Receiver {
     const message = new Incoming(stream, id, `${stream.id}:${id}`, event, data, undefined, size, redelivered, now);
     message.cost += size;
     if (message.cost > this.host.settings.maxDecodedBytes) markTooLarge(message, this.host.settings.maxDecodedBytes);
-    while (!inbox.canHold(message)) expectOfPeer(this.#makeRoom(stream, now), "too much is waiting for a listener");
+    while (!inbox.canHold(message))
+      expectOfPeer(
+        this.#makeRoom(stream, now),
+        "a 1.x peer sent more than can be held, and has to resend the rest with sendPending()",
+      );
     inbox.hold(message);
     acks.arrived(message);
   }
