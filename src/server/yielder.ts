@@ -6,8 +6,6 @@ const ITEMS_PER_TURN = 256;
 const BYTES_PER_ITEM = 16_384;
 
 export class Yielder {
-  /** Rises each time that the count starts afresh. */
-  turn = 0;
   private spent = 0;
   private readonly waiting = new Fifo<() => void>();
   private isServing = false;
@@ -36,7 +34,6 @@ export class Yielder {
     while (this.waiting.length > 0) {
       await this.timers.nextTurn();
       this.spent = 0;
-      this.turn++;
       for (let left = this.waiting.length; left > 0 && !this.isSpent; left--) {
         this.waiting.shift()?.();
         // The caller runs here, and spends before the next one is let in.

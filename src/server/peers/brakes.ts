@@ -7,8 +7,11 @@ import { RateLimit } from "./rate-limit.js";
 
 /** Shorter waits would cost a commit and a frame for each message. */
 const MIN_RATE_WAIT_MS = 20;
-/** A peer that does less than this in a turn never waits. */
-const BUSY_BYTES = 8192;
+/** A peer never waits while it stays within this rate, give or take a burst. */
+const QUIET_BYTES_PER_MS = 128;
+const BURST_BYTES = 12_288;
+/** A socket that was paused has a backlog, and is read until a frame is whole. */
+const RESUMED_BYTES = 131_072;
 /** A message this large does not even start in a turn that is spent. */
 const LARGE_BYTES = 1024 * 1024;
 /** A socket's bytes take about twice the work of a store's. */
@@ -18,9 +21,9 @@ export class Brakes {
   private readonly rateLimit: RateLimit | undefined;
   /** This is set while deliveries wait for the rate limit. */
   private stopRateTimer: Cancel | undefined;
-  /** The peer's work in one of the yielder's turns. */
+  /** The peer's work beyond the quiet rate, as of `weighedAt`. */
   private workBytes = 0;
-  private workTurn = 0;
+  private weighedAt = -Infinity;
   /** "due": it has waited, and its next delivery goes ahead whatever the others have used meanwhile. */
   private turn: "free" | "waiting" | "due" = "free";
 
@@ -61,9 +64,12 @@ export class Brakes {
     const { socketYielder: yielder } = this.node;
     const wasSpent = yielder.isSpent;
     yielder.spend(0, bytes * WEIGHT);
-    this.workBytes = bytes + (this.workTurn === yielder.turn ? this.workBytes : 0);
-    this.workTurn = yielder.turn;
-    if (wasSpent && this.workBytes >= BUSY_BYTES && this.turn !== "waiting") this.waitForTurn(this.workBytes);
+    this.workBytes += bytes;
+    if (!wasSpent || this.workBytes < BURST_BYTES || this.turn === "waiting") return;
+    const now = elapsedOn(this.node.settings.clock);
+    this.workBytes = Math.max(this.workBytes - (now - this.weighedAt) * QUIET_BYTES_PER_MS, bytes);
+    this.weighedAt = now;
+    if (this.workBytes >= BURST_BYTES) this.waitForTurn(this.workBytes);
   }
 
   stop(): void {
@@ -77,7 +83,9 @@ export class Brakes {
     webSocket?.pause?.();
     void yielder.next().then(() => {
       // The work follows later in the turn, and has to count before the next peer is let in.
-      yielder.spend(0, expectedBytes * WEIGHT);
+      yielder.spend(0, Math.max(expectedBytes, RESUMED_BYTES) * WEIGHT);
+      this.workBytes = 0;
+      this.weighedAt = elapsedOn(this.node.settings.clock);
       this.turn = "due";
       webSocket?.resume?.();
       this.channel.wake();
