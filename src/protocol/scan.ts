@@ -13,9 +13,11 @@ const BINARY_BYTES = 200;
 /** An object with the key "1000" gets a slot for each lower number too, unless the gap or the number is larger. */
 const MAX_KEY_GAP = 1040;
 const MAX_KEY_WITH_SLOTS = 8192;
+const KEY_SLOT_BYTES = 12;
 const IN_ARRAY = -1;
+const DIGIT_9 = 0x39;
 
-const valuesLeftAbove = new Float64Array(MAX_LEVELS_WITH_ENVELOPE);
+const valuesLeftAbove = new Int32Array(MAX_LEVELS_WITH_ENVELOPE);
 const keySlotsAbove = new Int32Array(MAX_LEVELS_WITH_ENVELOPE);
 
 /**
@@ -49,38 +51,43 @@ export class Scanner {
       }
       if (valuesLeft-- === 0 || cost > maxCost) break;
       expectOfPeer(position < bytes.length, "it ends inside a value");
-      const start = position;
       const token = bytes[position++];
-      let children = -1;
-      cost += SLOT_BYTES;
-      if (token >= 0xa0 && token < 0xc0) {
-        position += token - 0xa0;
-        cost += TEXT_BYTES;
-      } else if (token >= 0x80 && token < 0xa0) {
-        children = token < 0x90 ? (token - 0x80) * 2 : token - 0x90;
-      } else if (token >= 0xdc && token < 0xe0) {
-        const width = token & 1 ? 4 : 2;
-        children = readLength(bytes, position, width) * (token < 0xde ? 1 : 2);
-        position += width;
-      } else if (token >= 0xc0 && token < 0xdc) {
-        position = skipScalar(bytes, position, token);
-        cost += costOfScalar(token);
-      }
-      if (children >= 0) {
-        expectOfPeer(level < MAX_LEVELS_WITH_ENVELOPE, "it nests too deep");
-        keySlotsAbove[level] = keySlots;
-        valuesLeftAbove[level++] = valuesLeft;
-        valuesLeft = children;
-        keySlots = token < 0x90 || token >= 0xde ? 0 : IN_ARRAY;
-        cost += CONTAINER_BYTES;
-        if (level > levels) levels = level;
-      } else if (keySlots !== IN_ARRAY && valuesLeft % 2 === 1) {
-        const number = numberInKey(bytes, start, position);
+      const isShortText = token >> 5 === 5;
+      // Nearly every key is a short text that starts with a letter.
+      if (keySlots !== IN_ARRAY && valuesLeft & 1 && !(isShortText && bytes[position] > DIGIT_9)) {
+        const number = numberInKey(bytes, position - 1);
         if (number > keySlots && number < Math.min(keySlots * 1.5 + MAX_KEY_GAP, MAX_KEY_WITH_SLOTS)) {
-          cost += (number - keySlots) * SLOT_BYTES * 1.5;
+          cost += (number - keySlots) * KEY_SLOT_BYTES;
           keySlots = number;
         }
       }
+      let children: number;
+      if (isShortText) {
+        position += token - 0xa0;
+        cost += SLOT_BYTES + TEXT_BYTES;
+        continue;
+      } else if (token < 0x80 || token >= 0xe0) {
+        cost += SLOT_BYTES;
+        continue;
+      } else if (token < 0xa0) {
+        children = token < 0x90 ? (token - 0x80) * 2 : token - 0x90;
+      } else if (token >= 0xdc) {
+        const width = token & 1 ? 4 : 2;
+        children = readLength(bytes, position, width) * (token < 0xde ? 1 : 2);
+        position += width;
+        expectOfPeer(children <= bytes.length, "it ends inside a value");
+      } else {
+        position = skipScalar(bytes, position, token);
+        cost += SLOT_BYTES + costOfScalar(token);
+        continue;
+      }
+      expectOfPeer(level < MAX_LEVELS_WITH_ENVELOPE, "it nests too deep");
+      keySlotsAbove[level] = keySlots;
+      valuesLeftAbove[level++] = valuesLeft;
+      valuesLeft = children | 0;
+      keySlots = token < 0x90 || token >= 0xde ? 0 : IN_ARRAY;
+      cost += SLOT_BYTES + CONTAINER_BYTES;
+      if (level > levels) levels = level;
     }
     expectOfPeer(position <= bytes.length, "it ends inside a value");
     this.cost = cost + position - this.position;
@@ -96,12 +103,15 @@ function costOfScalar(token: number): number {
 }
 
 /** The whole number that a key spells, perhaps in quotes, or else 0. One that is no text is taken for the worst. */
-function numberInKey(bytes: Uint8Array, start: number, end: number): number {
+function numberInKey(bytes: Uint8Array, start: number): number {
   const token = bytes[start];
   const isShort = token >= 0xa0 && token < 0xc0;
   if (!isShort && (token < 0xd9 || token > 0xdb)) return MAX_KEY_GAP - 1;
+  const width = isShort ? 0 : 1 << (token - 0xd9);
+  const first = start + 1 + width;
+  const end = first + Math.min(isShort ? token - 0xa0 : readLength(bytes, start + 1, width), 8);
   let number = 0;
-  for (let at = start + 1 + (isShort ? 0 : 1 << (token - 0xd9)); at < end; at++) {
+  for (let at = first; at < end; at++) {
     const digit = bytes[at] - 0x30;
     if (digit >= 0 && digit <= 9) number = number * 10 + digit;
     else if (bytes[at] !== 0x22) return 0;

@@ -325,6 +325,8 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
 
   private keepWithoutBody(letter: Letter): void {
     const { body, view } = letter;
+    // Most replies come at once. `Replies` gives the others' small bodies memory of their own.
+    if (letter.routed && !letter.roomSend && body.length <= KEPT_BODY_BYTES) return;
     this.letGo(letter);
     this.charge(letter, LETTER_BYTES + (letter.stopDeadline ? DEADLINE_BYTES : 0));
     if (body.length > KEPT_BODY_BYTES) return;

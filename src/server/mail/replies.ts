@@ -89,6 +89,11 @@ export class Replies {
     for (let polls = 1; this.calls.size > 0 && !this.node.refusesSends; polls++) {
       await this.node.sleep(POLL_MS);
       if (this.calls.size === 0 || this.node.refusesSends) break;
+      for (const letter of this.calls.values()) {
+        const { stage, body } = letter;
+        // A small body is a view of memory that holds many others.
+        if (stage === MAILED && body.buffer.byteLength > body.length) letter.body = new Uint8Array(body);
+      }
       await (polls % POLLS_PER_AUDIT === 0 ? this.audit() : this.fetch());
     }
     this.polling = false;

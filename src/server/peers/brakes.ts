@@ -7,6 +7,8 @@ import { RateLimit } from "./rate-limit.js";
 
 /** Shorter waits would cost a commit and a frame for each message. */
 const MIN_RATE_WAIT_MS = 20;
+/** Work is counted in steps of this size, which keeps the count out of each small message's way. */
+const COUNTED_BYTES = 2048;
 /** A peer never waits while it stays within this rate, give or take a burst. */
 const QUIET_BYTES_PER_MS = 128;
 const BURST_BYTES = 12_288;
@@ -23,6 +25,7 @@ export class Brakes {
   private stopRateTimer: Cancel | undefined;
   /** The peer's work beyond the quiet rate, as of `weighedAt`. */
   private workBytes = 0;
+  private uncountedBytes = 0;
   private weighedAt = -Infinity;
   /** "due": it has waited, and its next delivery goes ahead whatever the others have used meanwhile. */
   private turn: "free" | "waiting" | "due" = "free";
@@ -45,8 +48,9 @@ export class Brakes {
     // What a client sent just before it left would not come again.
     if (this.turn === "waiting" && this.channel.link?.socket.connected) return false;
     if (this.turn === "due") this.turn = "free";
+    if (!this.rateLimit) return true;
     const { clock } = this.node.settings;
-    const waitMs = this.rateLimit?.waitMs(elapsedOn(clock)) ?? 0;
+    const waitMs = this.rateLimit.waitMs(elapsedOn(clock));
     if (waitMs <= 0) return true;
     const resume = this.channel.pauseDeliveries();
     this.stopRateTimer = clock.after(Math.max(waitMs, MIN_RATE_WAIT_MS), () => {
@@ -62,6 +66,9 @@ export class Brakes {
 
   worked(bytes: number): void {
     const { socketYielder: yielder } = this.node;
+    if ((this.uncountedBytes += bytes) < COUNTED_BYTES) return;
+    bytes = this.uncountedBytes;
+    this.uncountedBytes = 0;
     const wasSpent = yielder.isSpent;
     yielder.spend(0, bytes * WEIGHT);
     this.workBytes += bytes;

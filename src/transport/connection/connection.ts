@@ -272,7 +272,7 @@ export class Connection implements LinkSink, SocketHolder {
       this.#moveTo({ is: "version 2", v2: state.v2 });
     }
     if (frame.type === DATA) {
-      host.owner?.worked(frame.offsets.at(-1) as number);
+      host.owner?.worked(frame.offsets[frame.offsets.length - 1]);
       return endpoint.receiveData(frame, now);
     }
     if (frame.type === PARTING) return endpoint.receiveParting(frame, now);

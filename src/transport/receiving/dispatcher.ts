@@ -17,6 +17,9 @@ import { Routes, type Route } from "./routes.js";
 import { Stalls, type StallsHost } from "./stalls.js";
 import type { Packet } from "../types.js";
 
+/** Decoding this many bytes into memory is about as much work as reading one from a socket. */
+const COST_PER_WORK_BYTE = 4;
+
 export interface DispatcherHost extends StallsHost {
   readonly owner?: Pick<ChannelOwner, "mayDeliver" | "took" | "worked">;
   /** Whether a message that an earlier process may have died on can be delivered now, or else why never. */
@@ -245,7 +248,7 @@ export class Dispatcher implements Takers {
   }
 
   #deliver(message: Incoming, route: Route): void {
-    this.host.owner?.worked(message.cost);
+    this.host.owner?.worked(Math.ceil(message.cost / COST_PER_WORK_BYTE));
     const rejection = open(message);
     if (rejection) return void this.deliverer.reject(message, rejection);
     const context = this.passed?.get(message)?.context;
