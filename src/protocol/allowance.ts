@@ -13,6 +13,8 @@ export interface Allowance {
   waitFor(held: number, cost: number): void;
 }
 
+export type IncomingAllowance = Pick<Allowance, "isTight" | "admits" | "waitFor">;
+
 export interface Allowances {
   /** Received messages, from their first fragment until they are answered. */
   readonly incoming: Allowance;
@@ -20,4 +22,17 @@ export interface Allowances {
   readonly outgoing: Allowance;
   /** How many copies of an outgoing body there are: two if the store is in this process's memory. */
   readonly copies: number;
+}
+
+/** For a side that shares with nobody. Nothing wakes it, as only its own answers make room. */
+export class FixedAllowance implements IncomingAllowance {
+  readonly isTight = false;
+
+  constructor(private readonly bytes: number) {}
+
+  admits(held: number, cost: number): boolean {
+    return held + cost <= this.bytes || held <= this.bytes / 16;
+  }
+
+  waitFor(): void {}
 }

@@ -1,6 +1,6 @@
 // One side of version 2, with its handshake. Bytes and time go in; frames, deliveries and settled messages come out.
 // Nothing is said to the peer until the store would say the same: `seal` cuts the changes, and `release` lets them out.
-import type { Allowance, Allowances } from "./allowance.js";
+import { FixedAllowance, type Allowances, type IncomingAllowance } from "./allowance.js";
 import type { Unsendable } from "./frame-writer.js";
 import {
   encodeHello,
@@ -72,11 +72,14 @@ const MAX_FRAMES_BEFORE_HELLO = 8;
 /** While memory is tight, half-received bodies are dropped after this long with no further piece. */
 const PARTIAL_PATIENCE_MS = 10_000;
 const GAP_BYTES = 16;
+/** A low limit on one message must not slow a stream of small ones. */
+const MIN_FIXED_BYTES = 64 * 1024 * 1024;
 
 export class Endpoint<Message extends Outgoing> implements SessionHost<Message> {
   readonly outbox: Outbox<Message>;
   readonly inbox: Inbox;
   readonly probe: Probe;
+  readonly allowance: IncomingAllowance;
   session: Session<Message> | undefined;
   /** The walk through the outbox of whichever wire is sending. */
   queue: SendQueue<Message> | undefined;
@@ -107,6 +110,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     this.outbox = new Outbox(stream);
     this.inbox = new Inbox(limits, allowances);
     this.probe = new Probe(limits);
+    this.allowance = allowances?.incoming ?? new FixedAllowance(Math.max(limits.maxDecodedBytes, MIN_FIXED_BYTES));
   }
 
   /** The messages below this id may go in the session. */
@@ -119,13 +123,10 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     return this.outbox.openCount > 0 || this.session?.hasGap === true;
   }
 
-  get allowance(): Allowance | undefined {
-    return this.allowances?.incoming;
-  }
-
   get incomingCost(): number {
     let cost = this.inbox.cost + (this.messageParts?.cost ?? 0) + (this.replyParts?.cost ?? 0);
-    for (const frame of this.session?.early ?? this.beforeHello) cost += costOf(frame);
+    const kept = this.session?.early ?? this.beforeHello;
+    for (let index = 0; index < kept.length; index++) cost += costOf(kept[index]);
     return cost;
   }
 
@@ -138,7 +139,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   /** Whether `review` has to be called. */
   get needsReview(): boolean {
     if (this.inbox.unanswered > 0 || this.session?.intake.isActive) return true;
-    return this.allowance !== undefined && !!(this.messageParts?.cost || this.replyParts?.cost);
+    return this.allowances !== undefined && !!(this.messageParts?.cost || this.replyParts?.cost);
   }
 
   /** The first rule about this state that does not hold. Each takes constant time, so that it can always be asked. */
@@ -177,11 +178,11 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   reportIncoming(): void {
     let gaps = 0;
     for (const { settled } of this.inbox.streams.values()) gaps += Math.max(settled.ranges.length / 2 - 1, 0);
-    this.allowance?.report(this.incomingCost + gaps * GAP_BYTES);
+    this.allowances?.incoming.report(this.incomingCost + gaps * GAP_BYTES);
   }
 
   mayKeep(frame: DataFrame): boolean {
-    return this.allowance?.admits(this.incomingCost, costOf(frame)) ?? true;
+    return this.allowance.admits(this.incomingCost, costOf(frame));
   }
 
   accept(message: Message): void {
@@ -211,7 +212,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   }
 
   #dropPartsOlderThan(time: number): void {
-    if (!this.allowance?.isTight) return;
+    if (!this.allowance.isTight) return;
     if (this.messageParts && this.messageParts.grewAt < time) this.messageParts = undefined;
     if (this.replyParts && this.replyParts.grewAt < time) this.replyParts = undefined;
   }

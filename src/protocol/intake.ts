@@ -4,7 +4,7 @@
 // An event whose messages stay unanswered gets a backlog: a window of its own, at whose end the sender is told to hold
 // that event back. The shared window is then free for the others. A sender that knows no signals cannot be told, so it
 // gets no backlogs, and a new handshake makes it repeat what was dropped.
-import type { Allowance } from "./allowance.js";
+import type { IncomingAllowance } from "./allowance.js";
 import type { Inbox } from "./inbox.js";
 import { GONE, MESSAGE_BYTES, QUEUED, SEEN, type Incoming, type Tally } from "./incoming.js";
 import type { Limits } from "./limits.js";
@@ -30,7 +30,7 @@ export interface Takers {
 export interface IntakeHost {
   readonly inbox: Inbox;
   readonly limits: Limits;
-  readonly allowance: Allowance | undefined;
+  readonly allowance: IncomingAllowance;
   /** All the memory that the peer's messages take here. */
   readonly incomingCost: number;
 }
@@ -94,7 +94,6 @@ export class Intake {
   /** Whether there is memory for the next message. After false, no message is taken until there is. */
   admits(cost: number, backlog?: Backlog): boolean {
     const { allowance } = this.host;
-    if (!allowance) return true;
     if (this.wantedCost !== undefined) return false;
     if (allowance.admits(backlog?.state === "held" ? this.host.incomingCost : this.#flowingCost(), cost)) return true;
     this.wantedCost = cost;
@@ -103,7 +102,7 @@ export class Intake {
   }
 
   admitsReply(bytes: number): boolean {
-    if (this.host.allowance?.admits(0, bytes) !== false) return true;
+    if (this.host.allowance.admits(0, bytes)) return true;
     this.wantedReplyBytes ??= bytes;
     return false;
   }
@@ -145,8 +144,8 @@ export class Intake {
         if (!this.#go(hashOfEvent(event))) return false;
       }
     }
-    if (this.wantedReplyBytes !== undefined && allowance?.admits(0, this.wantedReplyBytes)) return false;
-    if (this.wantedCost === undefined || !allowance) return true;
+    if (this.wantedReplyBytes !== undefined && allowance.admits(0, this.wantedReplyBytes)) return false;
+    if (this.wantedCost === undefined) return true;
     const held = this.#flowingCost();
     // Between reviews it takes room for as much again, or each freed message would cost a round trip.
     const cost = this.wantedCost + (isReview ? 0 : held);
@@ -162,7 +161,7 @@ export class Intake {
   review(takers: Takers, now: number): boolean {
     const { inbox, allowance } = this.host;
     const isBlocking = this.sender !== undefined && (inbox.isHalfFull || this.wantedCost !== undefined);
-    const mayEvict = isBlocking || this.wantedCost !== undefined || allowance?.isTight === true;
+    const mayEvict = isBlocking || this.wantedCost !== undefined || allowance.isTight;
     const messages = inbox.current?.unsettled.values() ?? [];
     for (const message of messages) {
       if (now - message.arrivedAt < PATIENCE_MS) continue;
@@ -197,7 +196,7 @@ export class Intake {
   }
 
   #regulateBacklog(event: string, backlog: Backlog, takers: Takers, isReview: boolean): void {
-    const { inbox, limits, allowance, incomingCost } = this.host;
+    const { inbox, allowance, incomingCost, limits } = this.host;
     // Up to a window of messages is on its way when a hold begins. Any beyond that stay in the shared window.
     backlog.arrivals = backlog.arrivals.filter((message) => {
       if (message.state === GONE || !this.sender) return false;
@@ -206,7 +205,7 @@ export class Intake {
       return false;
     });
     if (backlog.state === "held") {
-      const hasRoom = isReview && allowance?.admits(incomingCost, backlog.cost / 2) !== false;
+      const hasRoom = isReview && allowance.admits(incomingCost, backlog.cost / 2);
       if (this.#fills(backlog, 1) || (backlog.messages > backlog.lowMessages && !hasRoom)) return;
       backlog.state = "open";
       this.#go(hashOfEvent(event));

@@ -39,7 +39,7 @@ export class Life {
     gd.drained();
     undo();
     const { endpoint } = this.channel;
-    endpoint.allowances = { incoming: side.memory };
+    endpoint.allowance = side.memory;
     if (world.lacksSignals) {
       patch(
         endpoint,

@@ -129,6 +129,23 @@ describe("a backlog of one event", () => {
   });
 });
 
+test("a plain SocketGD holds no more decoded messages than it has memory for, and loses none", async ({ rig }) => {
+  const { client, server } = await rig.connected({ server: { maxDecodedBytes: 64 * 1024 * 1024 } });
+  const { open, opened } = gate();
+  const checked = new Set();
+  const handled = [];
+  server.use(([event, data], next) => (event === "list" && checked.add(data[0]), next()));
+  server.handle("list", ([n]) => (handled.push(n), opened), { concurrency: 1 });
+  echo(server, "alarm");
+  // Each is 250 kB on the wire, and 16 MB decoded.
+  for (const n of range(10)) client.emit("list", [n].concat(Array(250_000).fill({})));
+  await client.emitWithAck("alarm");
+  expect(checked.size).toBe(4);
+  open();
+  await client.drained();
+  expect(handled).toEqual(range(10));
+});
+
 test("a sender is warned of a single message that finds no listener", async ({ rig }) => {
   const { client } = await rig.connected({ server: { stallWarningMs: 100 } });
   client.emit("misspelt");

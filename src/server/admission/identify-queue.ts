@@ -1,5 +1,6 @@
 // Bounds the calls of `identify` that are in progress. Without a bound, a crowd puts more calls before the backend than
 // it can answer in time, and each client that times out adds another.
+import { elapsedOn } from "../../common/clock.js";
 import type { HubNode } from "../node.js";
 
 /** In timeouts: how long a call that does not return keeps its place. */
@@ -47,7 +48,7 @@ export class IdentifyQueue {
   /** A call loads the backend even after its socket has left or timed out, so its place does not end with the socket. */
   private holdPlace(call: PromiseLike<void>): void {
     const { clock, identifyTimeoutMs } = this.node.settings;
-    const startedAt = clock.now();
+    const startedAt = elapsedOn(clock);
     let isHeld = true;
     const free = (): void => {
       if (isHeld) this.running--;
@@ -58,7 +59,7 @@ export class IdentifyQueue {
     const stopTimer = this.node.after(Math.min(identifyTimeoutMs * PLACE_PATIENCE, MAX_PLACE_MS), free);
     void call.then(() => {
       stopTimer();
-      this.adapt(clock.now() - startedAt);
+      this.adapt(elapsedOn(clock) - startedAt);
       free();
     });
   }

@@ -1,3 +1,4 @@
+import { elapsedOn } from "../../common/clock.js";
 import { SocketGDError } from "../../transport/hosting.js";
 import type { HubNode } from "../node.js";
 
@@ -10,7 +11,7 @@ export class TurnAwayWarnings {
   constructor(private readonly node: Pick<HubNode, "settings" | "raise">) {}
 
   raise(reason: string, text: string, cause?: unknown): void {
-    const now = this.node.settings.clock.now();
+    const now = elapsedOn(this.node.settings.clock);
     const last = this.reasons.get(reason);
     // The clock may have been set back.
     if (last && Math.abs(now - last.warnedAt) < QUIET_MS) return void last.unreported++;
