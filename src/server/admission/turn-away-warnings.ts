@@ -13,8 +13,7 @@ export class TurnAwayWarnings {
   raise(reason: string, text: string, cause?: unknown): void {
     const now = elapsedOn(this.node.settings.clock);
     const last = this.reasons.get(reason);
-    // The clock may have been set back.
-    if (last && Math.abs(now - last.warnedAt) < QUIET_MS) return void last.unreported++;
+    if (last && now - last.warnedAt < QUIET_MS) return void last.unreported++;
     this.reasons.set(reason, { warnedAt: now, unreported: 0 });
     const others = last?.unreported ? ` ${last.unreported} more were turned away since the last such warning.` : "";
     this.node.raise("warning", new SocketGDError("REFUSED", text + others, { cause }));
