@@ -5,6 +5,8 @@ import { NAMES, ROOMS } from "./names.js";
 /** Covers the slowest handler run twice, a half-open socket, the longest retry delay and the polls for replies. */
 const SETTLING_MS = 30_000;
 const LONGEST_RETRY_MS = 2000;
+/** Work that a timer starts may wait for a few turns of the event loop, of a millisecond each. */
+const TURNS_MS = 5;
 /** Retention itself, two renewals for a killed owner, and a few sweeps. */
 const RENEWALS_TO_EXPIRE = 12;
 /** Every row with a ttl has gone by then. */
@@ -100,7 +102,7 @@ async function expire(world, sparedName) {
   const rounds = world.setting.hub.maxPendingMessages ? 1 + ledger.messages.length : 2;
   const deadline = time.now + SETTLING_MS + rounds * RENEWALS_TO_EXPIRE * renewMsOf(world);
   while (!world.breach) {
-    await time.pass(0);
+    await time.pass(TURNS_MS);
     await time.pass(SETTLING_MS, () => world.underWay === 0);
     const open = findOpen();
     if (!open) return;
