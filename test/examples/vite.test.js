@@ -29,8 +29,8 @@ it("lets no Node-only code into the page", () => {
   expect(built.modules.map(packageOf)).toContain("socket.io-client");
   expect(built.modules.map(packageOf)).not.toContain("msgpackr");
   expect(nodeOnly(built.modules)).toEqual([]);
-  // The transport asks for this one at run time, and only where there is a `process`.
-  const code = built.code.replace(/getBuiltinModule\?\.\(["'`]node:async_hooks["'`]\)/, "");
+  // The transport asks for these at run time, and only where there is a `process`.
+  const code = built.code.replace(/getBuiltinModule\?\.\(["'`]node:(async_hooks|v8)["'`]\)/g, "");
   expect(code.match(/["'`]node:\w+|\bprocess\.\w+|\brequire\(|ioredis|lmdb/g)).toBeNull();
 });
 

@@ -90,7 +90,7 @@ export class Peers implements LoadedPeerHost {
     }
     while (admission.isOpen) {
       let peer = this.loaded.get(name);
-      if (peer?.channel.endCode) await peer.channel.untilStopped();
+      if (peer?.channel.endCode || peer?.isExpiring) await peer.channel.untilStopped();
       // Another node may have served the peer since, and the hint of that may be late.
       else if (peer) await peer.channel.touch();
       else if (!this.makeRoom()) return admission.overloaded("maxPeers");
@@ -101,7 +101,8 @@ export class Peers implements LoadedPeerHost {
 
       const { endCode } = peer.channel;
       if (endCode === "STORE_FORMAT" && admission.isOpen) return admission.refuse("its stored state cannot be read");
-      if (endCode) continue;
+      // An expiry that began meanwhile would give up the messages of a client that is here.
+      if (endCode || peer.isExpiring) continue;
       if (admission.isOpen) return this.serve(peer, admission);
       // The client may be on another node by now, whose claim this one must not seem to outrank.
       if (peer.api) return;
