@@ -1,6 +1,7 @@
 // docs/operations.md against the source.
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
+import { getHeapStatistics } from "node:v8";
 import { expect, test } from "vitest";
 import { root } from "../../scripts/entries.js";
 import { DEFAULT_LIMITS } from "../../src/protocol/limits.js";
@@ -24,11 +25,13 @@ function rowsOf(text) {
   return cells.map(([first, ...rest]) => ({ names: matches(first, /`([^`]+)`/g), rest }));
 }
 
-const UNITS = { "": 1, MiB: 1024 ** 2, s: 1000, days: 86_400_000 };
+const UNITS = { "": 1, MiB: 1024 ** 2, GiB: 1024 ** 3, s: 1000, days: 86_400_000 };
+const IN_WORDS = { "half of the heap's limit": getHeapStatistics().heap_size_limit / 2 };
 
 function defaultsIn(text) {
   return rowsOf(text).flatMap(({ names, rest: [stated] }) =>
     names.map((name, index) => {
+      if (stated in IN_WORDS) return [name, IN_WORDS[stated]];
       const [amount, unit = ""] = (stated.split(", ")[index] ?? "").replaceAll(",", "").split(" ");
       return [name, Number(amount) * UNITS[unit]];
     }),
@@ -40,7 +43,7 @@ test("Limits lists exactly the transport's limits, with their real defaults", ()
 });
 
 test("scaling.md has each limit that the hub adds, and every default that it states is real", () => {
-  const { renewMs: _, ...settings } = hubSettingsFrom({});
+  const { renewMs: _, maxLoadingBytes: _derived, ...settings } = hubSettingsFrom({});
   const limits = Object.keys(settings).filter((name) => typeof settings[name] === "number");
   const stated = defaultsIn(read("docs/scaling.md")).filter(([name]) => limits.includes(name));
   expect(stated).toEqual(stated.map(([name]) => [name, settings[name]]));
@@ -65,7 +68,10 @@ test("Error codes gives a remedy for exactly the codes in the source", () => {
 });
 
 test("OpenTelemetry lists exactly the metrics, and the alerts name no others", () => {
-  const metrics = matches(sourceOf("src/adapters/opentelemetry"), /(?:level|counter|histogram)\(\s*"([\w.]+)"/g);
+  const metrics = matches(
+    sourceOf("src/adapters/opentelemetry"),
+    /(?:(?:level|counter|histogram)\(|: \[)\s*"(socketgd\.[\w.]+)"/g,
+  );
   const listed = rowsOf(section("OpenTelemetry")).flatMap(({ names }) => names);
   expect(listed.filter((name) => name.startsWith("socketgd.")).sort()).toEqual(metrics.sort());
   expect(metrics).toEqual(expect.arrayContaining(matches(section("What to alert on"), /`(socketgd\.[\w.]+)`/g)));

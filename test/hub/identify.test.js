@@ -154,14 +154,16 @@ describe("what sockets send before their peers are ready", () => {
   });
 
   it("includes the unknown keys of a hello", async () => {
-    const node = await startHeldNode({ maxMemoryBytes: 128 * MIB });
+    const node = await startHeldNode({ maxUnidentifiedBytes: 16 * 8192 });
     const ids = { version: PROTOCOL_VERSION, nonce: 1, echo: 0, stream: "s", origin: "o", clientId: "c" };
     const limits = { windowMessages: 1, windowBytes: MIB, maxMessageBytes: MIB, maxFrameBytes: MIB };
     const sendHello = (user, count) =>
       openSocket(node, user).emit("socketgd", encodeHello({ ...ids, ...limits, unknown: Array(count).fill({}) }));
-    sendHello("ann", 100_000);
-    sendHello("bob", 1000);
-    await until(() => node.seen.warning.length > 0 && node.calls.length > 0);
+    sendHello("ann", 200);
+    sendHello("bob", 10);
+    sendHello("cy", 100_000);
+    await until(() => node.seen.warning.length > 0 && node.seen.error.length > 0 && node.calls.length > 0);
+    expect(node.seen.error[0][0]).toMatchObject({ code: "BAD_FRAME", message: expect.stringContaining("too large") });
     expect(node.seen.warning[0][0].message).toContain("maxUnidentifiedBytes");
     expect(node.calls.map(({ user }) => user)).toEqual(["bob"]);
   });

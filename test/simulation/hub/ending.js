@@ -1,5 +1,6 @@
 // What follows a schedule's last step: the faults stop, and everything has to settle and be freed.
 import { createHub } from "socketgd/server";
+import { ACTIONS } from "./actions.js";
 import { NAMES, ROOMS } from "./names.js";
 
 /** Covers the slowest handler run twice, a half-open socket, the longest retry delay and the polls for replies. */
@@ -36,6 +37,10 @@ const renewMsOf = (world) => world.setting.hub.retentionMs / 4;
 /** Clients that are away stay away, and a troubled name stays so. Neither may hold up anybody else. */
 async function settleWhileTroubleLasts(world) {
   const { troubledName } = world.store.faults;
+  // What waits for an absent client can fill a small budget, and other peers' large messages then wait for it too.
+  if (world.setting.hub.maxMemoryBytes) {
+    for (const { id, isAway } of world.clients) if (isAway) ACTIONS.move(world, { name: id, slot: 0 });
+  }
   const findOpen = () => {
     const served = world.clients.filter(({ name, isAway }) => !isAway && name !== troubledName);
     const unserved = NAMES.filter((name) => !served.some((client) => client.name === name));
