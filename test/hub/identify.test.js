@@ -154,7 +154,7 @@ describe("what sockets send before their peers are ready", () => {
   });
 
   it("includes the unknown keys of a hello", async () => {
-    const node = await startHeldNode({ maxUnidentifiedBytes: 16 * 8192 });
+    const node = await startHeldNode({ maxUnidentifiedBytes: 16 * 1024 });
     const ids = { version: PROTOCOL_VERSION, nonce: 1, echo: 0, stream: "s", origin: "o", clientId: "c" };
     const limits = { windowMessages: 1, windowBytes: MIB, maxMessageBytes: MIB, maxFrameBytes: MIB };
     const sendHello = (user, count) =>
