@@ -187,7 +187,7 @@ export class Ledger {
 
   #checkOrder(message, receiverLife) {
     const { side, life, event, n } = message;
-    if (receiverLife.isDeposed || rolledBack(side, message)) return;
+    if (receiverLife.isDeposed || rolledBack(side, message) || this.#isLeftWithRival(message, receiverLife)) return;
     // Mail joins the stream when it is read.
     const source = !life ? "mail" : side.disk && !side.hadRival ? "store" : life.number;
     const lanes = [`${side.index} ${source}`, `${side.index} ${source} ${event}`];
@@ -195,6 +195,13 @@ export class Ledger {
     this.require(n > lastOfEvent, "out of order", message);
     this.require(n > lastOfAll || this.#mayBePassed(message), "out of order", message, "among other events");
     this.#lastFirstDelivery.set(lanes[0], Math.max(n, lastOfAll)).set(lanes[1], n);
+  }
+
+  /** Its sender gave it up and went on with another of two live owners, which this one cannot know. */
+  #isLeftWithRival({ n, life, failures }, receiverLife) {
+    const later = this.messages.slice(n + 1).filter((other) => other.life === life);
+    const hasHadLater = later.some(({ deliveries }) => deliveries.some((delivery) => delivery.life === receiverLife));
+    return failures.length > 0 && receiverLife.replaced && !hasHadLater;
   }
 
   /** Other events pass one that waits for a listener or for its handler's room, or that is slow and fills a limit. */

@@ -117,3 +117,29 @@ test("an id that a newer owner skipped after a rollback does not pass for acked 
   });
   expect([messages[0].deliveries.length, messages[0].answers, messages[0].ackSeen]).toEqual([1, [], undefined]);
 });
+
+test("a side that has stopped knocking knocks again when the answer to a late hello is lost", async () => {
+  // prettier-ignore
+  const steps = [["wait", 1, 131, true], ["flow", 1, 210], ["drop", 0, 103], ["mail", 1, 182]];
+  const { messages } = await play({
+    sides: ["slow", "instant"].map((store) => ({ store, limits: { protocol: 2 } })),
+    maxHttpBufferSize: 1_000_000,
+    steps: steps.map(([action, side, pick, sameTick]) => ({ action, side, pick, sameTick, message })),
+  });
+  expect(messages[0].deliveries).toHaveLength(1);
+});
+
+test("a message that was given up can run late only at another of two live owners", async () => {
+  // prettier-ignore
+  const steps = [
+    ["send", 0, 162, true], ["rival", 1, 251], ["failStore", 1, 146, true], ["flow", 1, 216], ["clearPending", 0],
+    ["send", 0], ["connectToOldOwner", 1], ["wait", 1, 249, true],
+  ];
+  const { messages } = await play({
+    sides: ["none", "slow"].map((store) => ({ store, limits: {} })),
+    maxHttpBufferSize: 1_000_000,
+    steps: steps.map(([action, side, pick, sameTick]) => ({ action, side, pick, sameTick, message })),
+  });
+  expect(messages[0].failures.map(({ code }) => code)).toEqual(["CLEARED"]);
+  expect(messages.map(({ deliveries }) => deliveries[0].life.number)).toEqual([0, 1]);
+});

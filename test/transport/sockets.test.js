@@ -10,6 +10,12 @@ function everyNth(nth, act) {
   return (socket) => socket.use((_, next) => (++count % nth === 0 ? act(next) : next()));
 }
 
+/** A connection that loses its first frame can be exactly as long as the gap between two drops, and so can the next. */
+function onEveryOtherSocket(prepare) {
+  let count = 0;
+  return (socket) => count++ % 2 === 0 && prepare(socket);
+}
+
 const SETUPS = {
   WebSocket: over("websocket"),
   polling: over("polling"),
@@ -19,7 +25,7 @@ const SETUPS = {
   "retries with ackTimeout": { socketOptions: { retries: 3, ackTimeout: 200 } },
   connectionStateRecovery: { ioOptions: { connectionStateRecovery: {} } },
   "middleware that reorders": { prepare: everyNth(2, (next) => setTimeout(next, 15)) },
-  "middleware that drops": { both: QUICK, prepare: everyNth(7, () => {}) },
+  "middleware that drops": { both: QUICK, prepare: onEveryOtherSocket(everyNth(7, () => {})) },
   "socket.io 2.5 on WebSocket": { version: 2 },
   "socket.io 2.5 with an upgrade": { version: 2, ...over("polling", "websocket") },
   "a 2.5 client of a version 4 server": { ioOptions: { allowEIO3: true }, socketOptions: { version: 2 } },

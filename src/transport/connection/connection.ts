@@ -278,6 +278,7 @@ export class Connection implements LinkSink, SocketHolder {
     if (frame.type === PARTING) return endpoint.receiveParting(frame, now);
     if (frame.type === HELLO) {
       if (host.owner?.acceptsHello(frame.hello) === false) return;
+      state.v2?.greeted(now);
       endpoint.receiveHello(frame.hello, now);
       return this.#warnOfSecondClient(frame.hello.stream);
     }

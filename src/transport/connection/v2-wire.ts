@@ -10,12 +10,14 @@ export const HANDSHAKE_PATIENCE = 32;
 /** Version 2 on one connection: it carries the endpoint's frames, repeats the knock, and probes a silent link. */
 export class V2Wire implements Wire {
   private knockAfterMs: number;
+  /** The peer has sent a hello on this connection, so its silence cannot mean that it is 1.x or not wrapped yet. */
+  private wasGreeted = false;
 
   constructor(
     private readonly endpoint: Endpoint<Pending>,
     private readonly link: SocketLink,
     introduction: Introduction,
-    private readonly startedAt: number,
+    private startedAt: number,
   ) {
     this.knockAfterMs = endpoint.limits.handshakeTimeoutMs;
     endpoint.connect(link.frameLimits, introduction);
@@ -23,6 +25,12 @@ export class V2Wire implements Wire {
 
   get sendableEnd(): number {
     return this.endpoint.sendableEnd;
+  }
+
+  /** An answer can be lost however late it is given, so each hello starts the knocks afresh. */
+  greeted(now: number): void {
+    this.wasGreeted = true;
+    this.#restartKnocks(now);
   }
 
   transmit(now: number): void {
@@ -34,14 +42,19 @@ export class V2Wire implements Wire {
   release(): void {}
 
   timerInMs(_now: number, usualMs: number): number {
-    const { session, limits, awaitsPeer } = this.endpoint;
-    const isWaiting = session ? awaitsPeer : this.knockAfterMs <= limits.handshakeTimeoutMs * HANDSHAKE_PATIENCE;
+    const { session, awaitsPeer } = this.endpoint;
+    const isWaiting = session ? awaitsPeer : this.wasGreeted || !this.hasKnockedInVain;
     return isWaiting ? usualMs : Infinity;
   }
 
   onTimer(now: number): "dead" | undefined {
-    if (this.endpoint.session) return this.endpoint.checkLink(now);
+    if (this.endpoint.session) {
+      // The endpoint may start the handshake over at any time.
+      this.#restartKnocks(now);
+      return this.endpoint.checkLink(now);
+    }
     if (now - this.startedAt < this.knockAfterMs) return undefined;
+    if (this.wasGreeted && this.hasKnockedInVain) return "dead";
     // Middleware may have dropped the hello.
     this.knockAfterMs *= 2;
     this.endpoint.greet();
@@ -58,5 +71,14 @@ export class V2Wire implements Wire {
 
   end(): void {
     this.endpoint.disconnect();
+  }
+
+  private get hasKnockedInVain(): boolean {
+    return this.knockAfterMs > this.endpoint.limits.handshakeTimeoutMs * HANDSHAKE_PATIENCE;
+  }
+
+  #restartKnocks(now: number): void {
+    this.startedAt = now;
+    this.knockAfterMs = this.endpoint.limits.handshakeTimeoutMs;
   }
 }
