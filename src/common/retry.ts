@@ -18,6 +18,14 @@ export function isThenable<T>(value: T | PromiseLike<T>): value is PromiseLike<T
   return typeof (value as PromiseLike<T> | undefined)?.then === "function";
 }
 
+/** Keeps an answer that came at once from becoming a promise, which would cost its caller a tick. */
+export function after<From, To>(
+  value: From | Promise<From>,
+  next: (value: From) => To | Promise<To>,
+): To | Promise<To> {
+  return isThenable(value) ? value.then(next) : next(value);
+}
+
 /** Repeats one task at a time. Its count of failures goes on from one task to the next, until one succeeds. */
 export class Retry {
   failures = 0;

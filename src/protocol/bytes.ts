@@ -18,8 +18,12 @@ export function viewOf(binary: ArrayBufferLike | ArrayBufferView): Uint8Array {
     : new Uint8Array(buffer, byteOffset, binary.byteLength);
 }
 
+export function sizeOf(parts: readonly Uint8Array[]): number {
+  return parts.reduce((size, part) => size + part.length, 0);
+}
+
 export function concat(parts: readonly Uint8Array[]): Uint8Array {
-  const whole = allocate(parts.reduce((size, part) => size + part.length, 0));
+  const whole = allocate(sizeOf(parts));
   let offset = 0;
   for (const part of parts) {
     whole.set(part, offset);

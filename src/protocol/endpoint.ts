@@ -1,6 +1,7 @@
 // One side of version 2, with its handshake. Bytes and time go in; frames, deliveries and settled messages come out.
 // Nothing is said to the peer until the store would say the same: `seal` cuts the changes, and `release` lets them out.
 import { FixedAllowance, type Allowances, type IncomingAllowance } from "./allowance.js";
+import { costOfFrame, costOfGaps, costOfIncoming } from "./footprint.js";
 import type { Unsendable } from "./frame-writer.js";
 import {
   encodeHello,
@@ -20,7 +21,7 @@ import type { Intake, Takers } from "./intake.js";
 import type { Limits } from "./limits.js";
 import type { Lineage, Revision } from "./lineage.js";
 import { Outbox, type Outgoing } from "./outbox.js";
-import type { Partials } from "./partials.js";
+import type { HalfReceived } from "./partials.js";
 import { readParting, writeParting } from "./parting.js";
 import { Probe } from "./probe.js";
 import type { SendQueue } from "./send-queue.js";
@@ -71,7 +72,8 @@ export interface FrameLimits {
 const MAX_FRAMES_BEFORE_HELLO = 8;
 /** While memory is tight, half-received bodies are dropped after this long with no further piece. */
 const PARTIAL_PATIENCE_MS = 10_000;
-const GAP_BYTES = 16;
+/** A peer that does not read could make hellos pile up, and only the last ones matter. */
+const MAX_WAITING_HELLOS = 8;
 /** A low limit on one message must not slow a stream of small ones. */
 const MIN_FIXED_BYTES = 64 * 1024 * 1024;
 
@@ -91,8 +93,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   identity: Identity | undefined;
   /** Only an outbox in a store has one. */
   lineage: Lineage | undefined;
-  messageParts: Partials | undefined;
-  replyParts: Partials | undefined;
+  parts: HalfReceived | undefined;
   setbacks = 0;
   private peerOrigin: string | undefined;
   /** This side's half of the current handshake. Undefined while there is no connection. */
@@ -124,22 +125,13 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   }
 
   get incomingCost(): number {
-    let cost = this.inbox.cost + (this.messageParts?.cost ?? 0) + (this.replyParts?.cost ?? 0);
-    const kept = this.session?.early ?? this.beforeHello;
-    for (let index = 0; index < kept.length; index++) cost += costOf(kept[index]);
-    return cost;
-  }
-
-  get repliesCost(): number {
-    let cost = 0;
-    for (const stream of this.inbox.streams.values()) cost += this.inbox.costOfReplies(stream);
-    return cost;
+    return costOfIncoming(this.inbox, this.parts, this.session?.early ?? this.beforeHello);
   }
 
   /** Whether `review` has to be called. */
   get needsReview(): boolean {
     if (this.inbox.unanswered > 0 || this.session?.intake.isActive) return true;
-    return this.allowances !== undefined && !!(this.messageParts?.cost || this.replyParts?.cost);
+    return this.allowances !== undefined && !!this.parts?.cost;
   }
 
   /** The first rule about this state that does not hold. Each takes constant time, so that it can always be asked. */
@@ -174,15 +166,12 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     if (this.session?.intake.review(takers, now) === false) this.#askForRepeats();
   }
 
-  /** Gaps between settled ids cannot be let go, so they count for the node but keep none of this peer's messages out. */
   reportIncoming(): void {
-    let gaps = 0;
-    for (const { settled } of this.inbox.streams.values()) gaps += Math.max(settled.ranges.length / 2 - 1, 0);
-    this.allowances?.incoming.report(this.incomingCost + gaps * GAP_BYTES);
+    this.allowances?.incoming.report(this.incomingCost + costOfGaps(this.inbox));
   }
 
   mayKeep(frame: DataFrame): boolean {
-    return this.allowance.admits(this.incomingCost, costOf(frame));
+    return this.allowance.admits(this.incomingCost, costOfFrame(frame));
   }
 
   accept(message: Message): void {
@@ -193,7 +182,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   /** Numbers messages afresh. The outbox must hold no open message, and a new handshake must follow. */
   startStream(stream: string, firstId: number): void {
     this.outbox.restart(stream, firstId);
-    this.replyParts = undefined;
+    this.parts?.replies.clear();
   }
 
   /** Starts a handshake, and ends any session. */
@@ -212,9 +201,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   }
 
   #dropPartsOlderThan(time: number): void {
-    if (!this.allowance.isTight) return;
-    if (this.messageParts && this.messageParts.grewAt < time) this.messageParts = undefined;
-    if (this.replyParts && this.replyParts.grewAt < time) this.replyParts = undefined;
+    if (this.allowance.isTight) this.parts?.dropOlderThan(time);
   }
 
   #endSession(): void {
@@ -244,7 +231,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
       signals: true,
       resume: peer && this.#resumeFor(peer),
     };
-    this.hellos.push(encodeHello(hello));
+    if (this.hellos.push(encodeHello(hello)) > MAX_WAITING_HELLOS) this.hellos.shift();
   }
 
   /** Only a hello that echoes our nonce opens a session, so one replayed from an earlier connection cannot. */
@@ -349,7 +336,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     if (this.lineage && batch.revision) this.lineage.stored = batch.revision;
     if (batch.closed.length > 0)
       outbox.forget(batch.closed, session?.writer.queue.walkedEnd ?? 0, session?.writer.queue.done ?? []);
-    if (this.replyParts) for (const { id } of batch.closed) this.replyParts.forget(id);
+    if (this.parts) for (const { id } of batch.closed) this.parts.replies.forget(id);
     if (stream) stream.storedCursor = Math.min(batch.cursor, stream.settled.cursor);
     // Answers from an earlier session are made again when its messages are resent.
     if (batch.answers && batch.session === this.inbox.session) session?.writer.answer(batch.answers);
@@ -395,8 +382,8 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
       highestAcked: samePeer ? this.outbox.highestAcked : -1,
       ...(!stream && this.inbox.streams.size >= this.limits.maxStreams && { forgetful: true }),
       revision: stream?.revision ?? null,
-      messageParts: (sameLife && this.messageParts?.progress) || [],
-      replyParts: (sameLife && this.replyParts?.progress) || [],
+      messageParts: (sameLife && this.parts?.messages.progress) || [],
+      replyParts: (sameLife && this.parts?.replies.progress) || [],
     };
   }
 
@@ -415,9 +402,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     if (this.isClient && peer.identity && String(peer.identity) !== String(this.identity))
       this.identity = peer.identity;
     if (peer.resume.forgetful) for (const message of outbox.messages.values()) message.redelivered ||= message.exposed;
-    if (peer.stream !== this.peerStream || peer.origin !== this.peerOrigin) {
-      this.messageParts = this.replyParts = undefined;
-    }
+    if (peer.stream !== this.peerStream || peer.origin !== this.peerOrigin) this.parts = undefined;
     this.peerStream = peer.stream;
     this.peerOrigin = peer.origin;
 
@@ -458,8 +443,4 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     for (const message of moved)
       message.redelivered ||= message.origin !== this.origin || (isForked && message.exposed);
   }
-}
-
-function costOf({ costs }: DataFrame): number {
-  return costs.reduce((sum, cost) => sum + cost);
 }

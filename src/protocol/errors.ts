@@ -11,6 +11,7 @@ type TransportCode =
   | "INTERNAL"
   | "INVALID_ARGUMENT"
   | "LISTENER_FAILED"
+  | "MEMORY_HELD"
   | "MESSAGE_TOO_LARGE"
   | "MISSING_DEPENDENCY"
   | "NOT_ACKED"
@@ -93,7 +94,8 @@ export function asBadFrame<T>(read: () => T): T {
 /** The text of anything that was thrown, even a value that resists conversion. */
 export function messageOf(thrown: unknown): string {
   try {
-    return String((thrown as Error | null)?.message ?? thrown);
+    const text = String((thrown as Error | null)?.message ?? thrown);
+    return text.startsWith("[object Object]") ? "an object with no message" : text;
   } catch {
     return "unknown error";
   }

@@ -43,6 +43,8 @@ export class FrameWriter<Message extends Outgoing> {
   readonly queue: SendQueue<Message>;
   readonly window: SendWindow;
   readonly pacer: Pacer;
+  /** What the next frame gives back of the window. */
+  freedMessages = 0;
   sequence = 0;
   receipt = 0;
   /** The peer asked for a receipt. */
@@ -54,7 +56,6 @@ export class FrameWriter<Message extends Outgoing> {
   lastHoldFrame = 0;
   private readonly acks: Ranges = [];
   private readonly replies = new Fifo<StoredReply>();
-  private freedMessages = 0;
   private freedBytes = 0;
   /** A message and a reply can be going out in fragments at once, so that neither waits for the other's end. */
   private splitMessage: Split<Message> | undefined;

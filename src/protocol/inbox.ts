@@ -40,6 +40,9 @@ export class Inbox {
   askedForRepeats = false;
   /** The sum of the messages' costs. */
   cost = 0;
+  /** The memory that the unconfirmed replies of all streams take. */
+  repliesCost = 0;
+  gapsOfEarlierStreams = 0;
   private log: InboxLog | undefined;
   /** An explicit `lastAcked` that waits for a stream. */
   private givenCursor: number | undefined;
@@ -62,8 +65,8 @@ export class Inbox {
   }
 
   get isConsistent(): boolean {
-    const { chargedMessages, chargedBytes, heldBytes, backlogged, cost } = this;
-    const least = Math.min(chargedMessages, chargedBytes, heldBytes, backlogged, cost);
+    const { chargedMessages, chargedBytes, heldBytes, backlogged, cost, repliesCost } = this;
+    const least = Math.min(chargedMessages, chargedBytes, heldBytes, backlogged, cost, repliesCost);
     return least >= 0 && chargedMessages <= this.unanswered;
   }
 
@@ -75,16 +78,27 @@ export class Inbox {
     return this.chargedMessages * 2 >= this.limits.windowMessages || this.chargedBytes * 2 >= this.limits.windowBytes;
   }
 
-  /** The memory that a stream's unconfirmed replies take. */
-  costOfReplies({ replies, replyBytes }: InboundStream): number {
-    return replies.size * MESSAGE_BYTES + replyBytes * (this.allowances?.copies ?? 1);
+  /** The most of its window that a sender can be owed. */
+  get maxUntold(): number {
+    return this.limits.windowMessages;
+  }
+
+  #costOfReplies(count: number, bytes: number): number {
+    return count * MESSAGE_BYTES + bytes * (this.allowances?.copies ?? 1);
+  }
+
+  #countGaps(): void {
+    this.gapsOfEarlierStreams = 0;
+    for (const stream of this.streams.values())
+      if (stream !== this.current) this.gapsOfEarlierStreams += stream.settled.gaps;
   }
 
   /** Whether so many replies wait for the sender that no more should be made. */
   get isCongested(): boolean {
     const { current, limits } = this;
     if (!current || current.replies.size === 0) return false;
-    if (this.allowances?.outgoing.admits(this.costOfReplies(current), 0) === false) return true;
+    if (this.allowances?.outgoing.admits(this.#costOfReplies(current.replies.size, current.replyBytes), 0) === false)
+      return true;
     return current.replies.size >= limits.maxStoredReplies || current.replyBytes >= limits.maxStoredReplyBytes;
   }
 
@@ -95,7 +109,11 @@ export class Inbox {
 
   restore(streams: Iterable<InboundStream>, log: InboxLog | undefined): void {
     this.log = log;
-    for (const stream of streams) this.streams.set(stream.id, (this.current = stream));
+    for (const stream of streams) {
+      this.streams.set(stream.id, (this.current = stream));
+      this.repliesCost += this.#costOfReplies(stream.replies.size, stream.replyBytes);
+    }
+    this.#countGaps();
     if (this.givenCursor !== undefined) this.setCursor(this.givenCursor);
   }
 
@@ -117,6 +135,7 @@ export class Inbox {
       this.dropReplies(old, [0, Infinity]);
       this.log?.streamsChanged(old);
     }
+    this.#countGaps();
     this.session++;
     this.answers = new Answers();
     if (this.givenCursor !== undefined) this.setCursor(this.givenCursor);
@@ -239,6 +258,7 @@ export class Inbox {
     if (reply) {
       const stored = new StoredReply(stream, id, reply);
       stream.keepReply(stored);
+      this.repliesCost += this.#costOfReplies(1, reply.length);
       this.log?.replyKept(stored);
     }
     this.answer(stream, id);
@@ -266,7 +286,7 @@ export class Inbox {
     }
     const maxGaps =
       (this.limits.windowMessages + this.limits.maxHeldMessages) * 2 + (mayPark ? MAX_PARKED_MESSAGES : 0);
-    expectOfPeer(stream.settled.ranges.length / 2 <= maxGaps, "it leaves too many gaps between its ids");
+    expectOfPeer(stream.settled.gaps < maxGaps, "it leaves too many gaps between its ids");
     this.dropReplies(stream, done);
     forEachWithin(stream.unsettled, done, (message) => this.remove(message));
   }
@@ -275,6 +295,7 @@ export class Inbox {
     forEachWithin(stream.replies, ids, (reply) => {
       stream.replies.delete(reply.id);
       stream.replyBytes -= reply.body.length;
+      this.repliesCost -= this.#costOfReplies(1, reply.body.length);
       this.log?.replyDropped(reply);
     });
   }

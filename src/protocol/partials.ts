@@ -13,7 +13,7 @@ interface Partial {
 }
 
 /** Bodies that have arrived in part. They outlive a cut, so that a large one continues where it stopped. */
-export class Partials {
+class Partials {
   /** When the last piece came. */
   grewAt = 0;
   private readonly bodies = new Map<number, Partial>();
@@ -44,12 +44,30 @@ export class Partials {
     return undefined;
   }
 
+  clear(): void {
+    this.bodies.clear();
+  }
+
   forget(id: number): void {
     if (this.bodies.size > 0) this.bodies.delete(id);
   }
 
   forgetAll(ids: Ranges): void {
     forEachWithin(this.bodies, ids, ({ id }) => this.forget(id));
+  }
+}
+
+/** A side's half-received messages and replies. Most sides never have any. */
+export class HalfReceived {
+  readonly messages = new Partials();
+  readonly replies = new Partials();
+
+  get cost(): number {
+    return this.messages.cost + this.replies.cost;
+  }
+
+  dropOlderThan(time: number): void {
+    for (const partials of [this.messages, this.replies]) if (partials.grewAt < time) partials.clear();
   }
 }
 

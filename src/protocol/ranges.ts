@@ -10,6 +10,10 @@ export function appendRange(ranges: Ranges, first: number, last: number): void {
 export class RangeSet {
   readonly ranges: Ranges = [];
 
+  get gaps(): number {
+    return Math.max(this.ranges.length / 2 - 1, 0);
+  }
+
   /** The highest id with nothing missing from 0 up to it, or -1. */
   get cursor(): number {
     return this.ranges[0] === 0 ? this.ranges[1] : -1;

@@ -7,7 +7,7 @@ import type { DataFrame, DecodedBundle, Fragment, Hello, Resume, Run } from "./f
 import type { InboundStream } from "./incoming.js";
 import { Intake, type IntakeHost, type SignalSink } from "./intake.js";
 import { OPEN, type Outgoing } from "./outbox.js";
-import { Partials } from "./partials.js";
+import { HalfReceived } from "./partials.js";
 import type { Probe } from "./probe.js";
 import { appendRange } from "./ranges.js";
 import { ALL_EVENTS, GO, HOLD, MAX_HELD_EVENTS, RETURN, SLOW, UNHEARD } from "./signals.js";
@@ -21,8 +21,7 @@ const REPLIES_SLACK_BYTES = 16 * 1024 * 1024;
 export interface SessionHost<Message extends Outgoing> extends WriterHost<Message>, IntakeHost {
   readonly probe: Probe;
   readonly settled: Message[];
-  messageParts: Partials | undefined;
-  replyParts: Partials | undefined;
+  parts: HalfReceived | undefined;
   /** Whether there is memory to keep the frame for later. */
   mayKeep(frame: DataFrame): boolean;
   reportIncoming(): void;
@@ -114,6 +113,8 @@ export class Session<Message extends Outgoing> implements SignalSink {
     if (frame.ping) writer.owesReceipt = true;
     if (this.hasProgressed) writer.pacer.trust();
     writer.pacer.received(frame.receipt, now);
+    // The peer cannot have used a part of the window that it has not been told is free.
+    expectOfPeer(writer.freedMessages <= inbox.maxUntold, "it overruns the window");
     writer.window.free(frame.freedMessages, frame.freedBytes);
     if (frame.signals) this.#obey(frame.signals);
 
@@ -137,7 +138,7 @@ export class Session<Message extends Outgoing> implements SignalSink {
     if (acks.length > 0 && index > 1) endpoint.settled.sort((a, b) => a.id - b.id);
     if (done.length > 0) {
       inbox.finish(this.stream, done, this.peer.signals === true);
-      endpoint.messageParts?.forgetAll(done);
+      endpoint.parts?.messages.forgetAll(done);
     }
     if (outbox.openCount < openCount || this.stream.replies.size < replyCount) this.hasSettledAny = true;
     for (const run of frame.runs) {
@@ -191,13 +192,13 @@ export class Session<Message extends Outgoing> implements SignalSink {
   }
 
   #takeMessage(run: Run, nth: number, bodies: DecodedBundle, index: number, reserved: number, now: number): void {
-    const { limits, messageParts } = this.endpoint;
+    const { limits, parts } = this.endpoint;
     const id = run[0] + nth;
     if (this.lastMessageId !== undefined) {
       expectOfPeer(id > this.lastMessageId, "its message ids do not rise");
       this.lastMessageId = id;
     }
-    messageParts?.forget(id);
+    parts?.messages.forget(id);
     const key = `${run[2] ?? this.peer.origin}:${run[3] + nth}`;
     const message = messageIn(bodies, index, limits, this.stream, id, key, run[4], now);
     expectOfPeer(message.size <= limits.maxMessageBytes, "a message is over maxMessageBytes");
@@ -210,7 +211,7 @@ export class Session<Message extends Outgoing> implements SignalSink {
     expectOfPeer(totalBytes <= Math.max(endpoint.limits.maxMessageBytes, 256), "a body is over maxMessageBytes");
     const isReply = typeof of === "number";
     if (isReply ? this.#skipsReply(of, fragment) : this.#skipsMessage(of[0], fragment, piece)) return true;
-    const partials = isReply ? (endpoint.replyParts ??= new Partials()) : (endpoint.messageParts ??= new Partials());
+    const partials = (endpoint.parts ??= new HalfReceived())[isReply ? "replies" : "messages"];
     partials.grewAt = now;
     const whole = partials.add(isReply ? of : of[0], offset, totalBytes, piece);
     if (whole === "mismatch") return false;
@@ -236,12 +237,12 @@ export class Session<Message extends Outgoing> implements SignalSink {
   #skipsMessage(id: number, [, offset, totalBytes]: Fragment, piece: Uint8Array): boolean {
     const { endpoint, intake } = this;
     if (offset === 0) {
-      endpoint.messageParts?.forget(id);
+      endpoint.parts?.messages.forget(id);
       this.skippedMessageId = intake.admits(totalBytes) ? -1 : id;
     }
     if (id !== this.skippedMessageId) return false;
     // Other half-received messages must not keep this one out.
-    endpoint.messageParts = undefined;
+    endpoint.parts?.messages.clear();
     // A message uses the window from its last piece on.
     if (offset + piece.length >= totalBytes) intake.turnBack(id, totalBytes);
     return true;

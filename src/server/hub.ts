@@ -8,6 +8,7 @@ import { hubSettingsFrom, type HubOptions } from "./options.js";
 import type { Peer } from "./peers/peer.js";
 import { Peers } from "./peers/peers.js";
 import { Retention } from "./peers/retention.js";
+import { StalledPeers } from "./peers/stalled-peers.js";
 import { Rooms } from "./rooms/rooms.js";
 
 /** A socket.io server or namespace. */
@@ -158,6 +159,7 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
     for (const socket of sockets instanceof Map ? sockets.values() : Object.values(sockets)) open(socket);
     peers.start();
     this.#retention.start();
+    new StalledPeers(this.#node, peers).start();
   }
 
   async #close(): Promise<void> {

@@ -235,7 +235,7 @@ export class Channel implements Hosts, LifecycleHost {
     const { isStopped } = this.lifecycle;
     if (isStopped) incoming.report(deliveries.runningCost);
     else endpoint.reportIncoming();
-    outgoing.report(isStopped ? 0 : sender.cost + endpoint.repliesCost + (persistence?.expectedCost ?? 0));
+    outgoing.report(isStopped ? 0 : sender.cost + endpoint.inbox.repliesCost + (persistence?.expectedCost ?? 0));
   }
 
   // Events.

@@ -38,8 +38,7 @@ const thrownBehind = new WeakMap<Rejection, ErrorOptions>();
 
 /** What crosses the wire of a handler's error: its message and code, never its stack or its other fields. */
 export function rejectionOf(error: unknown): Rejection {
-  const text = messageOf(error ?? "no reason given").slice(0, MAX_REJECTION_LENGTH);
-  const rejection: Rejection = { message: /^\[object Object]/.test(text) ? "an object with no message" : text };
+  const rejection: Rejection = { message: messageOf(error ?? "no reason given").slice(0, MAX_REJECTION_LENGTH) };
   const code = (error as { code?: unknown } | null)?.code;
   if (typeof code === "string") rejection.code = code.slice(0, MAX_REJECTION_LENGTH);
   if (typeof code === "number") rejection.code = code;

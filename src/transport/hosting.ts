@@ -41,10 +41,11 @@ export type { ChannelOwner, Notice } from "./owner.js";
 export type { EndCode } from "./part.js";
 export type { StoreTask } from "./persistence/commit-loop.js";
 export * from "./persistence/dead-letters.js";
-export { decodeMessages, encodeMessages } from "./persistence/records.js";
+export { decodeMessages, encodeMessages, sizeOfRecords } from "./persistence/records.js";
 export * from "./persistence/store.js";
 export { randomId } from "./random.js";
 export { watchDeadline } from "./sending/deadline.js";
+export { costOfOutbox } from "./sending/outbox-room.js";
 export { Pending } from "./sending/pending.js";
 export type { Outlet } from "./sending/sender.js";
 export { SocketGD } from "./socketgd.js";
@@ -52,6 +53,16 @@ export * from "./states.js";
 export * from "./types.js";
 export { ACK_EVENT, EarlyPackets, readV1, sizeOfParsed } from "./v1/format.js";
 export { firstIdAt } from "./v1/ids.js";
+
+/** Giving a message up makes an error and a dead letter, so a large outbox takes many turns of the event loop. */
+const GIVEN_UP_AT_ONCE = 256;
+
+/** Cuts long work into turns of the event loop. */
+interface Pace {
+  readonly isSpent: boolean;
+  spend(items: number): void;
+  next(): Promise<void>;
+}
 
 /** One peer's channel, as its hub sees it. */
 export class HostedChannel {
@@ -73,6 +84,16 @@ export class HostedChannel {
   /** The code is undefined while the channel is open. */
   get endCode(): EndCode | undefined {
     return this.channel.ending?.code;
+  }
+
+  get isStopped(): boolean {
+    return this.channel.lifecycle.isStopped;
+  }
+
+  /** A number that changes whenever anything gets through, in either direction. */
+  get progress(): number {
+    const { sender, deliveries, endpoint } = this.channel;
+    return sender.counts.acked + deliveries.delivered + (endpoint.session?.writer.lastBodyFrame ?? 0);
   }
 
   get link(): SocketLink | undefined {
@@ -166,15 +187,22 @@ export class HostedChannel {
   }
 
   /** Reports every message and all mail as undeliverable, and stops. False if it was stopped before that was done. */
-  async giveUpAll(code: "PEER_EXPIRED" | "CLOSED"): Promise<boolean> {
+  async giveUpAll(code: "PEER_EXPIRED" | "CLOSED", pace: Pace): Promise<boolean> {
     const { channel, commits } = this;
     channel.persistence?.mailMayWait();
     channel.pauseDeliveries();
-    await channel.until(() => {
-      if (commits.isLoaded) channel.sender.failAll(code);
-      return commits.isIdle && channel.endpoint.outbox.messages.size === 0;
-    });
-    if (channel.lifecycle.isStopped) return false;
+    const { outbox } = channel.endpoint;
+    const isEmpty = (): boolean => commits.isIdle && outbox.messages.size === 0;
+    const isReadyForMore = (): boolean => commits.isLoaded && outbox.messages.size === outbox.openCount;
+    for (;;) {
+      await channel.until(() => (channel.pending > 0 && isReadyForMore()) || isEmpty());
+      if (this.isStopped) return false;
+      if (isEmpty()) break;
+      let count = 0;
+      channel.sender.failAll(code, () => count++ < GIVEN_UP_AT_ONCE);
+      pace.spend(Math.min(count, GIVEN_UP_AT_ONCE));
+      if (channel.pending > 0 && pace.isSpent) await pace.next();
+    }
     // The channel stops before its name is deleted, or it would take the deletion for a loss and write everything back.
     channel.end(code);
     return true;

@@ -65,11 +65,11 @@ export function checkHeaders(headers: Readonly<Record<string, string>>): void {
 
 /** A later header replaces an earlier one in any case of letters. A null is left out, not sent as "null". */
 function mergeHeaders(...sets: (Readonly<Record<string, string | undefined>> | undefined)[]): Record<string, string> {
-  const merged: Record<string, string> = {};
+  const merged = new Map<string, string>();
   for (const set of sets) {
-    for (const [name, value] of Object.entries(set ?? {})) if (value != null) merged[name.toLowerCase()] = value;
+    for (const [name, value] of Object.entries(set ?? {})) if (value != null) merged.set(name.toLowerCase(), value);
   }
-  return merged;
+  return Object.fromEntries(merged);
 }
 
 export function contentTypeOf(body: unknown): string {

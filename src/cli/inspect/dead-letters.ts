@@ -1,6 +1,6 @@
 import { SocketGDError } from "../../protocol/errors.js";
 import type { DeadLetter, DeadLetters } from "../../server/index.js";
-import { PAYLOAD_LOST } from "../../server/mail/dead-letters.js";
+import type { NOT_RESENDABLE } from "../../server/mail/dead-letters.js";
 import { contentLines, contentOf } from "./content.js";
 import { EXIT_NOT_DONE, within, type Report } from "./report.js";
 import { count, spellings } from "./text.js";
@@ -8,7 +8,7 @@ import { count, spellings } from "./text.js";
 /** A page is one Redis call, and brings its payloads along. */
 const LETTERS_PER_PAGE = 10;
 
-type Result = "resent" | "removed" | "not found" | "secret" | "lost";
+type Result = "resent" | "removed" | "not found" | keyof typeof NOT_RESENDABLE;
 
 async function* lettersIn(letters: DeadLetters, limit: number, after?: string): AsyncGenerator<DeadLetter> {
   for (let left = limit; left > 0; left -= LETTERS_PER_PAGE) {
@@ -63,9 +63,11 @@ async function forEachId(ids: readonly string[], change: (id: string) => Promise
     }
     results.push({ id, result });
   }
-  const undone = results.some(({ result }) => result === "not found" || result === "secret" || result === "lost");
+  const undone = results.some(({ result }) => result !== "resent" && result !== "removed");
   const lines = results.map(({ id, result }) => `${result.padEnd(11)}${id}`);
   if (results.some(({ result }) => result === "secret")) lines.push("A secret payload is not kept. Send it afresh.");
+  if (results.some(({ result }) => result === "received"))
+    lines.push("The peer sent it. Handle its data, and remove it.");
   if (results.some(({ result }) => result === "lost")) lines.push("The store lost a payload. Send it afresh.");
   if (results.length === 0) lines.push("There are no dead letters.");
   return { json: { results }, lines, exitCode: undone ? EXIT_NOT_DONE : 0 };
@@ -80,7 +82,7 @@ export function resend(letters: DeadLetters, ids: readonly string[], timeoutMs: 
     } catch (error) {
       if (!(error instanceof SocketGDError) || error.code !== "INVALID_ARGUMENT") throw error;
       // The ids were checked, so only the payload is left to refuse.
-      return error.message === PAYLOAD_LOST ? "lost" : "secret";
+      return (error.cause as { reason: Result }).reason;
     }
   });
 }

@@ -5,6 +5,7 @@ import {
   isSecret,
   requireLimit,
   requireOptions,
+  SocketGDError,
   unbundle,
 } from "../../transport/hosting.js";
 import type {
@@ -29,7 +30,15 @@ const MAX_ID_LENGTH = 512;
 const CORRECTION_MS = 1000;
 const CORRECTION_POLL_MS = 20;
 
-export const PAYLOAD_LOST = "The store lost this message's payload. Send it afresh.";
+export const NOT_RESENDABLE = {
+  secret: "A secret message's payload was not kept. Send it afresh.",
+  lost: "The store lost this message's payload. Send it afresh.",
+  received: "The peer sent this one. Handle its data, then remove it.",
+};
+
+function notResendable(reason: keyof typeof NOT_RESENDABLE): SocketGDError {
+  return new SocketGDError("INVALID_ARGUMENT", NOT_RESENDABLE[reason], { cause: { reason } });
+}
 
 export interface DeadLetter {
   readonly id: string;
@@ -94,10 +103,9 @@ export function deadLettersOf(node: HubNode, mailer: Pick<Mailer, "post">): Dead
       const row = await find(store, id);
       if (!row) return false;
       const { letter, body } = open(row);
-      if (isSecret(letter.headers)) throw invalidArgument("A secret message's payload was not kept. Send it afresh.");
-      if (letter.code === "NO_LISTENER")
-        throw invalidArgument("The peer sent this one. Handle its data, then remove it.");
-      if (letter.code === "STATE_LOST") throw invalidArgument(PAYLOAD_LOST);
+      if (isSecret(letter.headers)) throw notResendable("secret");
+      if (letter.code === "NO_LISTENER") throw notResendable("received");
+      if (letter.code === "STATE_LOST") throw notResendable("lost");
       if (node.refusesSends) throw hubClosed();
       const [origin, serial] = letter.key.split(":");
       const again = new Letter(letter.name, letter.event, origin, Number(serial), body);

@@ -13,21 +13,13 @@ import {
   watchDeadline,
   writeDeadLetters,
 } from "../../transport/hosting.js";
-import type {
-  Delivered,
-  FailureCode,
-  NameStore,
-  Outcome,
-  SendOptions,
-  SocketGDError,
-} from "../../transport/hosting.js";
+import type { Delivered, FailureCode, Outcome, SendOptions, SocketGDError } from "../../transport/hosting.js";
 import { ByteGate } from "./byte-gate.js";
 import { DEADLINE_BYTES, LETTER_BYTES, MailMemory } from "./mail-memory.js";
 import { MailboxWriter, maxBytesInFlight, type MailboxWriterHost } from "./mailbox-writer.js";
 import { APPENDING, ENDED, Letter, MAILED, NO_BODY, QUEUED, viewOf, WITHDRAWING } from "./letter.js";
 import { hubClosed, type HubNode } from "../node.js";
 import { OpenWork } from "../open-work.js";
-import { PeerStore } from "./peer-store.js";
 import { ReadBack } from "./read-back.js";
 import { Replies, type ReplyHost } from "./replies.js";
 import type { RoomSend } from "./room-send.js";
@@ -74,10 +66,6 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
     this.reports = new ByteGate(maxBytesInFlight(node), node.yielder);
     this.writer = new MailboxWriter(node, this);
     this.replies = new Replies(node, this);
-  }
-
-  storeFor(peer: { readonly isExpiring: boolean }): NameStore {
-    return new PeerStore(this.node, this.bodies, peer);
   }
 
   encode(

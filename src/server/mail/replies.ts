@@ -19,7 +19,8 @@ import type { HubNode } from "../node.js";
 const REPLY_TTL_MS = 3_600_000;
 const POLL_MS = 1000;
 const POLLS_PER_AUDIT = 10;
-const PAGE_ROWS = 1000;
+const PAGE = { limit: 1000, maxBytes: 256 * 1024 };
+const ITEMS_PER_REPLY = 1 / 8;
 const REPLY_LIMITS = { maxMessageBytes: Infinity, maxNestingLevels: MAX_NESTING_LEVELS };
 
 type ReplyHeader = [failure: FailureCode | null, deadLetterId: string];
@@ -133,12 +134,15 @@ export class Replies {
   }
 
   private async fetchPages(): Promise<void> {
-    const { id, settings } = this.node;
+    const { id, settings, yielder } = this.node;
     for (let more = true; more;) {
-      const rows = await settings.store.scanRows(tableOf(id), { prefix: `${id}:`, limit: PAGE_ROWS });
+      const rows = await settings.store.scanRows(tableOf(id), { prefix: `${id}:`, ...PAGE });
       if (rows.length === 0) return;
       await this.take(rows);
-      more = rows.length === PAGE_ROWS;
+      const bytes = rows.reduce((sum, { value }) => sum + value.length, 0);
+      more = rows.length === PAGE.limit || bytes >= PAGE.maxBytes;
+      yielder.spend(rows.length * ITEMS_PER_REPLY, bytes);
+      if (more && yielder.isSpent) await yielder.next();
     }
   }
 

@@ -1,10 +1,8 @@
 // Who gets the budget's `mail` pool as it fills. Mailboxes stop taking mail first, which slows a sender that awaits its
 // calls. Only later are sends refused, the heaviest first. Unlike a socket, a name costs nothing, so even the smallest
 // holder is refused once the pool is full.
-import type { MemoryPool } from "./pool.js";
+import { LIGHT_SHARE, TINY_BYTES, type MemoryPool } from "./pool.js";
 
-const TINY_BYTES = 4096;
-const LIGHT_SHARE = 1 / 1024;
 const HEAVY_CEILING = 7 / 8;
 const LIGHT_CEILING = 15 / 16;
 

@@ -4,8 +4,8 @@ import type { Clock } from "../../common/clock.js";
 import type { Allowance } from "../../transport/hosting.js";
 
 /** A holder may always have this much, which is less than its socket costs, so that none is ever shut out. */
-const TINY_BYTES = 4096;
-const LIGHT_SHARE = 1 / 1024;
+export const TINY_BYTES = 4096;
+export const LIGHT_SHARE = 1 / 1024;
 const HEAVY_SHARE = 1 / 2;
 /** With the heavy holders' half, this leaves an eighth that only light holders can use. */
 export const LARGEST_SHARE = 3 / 8;
@@ -23,6 +23,20 @@ export class MemoryPool {
 
   get isTight(): boolean {
     return this.used > (this.size * HEAVY_SHARE) / 4;
+  }
+
+  /** How much has to be freed before a large message is let in again. */
+  get excess(): number {
+    return this.used - this.size * HEAVY_SHARE;
+  }
+
+  /** Returns the holders that wait though they have next to nothing. They are woken, as they may have stopped waiting. */
+  wakeStarved(): Account[] {
+    const starved = [...this.waiting].flatMap(([account, { held }]) =>
+      held <= this.size * LIGHT_SHARE ? account : [],
+    );
+    for (const account of starved) account.wake();
+    return starved;
   }
 
   /** `wake` is called after `waitFor`. It is only a hint, and the holder has to ask again. */
@@ -56,7 +70,6 @@ export class MemoryPool {
     for (const [account, { held, cost }] of [...this.waiting]) {
       if (!this.admits(held, cost, used)) continue;
       used += cost;
-      this.waiting.delete(account);
       account.wake();
     }
   }
@@ -64,18 +77,19 @@ export class MemoryPool {
 
 export class Account implements Allowance {
   bytes = 0;
+  private onceWoken: (() => void) | undefined;
 
   constructor(
     private readonly pool: MemoryPool,
-    readonly wake: () => void,
+    private readonly onWake: () => void,
   ) {}
 
   get isTight(): boolean {
     return this.pool.isTight;
   }
 
-  get isWaiting(): boolean {
-    return this.pool.waiting.has(this);
+  get isLight(): boolean {
+    return this.bytes <= this.pool.size * LIGHT_SHARE;
   }
 
   admits(held: number, cost: number): boolean {
@@ -100,8 +114,21 @@ export class Account implements Allowance {
     this.pool.waiting.set(this, { held, cost });
   }
 
-  close(): void {
+  /** The same for a holder that has nothing yet. It also resolves when the account is closed. */
+  untilWoken(cost: number): Promise<void> {
+    this.waitFor(0, cost);
+    return new Promise((resolve) => (this.onceWoken = resolve));
+  }
+
+  wake(): void {
     this.pool.waiting.delete(this);
+    this.onceWoken?.();
+    this.onceWoken = undefined;
+    this.onWake();
+  }
+
+  close(): void {
+    this.wake();
     this.report(0);
   }
 }

@@ -34,12 +34,15 @@ import { routeReplies } from "../mail/replies.js";
 import type { Account } from "../memory/pool.js";
 import type { HubNode } from "../node.js";
 import { Brakes } from "./brakes.js";
+import type { OutboxLoads } from "./outbox-loads.js";
+import { PeerStore } from "./peer-store.js";
 import type { Peer } from "./peer.js";
 import { reportUnheard } from "./unheard.js";
 
 export interface LoadedPeerHost {
   readonly node: HubNode;
-  readonly mailer: Pick<Mailer, "encode" | "concludedHere" | "storeFor">;
+  readonly mailer: Pick<Mailer, "encode" | "concludedHere" | "bodies" | "memory">;
+  readonly loads: OutboxLoads;
   readonly addresses: Pick<Addresses, "send">;
   /** Counts the times that this process has stood still. */
   countStalls(): number;
@@ -109,7 +112,7 @@ export class LoadedPeer implements ChannelOwner, Outlet {
   /** Gives up all that waits for the peer, and frees its state. False if it came back, or more mail came. */
   async expire(code: "PEER_EXPIRED" | "CLOSED", beforeDeleting?: () => Promise<void>): Promise<boolean> {
     this.isExpiring = true;
-    if (!(await this.channel.giveUpAll(code))) return false;
+    if (!(await this.channel.giveUpAll(code, this.host.node.yielder))) return false;
     await beforeDeleting?.();
     let attempts = 0;
     return this.host.node.persist(() => this.channel.deleteName(attempts++ > 0));
@@ -125,7 +128,13 @@ export class LoadedPeer implements ChannelOwner, Outlet {
     const { mailer, node } = this.host;
     const message = { ...mailer.encode(this.name, event, data, undefined, onAck !== undefined), text };
     const callbackFailed = (cause: unknown): void => this.channel.raise(listenerFailure("An ack callback", cause));
-    this.mail(message).then(
+    const mailed = this.mail(message);
+    // The payload is kept for the report of a failure, after the letter has let it go.
+    const kept = onAck ? message.body.length : 0;
+    const letGo = (): void => mailer.memory.change(this.name, -kept);
+    mailer.memory.change(this.name, kept);
+    mailed.then(letGo, letGo);
+    mailed.then(
       (reply) => guarded(() => onAck?.(reply), callbackFailed),
       (error: SocketGDError) => {
         const view = observedBody(message.body, error.key ?? "", this.name);
@@ -142,7 +151,7 @@ export class LoadedPeer implements ChannelOwner, Outlet {
   // What the channel asks and tells. `ChannelOwner` says what each of these means.
 
   get store(): ChannelOwner["store"] {
-    return this.host.mailer.storeFor(this);
+    return new PeerStore(this.host.node, this.host.mailer.bodies, this.host.loads, this);
   }
 
   get observers(): Observers {

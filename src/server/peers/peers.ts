@@ -5,6 +5,7 @@ import { Admissions, type Admission, type Client } from "../admission/admission.
 import type { HubNode } from "../node.js";
 import type { Rooms } from "../rooms/rooms.js";
 import { LoadedPeer, type LoadedPeerHost } from "./loaded-peer.js";
+import { OutboxLoads } from "./outbox-loads.js";
 import { hubIn, outranks, ownerLabel } from "./owner-label.js";
 import { Peer } from "./peer.js";
 import { Presence } from "./presence.js";
@@ -19,6 +20,7 @@ const MAX_POSTPONEMENT_MS = 30_000;
 export class Peers implements LoadedPeerHost {
   readonly loaded = new Map<string, LoadedPeer>();
   readonly admissions: Admissions;
+  readonly loads: OutboxLoads;
   onGoneForGood: ((peer: LoadedPeer) => void) | undefined;
   private readonly presence: Presence;
   private pulseAt: number;
@@ -30,6 +32,7 @@ export class Peers implements LoadedPeerHost {
     readonly addresses: LoadedPeerHost["addresses"],
     private readonly rooms: Pick<Rooms, "set" | "of">,
   ) {
+    this.loads = new OutboxLoads(node);
     this.presence = new Presence(node, (name) => this.hasClient(name));
     this.pulseAt = node.settings.clock.now();
     this.admissions = new Admissions(node, (name, admission) => {

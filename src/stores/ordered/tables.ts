@@ -31,7 +31,9 @@ export function* getRows(tx: Transaction, table: string, keys: readonly string[]
   return values;
 }
 
-export function* scanRows(tx: Transaction, table: string, { prefix = "", after, limit }: RowRange): Steps<Row[]> {
+export function* scanRows(tx: Transaction, table: string, range: RowRange): Steps<Row[]> {
+  const { prefix = "", limit } = range;
+  let { after, maxBytes = Infinity } = range;
   const rows: Row[] = [];
   while (rows.length < limit) {
     const from = above(after) > prefix ? above(after) : prefix;
@@ -41,6 +43,7 @@ export function* scanRows(tx: Transaction, table: string, { prefix = "", after, 
       if (!key.startsWith(prefix)) return rows;
       const value = liveValue(row);
       if (value) rows.push({ key, value });
+      if (value && (maxBytes -= value.length) <= 0) return rows;
       after = key;
     }
   }

@@ -157,14 +157,23 @@ export class RedisStore implements Store {
     return this.onTable(operations.GET_ROWS, table, [keys.map(escapeRowKey)]);
   }
 
-  async scanRows(table: string, { prefix = "", after, limit }: RowRange): Promise<Row[]> {
+  async scanRows(table: string, { prefix = "", after, limit, maxBytes = Infinity }: RowRange): Promise<Row[]> {
     if (after !== undefined && Buffer.compare(Buffer.from(after), Buffer.from(prefix)) < 0) after = undefined;
     const rows: Row[] = [];
     // Only expired rows make a second page necessary for a small limit, and there may be many of them.
     for (let size = Math.min(Math.ceil(limit), MAX_ROWS_PER_PAGE); rows.length < limit;) {
       const from = after === undefined ? false : escapeRowKey(after);
-      const page = await this.onTable(operations.SCAN_ROWS, table, [escapeRowKey(prefix), from, size]);
-      for (const { key, value } of page) if (value && rows.length < limit) rows.push({ key, value });
+      const page = await this.onTable(operations.SCAN_ROWS, table, [
+        escapeRowKey(prefix),
+        from,
+        size,
+        maxBytes < Infinity && maxBytes,
+      ]);
+      for (const { key, value } of page) {
+        if (!value || rows.length >= limit) continue;
+        rows.push({ key, value });
+        if ((maxBytes -= value.length) <= 0) return rows;
+      }
       if (page.length < size) break;
       after = page[size - 1].key;
       size = Math.min(size * 2, MAX_ROWS_PER_PAGE);

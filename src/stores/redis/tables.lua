@@ -8,6 +8,7 @@
 -- Numbers are big-endian doubles, whose bytes sort as they do. Keys arrive escaped, with no zero byte.
 
 local MIN_EXPIRED_ROWS_PER_WRITE = 100
+local ROWS_PER_WEIGHED_STEP = 8
 
 local function firstMember(key, from, to)
   return call("ZRANGEBYLEX", key, from, to, "LIMIT", 0, 1)[1]
@@ -105,15 +106,26 @@ function operations.getRows(key, rowKeys)
   return values
 end
 
--- Returns up to `limit` rows as lists of key and value; an expired one has only its key.
-function operations.scanRows(key, prefix, after, limit)
+-- Returns up to `limit` rows as lists of key and value; an expired one has only its key. With `maxBytes` it stops once
+-- the values have reached that, and reads in small steps so as not to copy what it would not return.
+function operations.scanRows(key, prefix, after, limit, maxBytes)
   loadHeader(key)
-  local from = "[r" .. (after and after .. "\1" or prefix)
-  -- No UTF-8 text holds the byte 255.
-  local rows = call("ZRANGEBYLEX", key, from, "(r" .. prefix .. "\255", "LIMIT", 0, limit)
-  for index, member in ipairs(rows) do
-    local row = unpackRow(member)
-    rows[index] = { row.key, liveValue(row) or nil }
+  local rows = {}
+  while #rows < limit do
+    local from = "[r" .. (after and after .. "\1" or prefix)
+    local step = math.min(limit - #rows, maxBytes and ROWS_PER_WEIGHED_STEP or limit)
+    -- No UTF-8 text holds the byte 255.
+    local members = call("ZRANGEBYLEX", key, from, "(r" .. prefix .. "\255", "LIMIT", 0, step)
+    for _, member in ipairs(members) do
+      local row = unpackRow(member)
+      local value = liveValue(row) or nil
+      rows[#rows + 1], after = { row.key, value }, row.key
+      if value and maxBytes then
+        maxBytes = maxBytes - #value
+        if maxBytes <= 0 then return rows end
+      end
+    end
+    if #members < step then break end
   end
   return rows
 end

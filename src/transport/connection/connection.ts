@@ -194,6 +194,10 @@ export class Connection implements LinkSink, SocketHolder {
     if (!packet.isFallback || host.settings.protocol === 1) this.receiveV1(packet);
   }
 
+  drained(): void {
+    this.host.schedule();
+  }
+
   receiveV1(packet: V1Packet): void {
     const { link, state, host } = this;
     if (!link) return;

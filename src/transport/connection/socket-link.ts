@@ -1,4 +1,4 @@
-import { fromBase64, toBase64, viewOf } from "../../protocol/bytes.js";
+import { fromBase64, sizeOf, toBase64, viewOf } from "../../protocol/bytes.js";
 import type { FrameLimits } from "../../protocol/endpoint.js";
 import { expectOfPeer, invalidArgument } from "../../protocol/errors.js";
 import { Fifo } from "../../protocol/fifo.js";
@@ -16,6 +16,9 @@ const SHARE_OF_REQUEST = 0.74;
 const SHARE_OF_BATCH = 0.11;
 /** Event names that a 1.x peer can make us listen for. */
 const MAX_FORWARDED_EVENTS = 1000;
+/** Frames wait once this much is queued behind a client that does not read. Each counts with what its packet takes. */
+const MAX_UNWRITTEN_BYTES = 262_144;
+const PACKET_BYTES = 200;
 const MANAGER_EVENT = /^reconnect(_attempt|_error|_failed)?$/;
 const OLD_CLIENT_EVENT = /^(error|p[io]ng|connect(ing|_timeout)|reconnect(ing|_attempt|_error|_failed)?)$/;
 const SHUTDOWN = "server shutting down";
@@ -26,6 +29,8 @@ const HOLDER = Symbol.for("socketgd.holder");
 export interface LinkSink {
   frame(payload: unknown): void;
   packet(event: string, args: unknown[]): void;
+  /** The link is no longer clogged. */
+  drained?(): void;
 }
 
 /** The one SocketGD that speaks on a socket. */
@@ -48,6 +53,9 @@ interface Engine {
   readonly transport?: { ws?: WebSocketLike; socket?: WebSocketLike };
   readonly _maxPayload?: number;
   readonly maxPayload?: number;
+  /** Packets that the transport has not taken yet. */
+  readonly writeBuffer?: unknown[];
+  once(event: "drain", listener: () => void): unknown;
   close(discard?: boolean): void;
   _onClose?(reason: string): void;
   onClose?(reason: string): void;
@@ -118,6 +126,8 @@ export class SocketLink {
   private holder: SocketHolder | undefined;
   /** Our packets that socket.io has read, and hands to their listeners in a moment. */
   private readonly undispatched = new Fifo<[event: string, first: unknown, second: unknown]>();
+  private unwrittenBytes = 0;
+  private awaitsDrain = false;
   private stopPeeking: (() => void) | undefined;
 
   constructor(
@@ -199,7 +209,17 @@ export class SocketLink {
     return !this.socket.onAny && (this.isServerSide ? event === "error" : OLD_CLIENT_EVENT.test(event));
   }
 
+  /** Whether the client has left so much unread that more frames should wait. The sink then hears of the end. */
+  get isClogged(): boolean {
+    const { conn } = this.socket;
+    if (!conn?.writeBuffer?.length) this.unwrittenBytes = 0;
+    if (this.unwrittenBytes < MAX_UNWRITTEN_BYTES) return false;
+    if (!this.awaitsDrain) conn?.once("drain", () => this.#drained());
+    return (this.awaitsDrain = true);
+  }
+
   sendFrame(frame: FrameBytes): void {
+    this.unwrittenBytes += PACKET_BYTES + (Array.isArray(frame) ? sizeOf(frame) : frame.length);
     this.send(FRAME_EVENT, Array.isArray(frame) || frame.length > MAX_TEXT_FRAME_BYTES ? frame : toBase64(frame));
   }
 
@@ -236,6 +256,12 @@ export class SocketLink {
     this.listeners.clear();
     this.stopPeeking?.();
     if (this.holder) this.socket[HOLDER] = this.holder = undefined;
+  }
+
+  #drained(): void {
+    this.awaitsDrain = false;
+    this.unwrittenBytes = 0;
+    this.sink.drained?.();
   }
 
   #dispatched([first]: unknown[]): void {

@@ -12,6 +12,7 @@ export class V2Wire implements Wire {
   private knockAfterMs: number;
   /** The peer has sent a hello on this connection, so its silence cannot mean that it is 1.x or not wrapped yet. */
   private wasGreeted = false;
+  private isHurrying = false;
 
   constructor(
     private readonly endpoint: Endpoint<Pending>,
@@ -35,7 +36,11 @@ export class V2Wire implements Wire {
 
   transmit(now: number): void {
     const { endpoint, link } = this;
-    for (let frame = endpoint.nextFrame(now); frame; frame = endpoint.nextFrame(now)) link.sendFrame(frame);
+    while (this.isHurrying || !link.isClogged) {
+      const frame = endpoint.nextFrame(now);
+      if (!frame) return;
+      link.sendFrame(frame);
+    }
   }
 
   /** The endpoint has queued the answers itself. */
@@ -62,6 +67,7 @@ export class V2Wire implements Wire {
   }
 
   hurry(): void {
+    this.isHurrying = true;
     this.endpoint.session?.hurry();
   }
 

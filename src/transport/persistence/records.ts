@@ -4,6 +4,8 @@ import type { Revision } from "../../protocol/lineage.js";
 import { decode, unbundle } from "../../protocol/decode.js";
 import { bundle } from "../../protocol/msgpack.js";
 import type { Ranges } from "../../protocol/ranges.js";
+import { readLength } from "../../protocol/scan.js";
+import { ARRAY_HEAD_BYTES } from "../../protocol/tokens.js";
 import { Pending } from "../sending/pending.js";
 import { randomId } from "../random.js";
 import { streamFor } from "../v1/stream.js";
@@ -161,6 +163,18 @@ export function readRecords(records: ReadonlyMap<string, Uint8Array>): StoredSta
     }
   }
   return state;
+}
+
+/** How many messages and replies the records hold, and their bytes, without decoding any. */
+export function sizeOfRecords(records: ReadonlyMap<string, Uint8Array>): { messages: number; bytes: number } {
+  const size = { messages: 0, bytes: 0 };
+  for (const [key, bytes] of records) {
+    // A damaged record is reported when it is decoded, and must not pass for a heavy one before that.
+    if (bytes.length < ARRAY_HEAD_BYTES || !(key.startsWith(MESSAGES) || key.startsWith(REPLIES))) continue;
+    size.messages += Math.min(readLength(bytes, 1, 4) - 1, bytes.length);
+    size.bytes += bytes.length;
+  }
+  return size;
 }
 
 /** The stored messages, a record at a time, in id order. */

@@ -181,4 +181,6 @@ export interface RowRange {
   /** Start above this key. */
   readonly after?: string;
   readonly limit: number;
+  /** A store may stop once the values have reached this size, and fewer than `limit` then do not mean the end. */
+  readonly maxBytes?: number;
 }

@@ -7,6 +7,10 @@ import type { Pending } from "./pending.js";
 /** What an own message takes in memory apart from its body, with a promise that waits for it. */
 const PENDING_BYTES = 600;
 
+export function costOfOutbox(messages: number, bytes: number): number {
+  return messages * PENDING_BYTES + bytes;
+}
+
 export class OutboxRoom {
   /** Messages that were let in beyond the limits, past a slow event, by their own event's hash. */
   private extra: Map<number, { messages: Pending[]; bytes: number }> | undefined;
@@ -22,7 +26,7 @@ export class OutboxRoom {
   }
 
   costOf(messages: number, bytes: number): number {
-    return messages * PENDING_BYTES + bytes * (this.allowances?.copies ?? 1);
+    return costOfOutbox(messages, bytes * (this.allowances?.copies ?? 1));
   }
 
   /** A message that `hasWaited` is in memory already, so an empty outbox always takes it. */

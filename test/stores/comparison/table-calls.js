@@ -65,6 +65,8 @@ export class TableCalls {
     return { method: "writeRows", writes, limits: this.#isOrdered && random.oneIn(4) ? this.#limits() : undefined };
   }
 
+  #scans = 0;
+
   #limits() {
     const maxRows = this.#random.pick([undefined, undefined, 0, 1, 3, 5, 200]);
     return { maxRows, maxBytes: this.#random.pick([undefined, undefined, 0, 2, 6, 11, 2048]) };
@@ -73,7 +75,8 @@ export class TableCalls {
   #scanRows() {
     const after = this.#random.pick([undefined, undefined, "", "a1", this.#key(), this.#key()]);
     const limit = this.#random.pick([0, 1, 2, 3, 100, 256, 1000]);
-    return { method: "scanRows", range: { prefix: this.#prefix(), after, limit } };
+    const maxBytes = [undefined, undefined, 1, 5, 300][this.#scans++ % 5];
+    return { method: "scanRows", range: { prefix: this.#prefix(), after, limit, maxBytes } };
   }
 
   #scanInPages() {

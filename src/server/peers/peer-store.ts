@@ -1,21 +1,16 @@
 // The store as a peer's channel sees it. Mail arrives with its shared bodies in place, so the transport reads format 1
 // alone, and the commit that takes such mail lets go of the body.
-import { isThenable } from "../../common/retry.js";
+import { after } from "../../common/retry.js";
 import type { Awaitable, ClaimRequest, Commit, CommitResult, Fence, Mail } from "../../transport/hosting.js";
 import type { NameStore, Refusal, Store } from "../../transport/hosting.js";
 import type { HubNode } from "../node.js";
-import { bodyIdOfMail, referredBy, sizeOfBody } from "./reference.js";
-import type { SharedBodies } from "./shared-bodies.js";
+import type { LoadingPeer, OutboxLoads } from "./outbox-loads.js";
+import { bodyIdOfMail, referredBy, sizeOfBody } from "../mail/reference.js";
+import type { SharedBodies } from "../mail/shared-bodies.js";
 
 /** Giving a message up costs far more than sending it, and a megabyte of mail can hold 50,000. */
 const EXPIRING_READ_BYTES = 2048;
 const ITEMS_PER_MESSAGE = 1 / 32;
-const ITEMS_PER_EXPIRING_MESSAGE = 1;
-
-/** Keeps an answer that came at once from becoming a promise, which would cost its channel a tick. */
-function after<From, To>(value: Awaitable<From>, next: (value: From) => Awaitable<To>): Awaitable<To> {
-  return isThenable(value) ? value.then(next) : next(value);
-}
 
 export class PeerStore implements NameStore {
   private readonly store: Store;
@@ -23,13 +18,14 @@ export class PeerStore implements NameStore {
   constructor(
     private readonly node: HubNode,
     private readonly bodies: Pick<SharedBodies, "resolve" | "release">,
-    private readonly peer: { readonly isExpiring: boolean },
+    private readonly loads: OutboxLoads,
+    private readonly peer: LoadingPeer & { readonly isExpiring: boolean },
   ) {
     this.store = node.settings.store;
   }
 
-  claim(name: string, request: ClaimRequest) {
-    return this.store.claim(name, request);
+  claim(_name: string, request: ClaimRequest) {
+    return this.loads.claim(this.peer, request);
   }
 
   release(name: string, token: number, forget?: boolean) {
@@ -59,8 +55,7 @@ export class PeerStore implements NameStore {
     if (isExpiring) maxBytes = Math.min(maxBytes, EXPIRING_READ_BYTES);
     return after(this.store.readMail(name, fence, maxBytes), (mail) => {
       if (typeof mail === "string") return mail;
-      const itemsEach = isExpiring ? ITEMS_PER_EXPIRING_MESSAGE : ITEMS_PER_MESSAGE;
-      for (const { messages, bytes } of mail) yielder.spend(messages * itemsEach, bytes.length);
+      for (const { messages, bytes } of mail) yielder.spend(messages * ITEMS_PER_MESSAGE, bytes.length);
       return mail.some(referredBy) ? this.withBodies(name, fence, firstOf(mail, maxBytes)) : mail;
     });
   }
