@@ -39,6 +39,20 @@ export function saturate(sends, { seconds, inFlight, binaryBytes }) {
   });
 }
 
+/** One call at a time on each connection, and never two in one tick, so that no frame can serve two calls. */
+export function lone(sends, { seconds }) {
+  const inNextTurn = (send) => (data, done) => setImmediate(send, data, done);
+  return saturate(sends.map(inNextTurn), { seconds, inFlight: 1 });
+}
+
+/** One message at a time to every client. */
+export async function toRoom(_sends, { seconds }, server) {
+  const endsAt = performance.now() + seconds * 1000;
+  let sent = 0;
+  while (performance.now() < endsAt) await server.sendToAll(smallObject(sent++));
+  return { sent };
+}
+
 const summary = (timesMs) => ({ sent: timesMs.length, medianMs: median(timesMs), p99Ms: quantile(timesMs, 0.99) });
 
 /** Times each round trip, with one message in flight. */

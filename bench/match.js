@@ -12,11 +12,11 @@ const COSTS = ["wireBytes", "serverCpuUs", "clientCpuUs"];
 export async function startEntrant({ contender, clients = 1, delayMs, entryUrls = {} }, { redisUrl, profile }) {
   const start = () => startRemote(WORKER, { profile, env: { BENCH_ENTRY_URLS: JSON.stringify(entryUrls) } });
   const [server, client] = await Promise.all([start(), start()]);
-  const port = await server.call("serve", { contender, redisUrl });
-  const proxy = delayMs && (await startProxy(port));
+  const ports = await server.call("serve", { contender, redisUrl });
+  const proxy = delayMs && (await startProxy(ports[0]));
   if (proxy) proxy.delay(delayMs);
   const emptyHeapBytes = await server.call("heapBytes");
-  await client.call("connect", { contender, clients, port: proxy ? proxy.port : port });
+  await client.call("connect", { contender, clients, ports: proxy ? [proxy.port] : ports });
   const stop = () => Promise.all([server.stop(), client.stop(), proxy && proxy.close()]);
   return { server, client, emptyHeapBytes, stop };
 }
@@ -28,36 +28,48 @@ export async function playTurn({ server, client }, entry, seconds) {
   const usage = () => Promise.all([server.call("usage"), client.call("usage")]);
   const before = await usage();
   const turn = await sender.call("run", { load, clients, inFlight, binaryBytes, perSecond, seconds });
-  const { count, sum } = await receiver.call("tally", turn.sent);
-  if (count !== turn.sent || sum !== (turn.sent * (turn.sent - 1)) / 2) {
-    throw new Error(`${contender} sent ${turn.sent} messages, and ${count} arrived, or not the same ones.`);
+  const copies = load === "toRoom" ? clients : 1;
+  const sent = turn.sent * copies;
+  const { count, sum } = await receiver.call("tally", sent);
+  if (count !== sent || sum !== (sent * (turn.sent - 1)) / 2) {
+    throw new Error(`${contender} sent ${sent} messages, and ${count} arrived, or not the same ones.`);
   }
   const after = await usage();
-  const each = (side, field) => (after[side][field] - before[side][field]) / turn.sent;
+  const each = (side, field) => (after[side][field] - before[side][field]) / sent;
   const costs = { wireBytes: each(0, "wireBytes"), serverCpuUs: each(0, "cpuUs"), clientCpuUs: each(1, "cpuUs") };
-  return { ...turn, ...costs, perSecond: turn.sent / turn.seconds };
+  return { ...turn, ...costs, perSecond: sent / turn.seconds };
+}
+
+/** The time from 0.8 s to 2 s of load, in processes that have only just started. */
+async function playColdTurn(entry, options) {
+  const entrant = await startEntrant(entry, options);
+  await playTurn(entrant, entry, 0.8);
+  const turn = await playTurn(entrant, entry, 1.2);
+  await entrant.stop();
+  return turn;
 }
 
 /** The first entry is the baseline, unless an entry names another by its label. */
-export async function playMatch({ title, measure = "perSecond", shared, entries }, options) {
+export async function playMatch({ title, measure = "perSecond", isCold, shared, entries }, options) {
   const { rounds, seconds, progress, swapsOrder, keep = () => true } = options;
   const players = [];
   for (const [index, given] of entries.entries()) {
     const entry = { label: given.contender, ...shared, ...given };
     if (index > 0 && !keep(entry.label)) continue;
     progress(`${title}: starting ${entry.label}`);
-    players.push({ entry, turns: [], entrant: await startEntrant(entry, options) });
+    players.push({ entry, turns: [], entrant: isCold ? undefined : await startEntrant(entry, options) });
   }
-  for (let round = 0; round <= rounds; round++) {
+  for (let round = isCold ? 1 : 0; round <= rounds; round++) {
     // Whoever plays second may pay for the garbage collection of whoever played first.
     const order = swapsOrder && round % 2 === 1 ? players.toReversed() : players;
     for (const { entry, entrant, turns } of order) {
       progress(`${title}: ${round === 0 ? "warm-up" : `round ${round} of ${rounds}`}, ${entry.label}`);
-      const turn = await playTurn(entrant, entry, round === 0 ? seconds * WARM_UP_ROUNDS : seconds);
+      const turnSeconds = round === 0 ? seconds * WARM_UP_ROUNDS : seconds;
+      const turn = await (isCold ? playColdTurn(entry, options) : playTurn(entrant, entry, turnSeconds));
       if (round > 0) turns.push(turn);
     }
   }
-  await Promise.all(players.map(({ entrant }) => entrant.stop()));
+  await Promise.all(players.map(({ entrant }) => entrant?.stop()));
 
   const valuesOf = ({ turns }) => turns.map((turn) => turn[measure]);
   const rows = players.map((player) => {

@@ -2,6 +2,7 @@
 const ACKS = { contender: "socket.io acks" };
 const REDIS_ACKS = { contender: "socket.io acks, one Redis write each" };
 const SOCKETGD = { contender: "socketgd" };
+const WRAPPER = { contender: "bare wrapper" };
 const ACKS_DOWN = { ...ACKS, label: "socket.io acks, server to client", down: true };
 
 const binary = (title, binaryBytes, inFlight) => ({
@@ -35,17 +36,38 @@ export const matches = {
       { contender: "bare prototype, one Redis call per frame" },
     ],
   },
+  cold: {
+    title: "1,000 in flight, from 0.8 s to 2 s after the start",
+    isCold: true,
+    shared: { inFlight: 1000 },
+    entries: [ACKS, SOCKETGD],
+  },
+  lone: {
+    title: "500 clients, lone calls with a reply",
+    shared: { load: "lone", clients: 500 },
+    entries: [
+      { contender: "socket.io emitWithAck" },
+      { contender: "bare wrapper, with a reply" },
+      { contender: "socketgd hub, emitWithAck" },
+    ],
+  },
+  room: {
+    title: "A room of 500, one message at a time, counted for each member",
+    shared: { load: "toRoom", clients: 500, down: true },
+    entries: [ACKS, WRAPPER, { contender: "socketgd hub" }, { contender: "socketgd hub, two nodes on Redis" }],
+  },
   latency: {
     title: "One in flight, median round trip",
     measure: "medianMs",
     shared: { load: "pingPong" },
-    entries: [ACKS, SOCKETGD, { contender: "socketgd hub, Redis" }],
+    entries: [ACKS, WRAPPER, SOCKETGD, { contender: "socketgd hub, Redis" }],
   },
   clients: {
     title: "1,000 clients, one in flight each",
     shared: { clients: 1000, inFlight: 1 },
     entries: [
       ACKS,
+      WRAPPER,
       { contender: "socketgd hub" },
       REDIS_ACKS,
       { contender: "socketgd hub, Redis", against: REDIS_ACKS.contender },

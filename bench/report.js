@@ -1,6 +1,6 @@
-const whole = (value) => Math.round(value).toLocaleString("en-US");
+export const whole = (value) => Math.round(value).toLocaleString("en-US");
 
-function shown(measure, { median, binaryBytes }) {
+export function shown(measure, { median, binaryBytes }) {
   if (measure !== "perSecond") return `${median.toFixed(3)} ms`;
   return binaryBytes ? `${whole((median * binaryBytes) / 1e6)} MB/s` : `${whole(median)}/s`;
 }

@@ -1,4 +1,5 @@
 // npm run bench -- [names] [--all] [--rounds 5] [--seconds 1] [--only text] [--profile folder]
+// --write also puts the matches' figures into docs/performance.md and its chart.
 // With no names it runs the matches; --all adds the studies, except the ten-minute soak, which must be named.
 // --released plays the current build against the released one instead, and writes no file.
 import { execFileSync } from "node:child_process";
@@ -9,8 +10,9 @@ import { hasRedis } from "../test/support/needs.js";
 import { startRedis } from "../test/support/redis.js";
 import { playMatch } from "./match.js";
 import { matches } from "./matches.js";
+import { writePage } from "./page.js";
 import { isBuildCurrent, playAgainstRelease } from "./released.js";
-import { chart, matchTable, releaseTable, studyTable } from "./report.js";
+import { matchTable, releaseTable, studyTable } from "./report.js";
 import { studies } from "./studies/index.js";
 
 const text = { type: "string" };
@@ -19,6 +21,7 @@ const { values: flags, positionals } = parseArgs({
   options: {
     all: { type: "boolean" },
     released: { type: "boolean" },
+    write: { type: "boolean" },
     rounds: text,
     seconds: text,
     only: text,
@@ -39,7 +42,12 @@ if (flags.released && (positionals.length > 0 || flags.all)) {
   console.error("--released has cases of its own. Pick among them with --only.");
   process.exit(2);
 }
-if (flags.released && !isBuildCurrent()) {
+const isComplete = Object.keys(matches).every((name) => names.includes(name)) && hasRedis && !flags.only;
+if (flags.write && (!isComplete || flags.profile || flags.released || rounds < 5 || seconds < 1)) {
+  console.error("--write needs Redis, and every match at five rounds of a second or more, with no profile.");
+  process.exit(2);
+}
+if ((flags.released || flags.write) && !isBuildCurrent()) {
   console.error("src/ has changed since the last build. Run: npm run build:js");
   process.exit(2);
 }
@@ -83,7 +91,7 @@ const folder = new URL("results/", import.meta.url);
 mkdirSync(folder, { recursive: true });
 writeFileSync(new URL("latest.json", folder), `${JSON.stringify({ machine, rounds, seconds, results }, null, 2)}\n`);
 console.log("\nWrote bench/results/latest.json");
-if (results.throughput && redis && !flags.only && !flags.profile && rounds >= 5) {
-  writeFileSync(new URL("../docs/benchmark.svg", import.meta.url), chart(results.throughput));
-  console.log("Wrote docs/benchmark.svg");
+if (flags.write) {
+  writePage(results);
+  console.log("Wrote docs/performance.md and docs/benchmark.svg");
 }

@@ -10,6 +10,7 @@ const CONNECTS_AT_ONCE = 200;
 const sends = [];
 let tally = { count: 0, sum: 0 };
 let server;
+let joined;
 
 function receive({ n }) {
   tally.count++;
@@ -19,21 +20,22 @@ function receive({ n }) {
 serveCalls({
   async serve({ contender, redisUrl }) {
     server = await contenders[contender].serve({ receive, redisUrl, connected: (send) => sends.push(send) });
-    return server.port;
+    return server.ports ?? [server.port];
   },
 
-  async connect({ contender, port, clients }) {
+  async connect({ contender, ports, clients }) {
     for (let left = clients; left > 0; left -= CONNECTS_AT_ONCE) {
-      const connect = () => contenders[contender].connect({ port, receive });
+      const connect = (_, nth) => contenders[contender].connect({ port: ports[nth % ports.length], receive });
       sends.push(...(await Promise.all(Array.from({ length: Math.min(left, CONNECTS_AT_ONCE) }, connect))));
     }
   },
 
   async run({ load, clients, ...options }) {
     await until(() => sends.length >= clients, { timeoutMs: 120_000 });
+    if (load === "toRoom") await (joined ??= server.joinAll?.());
     const startedAt = performance.now();
-    const result = await loads[load](sends, options);
-    await server?.drained?.();
+    const result = await loads[load](sends, options, server);
+    if (load !== "toRoom") await server?.drained?.();
     return { ...result, seconds: (performance.now() - startedAt) / 1000 };
   },
 
@@ -46,12 +48,10 @@ serveCalls({
   },
 
   /** Milliseconds from sending to every client until the last has acked. */
-  async broadcast({ first }) {
-    const { hub, io } = server;
-    if (hub && first) await Promise.all(hub.peers().map((peer) => peer.join("all")));
-    const data = loads.smallObject(1);
+  async broadcast() {
+    await (joined ??= server.joinAll?.());
     const startedAt = performance.now();
-    await (hub ? hub.in("all").emitWithAck("message", data) : io.timeout(60_000).emitWithAck("message", data));
+    await server.sendToAll(loads.smallObject(1));
     return performance.now() - startedAt;
   },
 

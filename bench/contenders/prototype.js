@@ -37,7 +37,41 @@ function prototype(redis) {
   };
 }
 
+/** The least that any wrapper does for a lone message: one text event there, and one back. */
+function wrapper(reply) {
+  const join = (socket, receive) => {
+    const waiting = new Map();
+    let nextId = 0;
+    socket.on("wrapped", (text) => {
+      const [id, event, data] = JSON.parse(text);
+      if (event === null) {
+        const done = waiting.get(id);
+        waiting.delete(id);
+        return done(data);
+      }
+      receive(data);
+      socket.emit("wrapped", JSON.stringify(reply ? [id, null, { ok: true, n: data.n }] : [id, null]));
+    });
+    return (data, done) => {
+      waiting.set(nextId, done);
+      socket.emit("wrapped", JSON.stringify([nextId++, "message", data]));
+    };
+  };
+  return {
+    async serve({ receive, connected }) {
+      const server = await startSocketServer();
+      const sends = [];
+      server.io.on("connection", (socket) => connected((sends[sends.length] = join(socket, receive))));
+      const sendToAll = (data) => Promise.all(sends.map((send) => new Promise((done) => send(data, done))));
+      return { ...server, sendToAll };
+    },
+    connect: async ({ port, receive }) => join(await connectSocket(port), receive),
+  };
+}
+
 export const prototypes = {
+  "bare wrapper": wrapper(false),
+  "bare wrapper, with a reply": wrapper(true),
   "bare prototype": prototype(false),
   "bare prototype, one Redis call per frame": prototype(true),
 };

@@ -20,7 +20,7 @@ function acks({ reply = false, clientOptions, redis = false } = {}) {
       const server = await startSocketServer(RAISED_LIMIT);
       const store = redis && new Redis(redisUrl, { enableAutoPipelining: true });
       server.io.on("connection", (socket) => connected(join(socket, receive, store)));
-      return server;
+      return { ...server, sendToAll: (data) => server.io.timeout(60_000).emitWithAck("message", data) };
     },
     connect: async ({ port, receive }) => join(await connectSocket(port, clientOptions), receive),
   };

@@ -31,31 +31,45 @@ function pair(join, clientOptions = () => undefined) {
   };
 }
 
-function hub(storeFor) {
+/** With several nodes, all run in the server's process, each with a port and a store connection of its own. */
+function hub({ storeFor = () => undefined, join = withCallbacks, nodes = 1 } = {}) {
   return {
     async serve({ receive, connected, redisUrl }) {
-      const server = await startSocketServer();
-      const hub = createHub(server.io, { store: storeFor(redisUrl) });
-      hub.on("peer", (peer) => {
-        withCallbacks(peer, receive);
-        connected((data, done) => hub.to(peer.name).enqueue("message", data).then(done));
-      });
+      const servers = await Promise.all(Array.from({ length: nodes }, () => startSocketServer()));
+      const hubs = servers.map(({ io }) => createHub(io, { store: storeFor(redisUrl) }));
+      const [hub] = hubs;
+      const peers = () => hubs.flatMap((each) => each.peers());
+      for (const each of hubs) {
+        each.on("peer", (peer) => {
+          join(peer, receive);
+          connected((data, done) => hub.to(peer.name).enqueue("message", data).then(done));
+        });
+      }
       // `enqueue` resolves once a message is stored, so the clock runs on until the last one is acked.
       const isDrained = async ({ name }) => {
         const { mailbox, outbox } = await hub.store.describe(name);
         return mailbox.messages + outbox.messages === 0;
       };
-      const drained = () => Promise.all(hub.peers().map((peer) => until(() => isDrained(peer), { intervalMs: 2 })));
-      return { ...server, hub, drained };
+      return {
+        ports: servers.map(({ port }) => port),
+        wireBytes: () => servers.reduce((sum, server) => sum + server.wireBytes(), 0),
+        drained: () => Promise.all(peers().map((peer) => until(() => isDrained(peer), { intervalMs: 2 }))),
+        joinAll: () => Promise.all(peers().map((peer) => peer.join("all"))),
+        sendToAll: (data) => hub.in("all").emitWithAck("message", data),
+      };
     },
-    connect: pair(withCallbacks).connect,
+    connect: pair(join).connect,
   };
 }
+
+const onRedis = (url) => new RedisStore(url, { prefix: `bench-${process.pid}` });
 
 export const socketgd = {
   socketgd: pair(withCallbacks),
   "socketgd emitWithAck": pair(withPromises),
-  "socketgd hub": hub(() => undefined),
-  "socketgd hub, Redis": hub((url) => new RedisStore(url, { prefix: `bench-${process.pid}` })),
+  "socketgd hub": hub(),
+  "socketgd hub, emitWithAck": hub({ join: withPromises }),
+  "socketgd hub, Redis": hub({ storeFor: onRedis }),
+  "socketgd hub, two nodes on Redis": hub({ storeFor: onRedis, nodes: 2 }),
   "socketgd, client on FileStore": pair(withCallbacks, () => ({ store: new FileStore(tempDir("bench")) })),
 };

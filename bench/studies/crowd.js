@@ -19,7 +19,7 @@ export async function crowd(options) {
 
     const timesMs = [];
     for (let round = 0; round <= options.rounds; round++) {
-      timesMs.push(await server.call("broadcast", { first: round === 0 }));
+      timesMs.push(await server.call("broadcast"));
       const { count } = await client.call("tally", CLIENTS);
       if (count !== CLIENTS) throw new Error(`${contender} reached ${count} of ${CLIENTS} members.`);
     }

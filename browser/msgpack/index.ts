@@ -2,10 +2,13 @@
 import { allocate, concat, writeHead } from "../../src/protocol/bytes.js";
 import type * as original from "../../src/protocol/msgpack.js";
 import { ARRAY_32, ARRAY_HEAD_BYTES } from "../../src/protocol/tokens.js";
+import { unpackScanned } from "./reader.js";
 import { pack } from "./writer.js";
 
-export { unpackScanned } from "./reader.js";
-export { pack, pack as packBody };
+export { pack, pack as packBody, unpackScanned };
+
+export const unpackBetween: typeof original.unpackBetween = (bytes, start, end) =>
+  unpackScanned(bytes.subarray(start, end));
 
 export const bundle: typeof original.bundle = (header, parts, values = parts.length) =>
   concat([writeHead(allocate(ARRAY_HEAD_BYTES), ARRAY_32, values + 1), pack(header), ...parts]);

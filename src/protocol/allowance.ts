@@ -20,8 +20,6 @@ export interface Allowances {
   readonly incoming: Allowance;
   /** Own messages and replies, until the peer is through with them. */
   readonly outgoing: Allowance;
-  /** How many copies of an outgoing body there are: two if the store is in this process's memory. */
-  readonly copies: number;
 }
 
 /** For a side that shares with nobody. Nothing wakes it, as only its own answers make room. */

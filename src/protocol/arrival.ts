@@ -1,7 +1,7 @@
 // Turns a frame's bodies into messages and outcomes, and decodes none that would not fit in memory.
 import { peekAt, REJECTED, type Outcome, type Rejection } from "./codec.js";
-import { Encoded } from "./decode.js";
-import { readMessage, readOutcome, type DecodedBundle } from "./frames.js";
+import { Encoded, type DecodedBundle } from "./decode.js";
+import { readMessage, readOutcome } from "./frames.js";
 import { Incoming, MESSAGE_BYTES, type InboundStream } from "./incoming.js";
 import type { Limits } from "./limits.js";
 

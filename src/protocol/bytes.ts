@@ -33,8 +33,24 @@ export function concat(parts: readonly Uint8Array[]): Uint8Array {
 }
 
 /** This is meant for short inputs only. */
-export function toBase64(bytes: Uint8Array): string {
-  return NodeBuffer ? (viewOf(bytes) as Buffer).toString("base64") : btoa(String.fromCharCode(...bytes));
+export function toBase64(bytes: Uint8Array, end = bytes.length): string {
+  if (NodeBuffer) return (viewOf(bytes) as Buffer).toString("base64", 0, end);
+  return btoa(String.fromCharCode(...bytes.subarray(0, end)));
+}
+
+/** Returns how many bytes it wrote, or undefined if the text does not fit or is not all base64. */
+export function fromBase64Into(target: Uint8Array, text: string): number | undefined {
+  const length = (text.length / 4) * 3 - (text.endsWith("==") ? 2 : text.endsWith("=") ? 1 : 0);
+  if (length > target.length) return undefined;
+  if (NodeBuffer) return (target as Buffer).write(text, "base64") === length ? length : undefined;
+  const bytes = fromBase64(text);
+  target.set(bytes);
+  return bytes.length;
+}
+
+/** The same text in memory of its own. V8 keeps the whole behind a text that was cut from it or joined from parts. */
+export function copyOf(text: string): string {
+  return JSON.parse(JSON.stringify(text)) as string;
 }
 
 export function fromBase64(text: string): Uint8Array {

@@ -1,7 +1,7 @@
 import { Carriable, mapStrings } from "./carriable.js";
 import { asBadFrame, expectOfPeer, messageOf, SocketGDError } from "./errors.js";
 import { decode } from "./decode.js";
-import { packBody, unpackScanned } from "./msgpack.js";
+import { packBody, unpackScanned, type SpareMemory } from "./msgpack.js";
 import { Scanner } from "./scan.js";
 
 export type Headers = Record<string, string>;
@@ -29,14 +29,14 @@ export interface BodyLimits {
 }
 
 /** Encodes a message or an outcome, once. Throws UNENCODABLE or MESSAGE_TOO_LARGE. */
-export function encodeBody(body: MessageBody | Outcome, limits: BodyLimits): Uint8Array {
+export function encodeBody(body: MessageBody | Outcome, limits: BodyLimits, spares?: SpareMemory): Uint8Array {
   let bytes: Uint8Array;
   try {
     const carriable = new Carriable(limits.maxNestingLevels);
     let carried: unknown[] = body.slice();
     for (let index = 0; index < body.length; index++) carried[index] = carriable.from(body[index], "", 0);
     if (carriable.needsEscape) carried = [mapStrings(carried, JSON.stringify)];
-    bytes = packBody(carried, carriable.sizeHint);
+    bytes = packBody(carried, carriable.sizeHint, spares);
   } catch (cause) {
     if (cause instanceof SocketGDError) throw cause;
     const message = `The payload cannot be encoded (${messageOf(cause)}). Send plain data.`;

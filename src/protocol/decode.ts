@@ -21,6 +21,11 @@ export interface Measures {
   readonly costs: number[];
 }
 
+/** A frame's values, of which the bodies may be `Encoded`. */
+export interface DecodedBundle extends Measures {
+  readonly values: unknown[];
+}
+
 export function scan(bytes: Uint8Array, maxCost = Infinity): Scanner {
   const scanner = new Scanner(bytes, 0);
   scanner.skipValue(maxCost);

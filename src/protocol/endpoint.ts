@@ -8,18 +8,19 @@ import {
   MIN_FRAME_BYTES,
   PROTOCOL_VERSION,
   type DataFrame,
-  type FrameBytes,
   type Hello,
   type Identity,
   type Introduction,
+  type OutgoingFrame,
   type PartingFrame,
   type Resume,
 } from "./frames.js";
-import { Answers, Inbox } from "./inbox.js";
+import { Inbox, NO_ANSWERS, type Answers } from "./inbox.js";
 import type { InboundStream } from "./incoming.js";
 import type { Intake, Takers } from "./intake.js";
 import type { Limits } from "./limits.js";
 import type { Lineage, Revision } from "./lineage.js";
+import { appended, NONE } from "./lists.js";
 import { Outbox, type Outgoing } from "./outbox.js";
 import type { HalfReceived } from "./partials.js";
 import { readParting, writeParting } from "./parting.js";
@@ -85,8 +86,6 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   session: Session<Message> | undefined;
   /** The walk through the outbox of whichever wire is sending. */
   queue: SendQueue<Message> | undefined;
-  /** Messages that the peer settled, for the driver to take. */
-  settled: Message[] = [];
   /** The stream of the last peer that shook hands. */
   peerStream: string | undefined;
   /** Who the last hub took this client for. */
@@ -98,8 +97,8 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   private peerOrigin: string | undefined;
   /** This side's half of the current handshake. Undefined while there is no connection. */
   private handshake: { nonce: number; frames: FrameLimits; introduction: Introduction; earlier?: Intake } | undefined;
-  private hellos: Uint8Array[] = [];
-  private beforeHello: DataFrame[] = [];
+  private hellos: readonly Uint8Array[] = NONE;
+  private beforeHello: readonly DataFrame[] = NONE;
 
   constructor(
     private readonly host: EndpointHost<Message>,
@@ -130,7 +129,8 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
 
   /** Whether `review` has to be called. */
   get needsReview(): boolean {
-    if (this.inbox.unanswered > 0 || this.session?.intake.isActive) return true;
+    if (this.inbox.unanswered > 0 || this.session?.intake.isActive || this.session?.writer.holdsConfirmation)
+      return true;
     return this.allowances !== undefined && !!this.parts?.cost;
   }
 
@@ -157,11 +157,13 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   /** Call after each round of deliveries. */
   regulate(takers: Takers): void {
     const intake = this.session?.intake;
+    if (intake?.hasPassedWindow) intake.widenWindow();
     if (intake?.isActive && !intake.regulate(takers)) this.#askForRepeats();
   }
 
   /** Call at intervals. */
   review(takers: Takers, now: number): void {
+    if (this.session) this.session.writer.unhurriedId = -1;
     this.#dropPartsOlderThan(now - PARTIAL_PATIENCE_MS);
     if (this.session?.intake.review(takers, now) === false) this.#askForRepeats();
   }
@@ -207,8 +209,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   #endSession(): void {
     if (this.session?.hasProgressed) this.setbacks = 0;
     this.handshake = this.session = this.queue = undefined;
-    this.hellos = [];
-    this.beforeHello = [];
+    this.hellos = this.beforeHello = NONE;
     this.inbox.close();
   }
 
@@ -229,9 +230,10 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
       windowBytes: Math.min(windowBytes, Number.MAX_SAFE_INTEGER),
       maxMessageBytes: Math.min(maxMessageBytes, maxDecodedBytes),
       signals: true,
+      compact: true,
       resume: peer && this.#resumeFor(peer),
     };
-    if (this.hellos.push(encodeHello(hello)) > MAX_WAITING_HELLOS) this.hellos.shift();
+    this.hellos = [...this.hellos, encodeHello(hello)].slice(-MAX_WAITING_HELLOS);
   }
 
   /** Only a hello that echoes our nonce opens a session, so one replayed from an earlier connection cannot. */
@@ -249,14 +251,16 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     const peerLimit = Math.max(peer.maxFrameBytes * shareOfPeerLimit, MIN_FRAME_BYTES);
     this.#open(peer as Hello & { resume: Resume }, Math.min(maxFrameBytes, peerLimit));
     if (handshake.earlier) this.session?.intake.inherit(handshake.earlier);
-    for (const frame of this.beforeHello.splice(0)) this.receiveData(frame, now);
+    const { beforeHello } = this;
+    this.beforeHello = NONE;
+    for (const frame of beforeHello) this.receiveData(frame, now);
   }
 
   receiveData(frame: DataFrame, now: number): void {
     const { handshake, session } = this;
     if (!handshake) return;
     if (!session) {
-      if (this.mayKeep(frame) && this.beforeHello.push(frame) > MAX_FRAMES_BEFORE_HELLO) this.beforeHello.shift();
+      if (this.mayKeep(frame)) this.beforeHello = [...this.beforeHello, frame].slice(-MAX_FRAMES_BEFORE_HELLO);
     } else if (!session.receive(frame, now)) this.#startOver();
   }
 
@@ -282,12 +286,15 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
       this.host.transmitted(message, message.exposed);
       message.exposed = message.redelivered = true;
     }
-    if (messages.length > 0) this.hellos.push(frame);
+    if (messages.length > 0) this.hellos = appended(this.hellos, frame);
     return messages.length;
   }
 
-  nextFrame(now: number): FrameBytes | undefined {
-    return this.hellos.length > 0 ? this.hellos.shift() : this.session?.writer.next(now);
+  nextFrame(now: number): OutgoingFrame | undefined {
+    const { hellos } = this;
+    if (hellos.length === 0) return this.session?.writer.next(now);
+    this.hellos = hellos.length > 1 ? hellos.slice(1) : NONE;
+    return hellos[0];
   }
 
   /** Whether `seal` has anything to give. */
@@ -299,7 +306,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
       this.lineage?.needsRevision ||
       (this.session !== undefined && outbox.offeredEnd !== outbox.nextId) ||
       (this.queue !== undefined && outbox.exposedEnd !== outbox.nextId) ||
-      (answers !== undefined && answers.acks.length + answers.replies.length + answers.freedMessages > 0) ||
+      (answers !== undefined && answers !== NO_ANSWERS) ||
       (current !== undefined && current.storedCursor !== current.settled.cursor)
     );
   }
@@ -311,9 +318,8 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     const offeredEnd = this.session ? nextId : outbox.offeredEnd;
     const hasMoreToSay = offeredEnd !== outbox.offeredEnd || closing.length > 0;
     const { answers, current } = inbox;
-    outbox.added = [];
-    outbox.closing = [];
-    inbox.answers &&= new Answers();
+    outbox.added = outbox.closing = NONE;
+    inbox.answers &&= NO_ANSWERS;
     return {
       added,
       closed: closing,
@@ -334,8 +340,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     outbox.exposedEnd = batch.exposedEnd;
     outbox.offeredEnd = batch.offeredEnd;
     if (this.lineage && batch.revision) this.lineage.stored = batch.revision;
-    if (batch.closed.length > 0)
-      outbox.forget(batch.closed, session?.writer.queue.walkedEnd ?? 0, session?.writer.queue.done ?? []);
+    outbox.forget(batch.closed, session?.writer.queue);
     if (this.parts) for (const { id } of batch.closed) this.parts.replies.forget(id);
     if (stream) stream.storedCursor = Math.min(batch.cursor, stream.settled.cursor);
     // Answers from an earlier session are made again when its messages are resent.
@@ -410,7 +415,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     // Stored replies are sent unasked: the sender may have them already, and only its confirmation frees them.
     for (const { id } of stream.replies.values()) inbox.answer(stream, id);
     const acked = Math.min(peer.resume.cursor, outbox.offeredEnd - 1);
-    if (acked >= 0) outbox.ack([0, acked], this.settled);
+    if (acked >= 0) outbox.ack([0, acked]);
     this.session = new Session(this, peer, stream, maxFrameBytes);
     this.queue = this.session.writer.queue;
     this.probe.heard = true;

@@ -1,3 +1,5 @@
+import { NONE } from "./lists.js";
+
 /** An empty queue keeps an array this small, so that lone messages allocate none. */
 const KEPT_SLOTS = 16;
 
@@ -6,7 +8,7 @@ export class Fifo<T> {
   private head = 0;
   private tail: number;
 
-  constructor(private items: (T | undefined)[] = []) {
+  constructor(private items: (T | undefined)[] = NONE as never[]) {
     this.tail = items.length;
   }
 
@@ -15,7 +17,10 @@ export class Fifo<T> {
   }
 
   push(item: T): void {
-    this.items[this.tail++] = item;
+    // An array that grows by itself takes room for many more, and most queues never hold two.
+    if (this.items.length === 0) this.items = [item];
+    else this.items[this.tail] = item;
+    this.tail++;
   }
 
   peek(): T | undefined {
@@ -36,7 +41,7 @@ export class Fifo<T> {
 
   takeAll(): T[] {
     const rest = this.items.slice(this.head, this.tail) as T[];
-    this.items = [];
+    this.items = NONE as never[];
     this.head = this.tail = 0;
     return rest;
   }

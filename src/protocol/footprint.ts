@@ -10,7 +10,11 @@ export function costOfFrame({ costs }: DataFrame): number {
 }
 
 /** All that counts against the peer's next message. `earlyFrames` wait for one that they have overtaken. */
-export function costOfIncoming(inbox: Inbox, parts: HalfReceived | undefined, earlyFrames: DataFrame[]): number {
+export function costOfIncoming(
+  inbox: Inbox,
+  parts: HalfReceived | undefined,
+  earlyFrames: readonly DataFrame[],
+): number {
   let cost = inbox.cost + (parts?.cost ?? 0);
   for (let index = 0; index < earlyFrames.length; index++) cost += costOfFrame(earlyFrames[index]);
   return cost;

@@ -1,4 +1,6 @@
-import { MAX_PARTS, MIN_PART_BYTES, type DataHeader, type Run } from "./frames.js";
+import { MAX_PARTS, MIN_PART_BYTES } from "./frames.js";
+import type { DataHeader, Run } from "./header.js";
+import { appended, NONE } from "./lists.js";
 
 /** Lets the receiver start on one part of a burst while the next is on its way. */
 export const MAX_BODIES_PER_FRAME = 256;
@@ -11,9 +13,9 @@ export interface Split<Owner> {
 
 /** The bodies of the frame that is being filled. */
 export class FrameContents {
-  readonly replyIds: number[] = [];
-  readonly runs: Run[] = [];
-  readonly bodies: Uint8Array[] = [];
+  replyIds: readonly number[] = NONE;
+  runs: readonly Run[] = NONE;
+  bodies: readonly Uint8Array[] = NONE;
   fragment: DataHeader["fragment"] = null;
   fragmentBytes: Uint8Array | undefined = undefined;
 
@@ -26,7 +28,7 @@ export class FrameContents {
   }
 
   add(body: Uint8Array): void {
-    this.bodies.push(body);
+    this.bodies = appended(this.bodies, body);
     this.room -= body.length;
     if (body.length >= MIN_PART_BYTES) this.parts++;
   }

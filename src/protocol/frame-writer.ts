@@ -1,15 +1,18 @@
 import { REJECTED } from "./codec.js";
+import { encodeCompact } from "./compact.js";
 import { Fifo } from "./fifo.js";
 import { FrameContents, type Split } from "./frame-contents.js";
-import { encodeData, type FrameBytes, type Hello, type Resume, type Run } from "./frames.js";
+import { encodeData, type OutgoingFrame, type Hello, type Resume } from "./frames.js";
+import type { Run } from "./header.js";
 import type { Answers } from "./inbox.js";
 import type { StoredReply } from "./incoming.js";
 import type { Lineage, Revision } from "./lineage.js";
+import { appended, NONE } from "./lists.js";
 import { pack } from "./msgpack.js";
 import { OPEN, type Outbox, type Outgoing } from "./outbox.js";
 import { Pacer } from "./pacer.js";
 import { takeProgress } from "./partials.js";
-import { appendRange, type Ranges } from "./ranges.js";
+import { withRange, type Ranges } from "./ranges.js";
 import { SendQueue, SendWindow } from "./send-queue.js";
 import { HOLD } from "./signals.js";
 
@@ -54,13 +57,16 @@ export class FrameWriter<Message extends Outgoing> {
   lastBodyFrame = 0;
   firstFragmentFrame = Infinity;
   lastHoldFrame = 0;
-  private readonly acks: Ranges = [];
+  /** The id of a small reply, whose confirmation is not worth a frame of its own until the next review. */
+  unhurriedId = -1;
+  private acks: Readonly<Ranges> = NONE;
   private readonly replies = new Fifo<StoredReply>();
   private freedBytes = 0;
   /** A message and a reply can be going out in fragments at once, so that neither waits for the other's end. */
   private splitMessage: Split<Message> | undefined;
   private splitReply: Split<StoredReply> | undefined;
   private signals: number[] | undefined;
+  private readonly isCompact: boolean;
   private toldRevision: Revision | undefined;
 
   constructor(
@@ -70,6 +76,7 @@ export class FrameWriter<Message extends Outgoing> {
     maxFrameBytes: number,
     maxAttempts: number,
   ) {
+    this.isCompact = peer.compact === true;
     this.queue = new SendQueue(host.outbox);
     this.window = new SendWindow(peer, maxAttempts);
     // A quarter of the frame is left for ranges of ids.
@@ -77,8 +84,8 @@ export class FrameWriter<Message extends Outgoing> {
   }
 
   answer({ acks, replies, freedMessages, freedBytes }: Answers): void {
-    for (const id of acks) appendRange(this.acks, id, id);
-    for (const reply of replies) this.replies.push(reply);
+    for (let index = 0; index < acks.length; index++) this.acks = withRange(this.acks, acks[index], acks[index]);
+    for (let index = 0; index < replies.length; index++) this.replies.push(replies[index]);
     this.freedMessages += freedMessages;
     this.freedBytes += freedBytes;
   }
@@ -95,7 +102,7 @@ export class FrameWriter<Message extends Outgoing> {
     if (this.splitMessage && parked.isHeld(this.splitMessage.owner)) this.splitMessage = undefined;
   }
 
-  next(now: number): FrameBytes | undefined {
+  next(now: number): OutgoingFrame | undefined {
     if (this.signals) return this.#signalFrame(this.signals);
     if (this.isQuiet) return undefined;
     const { pacer, freedMessages, freedBytes } = this;
@@ -104,8 +111,9 @@ export class FrameWriter<Message extends Outgoing> {
     const maySpeak = this.host.lineage?.maySpeak ?? true;
     if (budget > 0 && this.#addReplies(contents) && maySpeak) this.#addMessages(contents);
     const maxIds = Math.ceil(budget / (ID_BYTES * 16)) * 2;
-    const done = this.queue.done.splice(0, maySpeak ? maxIds : 0);
-    const acks = this.acks.splice(0, maxIds);
+    const done = maySpeak ? this.queue.takeDone(maxIds) : NONE;
+    const acks = this.acks.length <= maxIds ? this.acks : (this.acks as Ranges).splice(0, maxIds);
+    if (acks === this.acks) this.acks = NONE;
     const bytes = budget - contents.room + (done.length + acks.length) * ID_BYTES;
     if (bytes === 0 && freedMessages === 0 && !this.owesReceipt && !this.wantsPing) return undefined;
 
@@ -118,15 +126,16 @@ export class FrameWriter<Message extends Outgoing> {
     if (contents.room < budget) this.lastBodyFrame = sequence;
     if (fragment) this.firstFragmentFrame = Math.min(this.firstFragmentFrame, sequence);
     const revision = maySpeak && (done.length + runs.length > 0 || fragment) ? this.#untoldRevision() : undefined;
-    return encodeData(
-      { tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment, revision },
-      contents.bodies,
-      contents.fragmentBytes,
-    );
+    // prettier-ignore
+    const header = {
+      tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment, revision,
+    };
+    const compact = this.isCompact ? encodeCompact(header, contents.bodies) : undefined;
+    return compact ?? encodeData(header, contents.bodies, contents.fragmentBytes);
   }
 
   /** Signals go ahead of all else, so that a sender hears of a hold before it gets the window that was freed for it. */
-  #signalFrame(waiting: number[]): FrameBytes {
+  #signalFrame(waiting: number[]): OutgoingFrame {
     const signals = waiting.splice(0, Math.floor(this.pacer.maxBudgetBytes / (ID_BYTES + 1)) * 2);
     const { tag, receipt } = this;
     const sequence = ++this.sequence;
@@ -138,12 +147,19 @@ export class FrameWriter<Message extends Outgoing> {
     return encodeData({ tag, sequence, receipt, ping, ...rest, revision: undefined, signals }, []);
   }
 
+  /** With a message open, the receiver may be waiting for the confirmation in order to deliver that. */
+  get holdsConfirmation(): boolean {
+    const { done } = this.queue;
+    return done.length === 2 && done[0] === this.unhurriedId && done[1] === done[0] && this.host.outbox.openCount === 0;
+  }
+
   /** Most calls of `next` find nothing to say, and should allocate nothing to learn that. */
   private get isQuiet(): boolean {
     const { queue } = this;
     if (this.owesReceipt || this.wantsPing || this.freedMessages + this.acks.length + this.replies.length > 0)
       return false;
-    return !queue.parked && queue.length + queue.done.length === 0 && queue.walkedEnd >= this.host.outbox.offeredEnd;
+    if (queue.done.length > 0 && !this.holdsConfirmation) return false;
+    return !queue.parked && queue.length === 0 && queue.walkedEnd >= this.host.outbox.offeredEnd;
   }
 
   #untoldRevision(): Revision | undefined {
@@ -166,7 +182,7 @@ export class FrameWriter<Message extends Outgoing> {
       }
       contents.room -= ID_BYTES;
       contents.add(body);
-      contents.replyIds.push(reply.id);
+      contents.replyIds = appended(contents.replyIds, reply.id);
       this.replies.shift();
       if (contents.isFull) return false;
     }
@@ -202,7 +218,7 @@ export class FrameWriter<Message extends Outgoing> {
       if (run && id === run[0] + run[1] && serial === run[3] + run[1] && origin === run[2] && redelivered === run[4]) {
         run[1]++;
       } else {
-        contents.runs.push((run = [id, 1, origin, serial, redelivered]));
+        contents.runs = appended(contents.runs, (run = [id, 1, origin, serial, redelivered]));
         contents.room -= RUN_BYTES;
       }
       contents.add(body);

@@ -1,7 +1,9 @@
-import { allocate, concat, writeHead } from "./bytes.js";
+import { allocate, concat, fromBase64, fromBase64Into, copyOf, writeHead } from "./bytes.js";
 import { openBody, REJECTED, REPLIED, SWEPT, type MessageBody, type Outcome } from "./codec.js";
-import { Encoded, scan, scanBundle, type Measures } from "./decode.js";
+import { COMPACT, decodeCompact, scratch } from "./compact.js";
+import { Encoded, scan, scanBundle, type DecodedBundle } from "./decode.js";
 import { expectOfPeer } from "./errors.js";
+import type { DataHeader, Fragment, Run } from "./header.js";
 import type { Revision } from "./lineage.js";
 import { bundle, unpackScanned } from "./msgpack.js";
 import type { Ranges } from "./ranges.js";
@@ -25,6 +27,8 @@ export const MAX_PARTS = 8;
 
 /** A frame alone, or followed by its last values as parts. */
 export type FrameBytes = Uint8Array | Uint8Array[];
+/** A compact frame is base64 text from the start. */
+export type OutgoingFrame = FrameBytes | string;
 
 /** Up to this decoded size a frame is decoded in one call, which is faster. A larger one's bodies stay encoded. */
 const MAX_EAGER_COST = 1024 * 1024;
@@ -83,40 +87,9 @@ export interface Hello extends Introduction {
   readonly maxFrameBytes: number;
   /** The side obeys signals. */
   readonly signals?: boolean;
+  /** The side reads compact frames. */
+  readonly compact?: boolean;
   readonly resume?: Resume;
-}
-
-/** Messages with consecutive ids. Their keys are `origin:serial`, counting up; a null origin is the hello's. */
-export type Run = [firstId: number, count: number, origin: string | null, firstSerial: number, redelivered: boolean];
-
-/** A piece of a message (with its run of one) or of a reply (with its id). */
-export type Fragment = [of: Run | number, offset: number, totalBytes: number];
-
-export interface DataHeader {
-  /** The tag is both nonces XORed, so a frame from any other session is ignored. */
-  tag: number;
-  sequence: number;
-  /** The last sequence received from the peer. */
-  receipt: number;
-  /** Asks for a frame back at once. */
-  ping: boolean;
-  freedMessages: number;
-  freedBytes: number;
-  /** Own ids that will never be sent again, and whose replies can go. */
-  done: Ranges;
-  acks: Ranges;
-  replyIds: number[];
-  runs: Run[];
-  fragment: Fragment | null;
-  /** The revision of the sender's outbox that this and later frames speak for. */
-  revision: Revision | undefined;
-  /** Pairs of a kind and a value, from signals.ts. */
-  signals?: number[];
-}
-
-/** A frame's values, of which the bodies may be `Encoded`. */
-export interface DecodedBundle extends Measures {
-  readonly values: unknown[];
 }
 
 /** A data frame's values are the raw header, then replies, messages, and a fragment's bytes. */
@@ -152,7 +125,7 @@ export function encodeParting(stream: string, runs: Run[], bodies: Uint8Array[])
   return bundle([NOTICE, PARTING, stream, runs], bodies);
 }
 
-export function encodeData(header: DataHeader, bodies: Uint8Array[], fragmentBytes?: Uint8Array): FrameBytes {
+export function encodeData(header: DataHeader, bodies: readonly Uint8Array[], fragmentBytes?: Uint8Array): FrameBytes {
   const { tag, sequence, receipt, ping, freedMessages, freedBytes, done, acks, replyIds, runs, fragment } = header;
   // prettier-ignore
   const fields: unknown[] = [
@@ -175,6 +148,7 @@ export function encodeData(header: DataHeader, bodies: Uint8Array[], fragmentByt
 export function decodeFrame(frame: FrameBytes): Frame {
   const bytes = Array.isArray(frame) ? frame[0] : frame;
   expectOfPeer(bytes.length <= MAX_FRAME_BYTES, "it is larger than any frame may be");
+  if (bytes === frame && bytes[0] === COMPACT) return readCompact(bytes, bytes.length);
   const decoded = readBundle(bytes);
   const fields = decoded.values[0];
   expectOfPeer(Array.isArray(fields), "its header is not an array");
@@ -185,6 +159,19 @@ export function decodeFrame(frame: FrameBytes): Frame {
   const [type, kind, text] = fields as unknown[];
   expectOfPeer(type === NOTICE && typeof kind === "string" && typeof text === "string", "its type is unknown");
   return kind === PARTING ? readPartingHeader(text, fields[3], decoded) : { type: NOTICE, kind, text };
+}
+
+/** The same for a frame that came as base64. */
+export function decodeText(text: string): Frame {
+  const length = text[0] === "w" ? fromBase64Into(scratch, text) : undefined;
+  if (length && scratch[0] === COMPACT) return readCompact(scratch, length);
+  expectOfPeer(text.length <= MAX_FRAME_BYTES && !/[^\w+/=]/.test(text), "its text is not base64");
+  return decodeFrame(fromBase64(text));
+}
+
+function readCompact(bytes: Uint8Array, end: number): DataFrame {
+  const decoded = decodeCompact(bytes, end, DATA);
+  return readData(decoded.values[0] as unknown[], decoded);
 }
 
 function readBundle(bytes: Uint8Array): DecodedBundle {
@@ -235,11 +222,13 @@ function isToken(value: unknown): value is string {
 }
 
 function isIdList(value: unknown): value is number[] {
-  return Array.isArray(value) && value.every(isId);
+  return Array.isArray(value) && (value.length === 0 || value.every(isId));
 }
 
 function isRanges(value: unknown): value is Ranges {
-  return isIdList(value) && value.length % 2 === 0 && value.every((id, at) => at % 2 === 0 || id >= value[at - 1]);
+  if (!isIdList(value) || value.length % 2 !== 0) return false;
+  for (let at = 0; at < value.length; at += 2) if (value[at] > value[at + 1]) return false;
+  return true;
 }
 
 function isRun(run: unknown): run is Run {
@@ -277,7 +266,13 @@ function readHello(hello: Hello | undefined): Hello {
   const usable = limits.every((limit) => isCount(limit) && limit > 0) && hello.maxFrameBytes >= MIN_FRAME_BYTES;
   expectOfPeer(usable, "its hello has a bad limit");
   expectOfPeer(echo === 0 || (resume && isResume(resume)), "its hello has a bad position");
-  return hello;
+  // A hello is kept for long, so it keeps only the keys that are known.
+  const { version, final, windowMessages, windowBytes, maxMessageBytes, maxFrameBytes, signals, compact } = hello;
+  // prettier-ignore
+  return {
+    version, nonce, echo, final, windowMessages, windowBytes, maxMessageBytes, maxFrameBytes, signals, compact,
+    stream: copyOf(stream), origin: copyOf(origin), clientId: clientId && copyOf(clientId), identity, resume,
+  };
 }
 
 function readPartingHeader(stream: string, runs: unknown, decoded: DecodedBundle): PartingFrame {

@@ -1,3 +1,5 @@
+import { NONE } from "./lists.js";
+
 /** How many empty slots are borne before the entries that keep them open move aside. */
 const SLACK = 1024;
 /** An empty map keeps an array this small, so that lone messages allocate none. */
@@ -10,7 +12,7 @@ const KEPT_SLOTS = 16;
 export class IdMap<T extends { readonly id: number }> {
   size = 0;
   /** `slots[n]` holds id `base + n`. Those before `head` are empty. */
-  private slots: (T | undefined)[] = [];
+  private slots: (T | undefined)[] = NONE as never[];
   private base = 0;
   private head = 0;
   /** Entries with ids below the slots. */
@@ -28,6 +30,8 @@ export class IdMap<T extends { readonly id: number }> {
     if (this.get(id) === undefined) this.size++;
     const index = id - this.base;
     if (index < 0) return void (this.stragglers ??= new Map()).set(id, entry);
+    // An array that grows by itself takes room for many more, and most maps never hold two.
+    if (this.slots.length === 0) this.slots = [undefined];
     while (this.slots.length < index) this.slots.push(undefined);
     this.slots[index] = entry;
     if (index < this.head) this.head = index;

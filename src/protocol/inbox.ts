@@ -6,6 +6,7 @@ import { Fifo } from "./fifo.js";
 import { GONE, InboundStream, MESSAGE_BYTES, QUEUED, SEEN, StoredReply } from "./incoming.js";
 import type { Incoming, RUNNING, Tally } from "./incoming.js";
 import type { Limits } from "./limits.js";
+import { appended, NONE } from "./lists.js";
 import { forEachWithin, RangeSet, type Ranges } from "./ranges.js";
 import { MAX_PARKED_MESSAGES } from "./signals.js";
 
@@ -20,11 +21,14 @@ export interface InboxLog {
 
 /** What the receiver owes the sender, once the store has it. */
 export class Answers {
-  readonly acks: number[] = [];
-  readonly replies: StoredReply[] = [];
+  acks: readonly number[] = NONE;
+  replies: readonly StoredReply[] = NONE;
   freedMessages = 0;
   freedBytes = 0;
 }
+
+/** It stands for the answers of a tick that has had none, and is never changed. */
+export const NO_ANSWERS = new Answers();
 
 export class Inbox {
   /** The least recently used stream comes first. */
@@ -42,7 +46,11 @@ export class Inbox {
   cost = 0;
   /** The memory that the unconfirmed replies of all streams take. */
   repliesCost = 0;
+  hasEarlierStreams = false;
   gapsOfEarlierStreams = 0;
+  /** This session's window, and the widest that any session has had, as messages outlive their session. */
+  windowMessages: number;
+  private widestWindow: number;
   private log: InboxLog | undefined;
   /** An explicit `lastAcked` that waits for a stream. */
   private givenCursor: number | undefined;
@@ -54,7 +62,9 @@ export class Inbox {
   constructor(
     private readonly limits: Limits,
     private readonly allowances?: Allowances,
-  ) {}
+  ) {
+    this.windowMessages = this.widestWindow = limits.windowMessages;
+  }
 
   get cursor(): number {
     return this.givenCursor ?? this.current?.position ?? -1;
@@ -71,23 +81,15 @@ export class Inbox {
   }
 
   get hasRoom(): boolean {
-    return this.chargedMessages < this.limits.windowMessages && this.chargedBytes < this.limits.windowBytes;
+    return this.chargedMessages < this.windowMessages && this.chargedBytes < this.limits.windowBytes;
   }
 
   get isHalfFull(): boolean {
-    return this.chargedMessages * 2 >= this.limits.windowMessages || this.chargedBytes * 2 >= this.limits.windowBytes;
+    return this.chargedMessages * 2 >= this.windowMessages || this.chargedBytes * 2 >= this.limits.windowBytes;
   }
 
-  /** The most of its window that a sender can be owed. */
-  get maxUntold(): number {
-    return this.limits.windowMessages;
-  }
-
-  #costOfReplies(count: number, bytes: number): number {
-    return count * MESSAGE_BYTES + bytes * (this.allowances?.copies ?? 1);
-  }
-
-  #countGaps(): void {
+  #noteEarlierStreams(): void {
+    this.hasEarlierStreams = this.streams.size > 1;
     this.gapsOfEarlierStreams = 0;
     for (const stream of this.streams.values())
       if (stream !== this.current) this.gapsOfEarlierStreams += stream.settled.gaps;
@@ -97,7 +99,7 @@ export class Inbox {
   get isCongested(): boolean {
     const { current, limits } = this;
     if (!current || current.replies.size === 0) return false;
-    if (this.allowances?.outgoing.admits(this.#costOfReplies(current.replies.size, current.replyBytes), 0) === false)
+    if (this.allowances?.outgoing.admits(costOfReplies(current.replies.size, current.replyBytes), 0) === false)
       return true;
     return current.replies.size >= limits.maxStoredReplies || current.replyBytes >= limits.maxStoredReplyBytes;
   }
@@ -111,9 +113,9 @@ export class Inbox {
     this.log = log;
     for (const stream of streams) {
       this.streams.set(stream.id, (this.current = stream));
-      this.repliesCost += this.#costOfReplies(stream.replies.size, stream.replyBytes);
+      this.repliesCost += costOfReplies(stream.replies.size, stream.replyBytes);
     }
-    this.#countGaps();
+    this.#noteEarlierStreams();
     if (this.givenCursor !== undefined) this.setCursor(this.givenCursor);
   }
 
@@ -135,11 +137,17 @@ export class Inbox {
       this.dropReplies(old, [0, Infinity]);
       this.log?.streamsChanged(old);
     }
-    this.#countGaps();
+    this.#noteEarlierStreams();
     this.session++;
-    this.answers = new Answers();
+    this.windowMessages = this.limits.windowMessages;
+    this.answers = NO_ANSWERS;
     if (this.givenCursor !== undefined) this.setCursor(this.givenCursor);
     return stream;
+  }
+
+  widenWindow(messages: number): void {
+    this.windowMessages = messages;
+    this.widestWindow = Math.max(this.widestWindow, messages);
   }
 
   /** Ends the session. What was not delivered is dropped, if the next session brings it again. */
@@ -215,12 +223,12 @@ export class Inbox {
 
   /** Answers a duplicate even if this session has answered its id before. */
   answerAgain(id: number): void {
-    this.answers?.acks.push(id);
+    if (this.answers) this.#owe(id);
     this.duplicates++;
   }
 
   #hasRoomIn({ unsettled }: InboundStream): boolean {
-    return unsettled.size - this.backlogged < this.limits.windowMessages * 2 + this.limits.maxHeldMessages;
+    return unsettled.size - this.backlogged < this.widestWindow * 2 + this.limits.maxHeldMessages;
   }
 
   #queue(message: Incoming): void {
@@ -258,7 +266,7 @@ export class Inbox {
     if (reply) {
       const stored = new StoredReply(stream, id, reply);
       stream.keepReply(stored);
-      this.repliesCost += this.#costOfReplies(1, reply.length);
+      this.repliesCost += costOfReplies(1, reply.length);
       this.log?.replyKept(stored);
     }
     this.answer(stream, id);
@@ -268,15 +276,16 @@ export class Inbox {
   answer(stream: InboundStream, id: number): void {
     if (!this.answers || stream !== this.current) return;
     const reply = stream.replies.size > 0 ? stream.replies.get(id) : undefined;
-    if (!reply) this.answers.acks.push(id);
+    if (!reply) this.#owe(id);
     else if (reply.session !== this.session) {
       reply.session = this.session;
-      this.answers.replies.push(reply);
+      const { owed } = this;
+      owed.replies = appended(owed.replies, reply);
     }
   }
 
   /** The sender is finished with these ids: it has their answers, or has given them up. */
-  finish(stream: InboundStream, done: Ranges, mayPark: boolean): void {
+  finish(stream: InboundStream, done: Readonly<Ranges>, mayPark: boolean): void {
     for (let at = 0; at < done.length; at += 2) {
       const [first, last] = [done[at], done[at + 1]];
       if (last > stream.highestSeen) stream.highestSeen = last;
@@ -284,18 +293,17 @@ export class Inbox {
       stream.settled.add(first, last);
       this.log?.settled(stream, first);
     }
-    const maxGaps =
-      (this.limits.windowMessages + this.limits.maxHeldMessages) * 2 + (mayPark ? MAX_PARKED_MESSAGES : 0);
+    const maxGaps = (this.widestWindow + this.limits.maxHeldMessages) * 2 + (mayPark ? MAX_PARKED_MESSAGES : 0);
     expectOfPeer(stream.settled.gaps < maxGaps, "it leaves too many gaps between its ids");
     this.dropReplies(stream, done);
     forEachWithin(stream.unsettled, done, (message) => this.remove(message));
   }
 
-  dropReplies(stream: InboundStream, ids: Ranges): void {
+  dropReplies(stream: InboundStream, ids: Readonly<Ranges>): void {
     forEachWithin(stream.replies, ids, (reply) => {
       stream.replies.delete(reply.id);
       stream.replyBytes -= reply.body.length;
-      this.repliesCost -= this.#costOfReplies(1, reply.body.length);
+      this.repliesCost -= costOfReplies(1, reply.body.length);
       this.log?.replyDropped(reply);
     });
   }
@@ -331,8 +339,9 @@ export class Inbox {
   /** Gives back the window that the sender used for a message that is not taken. */
   pass(size: number): void {
     if (!this.answers) return;
-    this.answers.freedMessages++;
-    this.answers.freedBytes += size;
+    const { owed } = this;
+    owed.freedMessages++;
+    owed.freedBytes += size;
   }
 
   /** A listener has had the message and is not expected to ack it, so its payload is no longer counted. */
@@ -354,6 +363,16 @@ export class Inbox {
     this.#leaveBacklog(message);
     if (!message.isInHandler) this.#recost(message, 0);
     this.#free(message);
+  }
+
+  /** Only in a session. */
+  private get owed(): Answers {
+    return this.answers === NO_ANSWERS ? (this.answers = new Answers()) : (this.answers as Answers);
+  }
+
+  #owe(id: number): void {
+    const { owed } = this;
+    owed.acks = appended(owed.acks, id);
   }
 
   #recost(message: Incoming, cost: number): void {
@@ -392,4 +411,8 @@ export class Inbox {
     this.chargedBytes -= message.size;
     this.pass(message.size);
   }
+}
+
+function costOfReplies(count: number, bytes: number): number {
+  return count * MESSAGE_BYTES + bytes;
 }

@@ -8,7 +8,7 @@ import type { IncomingAllowance } from "./allowance.js";
 import type { Inbox } from "./inbox.js";
 import { GONE, MESSAGE_BYTES, QUEUED, SEEN, type Incoming, type Tally } from "./incoming.js";
 import type { Limits } from "./limits.js";
-import { ALL_EVENTS, GO, HOLD, hashOfEvent, MAX_HELD_EVENTS, RETURN, SLOW, UNHEARD } from "./signals.js";
+import { ALL_EVENTS, GO, HOLD, hashOfEvent, MAX_HELD_EVENTS, RETURN, SLOW, UNHEARD, WINDOW } from "./signals.js";
 
 /** Until an event has left a message unanswered for this long, no other event passes it. */
 export const PATIENCE_MS = 250;
@@ -64,6 +64,8 @@ export class Intake {
   private wantedCost: number | undefined;
   /** The size of a reply that was dropped. Only a new handshake brings it again. */
   private wantedReplyBytes: number | undefined;
+  /** Messages taken since the window was last looked at. */
+  private taken = 0;
   private toldUnheard: Set<string> | undefined;
   private toldSlow: Set<string> | undefined;
 
@@ -118,6 +120,7 @@ export class Intake {
       return this.turnBack(id, size);
     }
     this.host.inbox.receive(message);
+    this.taken++;
     const kept = backlog && stream.unsettled.get(id);
     if (kept) backlog.arrivals.push(kept);
   }
@@ -126,6 +129,22 @@ export class Intake {
   turnBack(id: number, size: number): void {
     this.sender?.signal(RETURN, id);
     if (this.sender || this.wantedCost === undefined) this.host.inbox.pass(size);
+  }
+
+  get hasPassedWindow(): boolean {
+    return this.taken >= this.host.inbox.windowMessages;
+  }
+
+  /** A window that is used up by the link, and not by the handlers, caps the rate at one window for each round trip. */
+  widenWindow(): void {
+    const { inbox, limits, allowance } = this.host;
+    const messages = Math.min(inbox.windowMessages * 2, limits.maxWindowMessages);
+    this.taken = 0;
+    const keepsUp = !this.isActive && inbox.unanswered <= limits.windowMessages / 2;
+    const hasMemory = !allowance.isTight && allowance.admits(messages * MESSAGE_BYTES, 0);
+    if (!this.sender || messages <= inbox.windowMessages || !keepsUp || !hasMemory) return;
+    inbox.widenWindow(messages);
+    this.sender.signal(WINDOW, messages);
   }
 
   tellUnheard({ event, id }: Incoming): void {
@@ -230,10 +249,10 @@ export class Intake {
 
   /** What counts against the next message. Held events do not, or they would shut out the ones that they wait for. */
   #flowingCost(): number {
-    const { streams, current } = this.host.inbox;
+    const { streams, current, hasEarlierStreams } = this.host.inbox;
     let cost = this.host.incomingCost;
     // What an earlier sender left unacked stays until its stream is forgotten.
-    if (streams.size > 1)
+    if (hasEarlierStreams)
       for (const old of streams.values()) if (old !== current) cost -= old.unsettled.size * MESSAGE_BYTES;
     if (this.backlogs) for (const backlog of this.backlogs.values()) if (backlog.state === "held") cost -= backlog.cost;
     return cost;

@@ -12,6 +12,8 @@ export interface Limits {
   readonly maxWaitingCalls: number;
   /** Unsettled messages that the other side may have here at once. A slow event gets a window of its own. */
   readonly windowMessages: number;
+  /** How far that window may grow while messages are answered as they come. It stays fixed if only that is set. */
+  readonly maxWindowMessages: number;
   readonly windowBytes: number;
   /** Received messages kept outside the window: those with no listener, and those that a listener never acks. */
   readonly maxHeldMessages: number;
@@ -45,6 +47,7 @@ export const DEFAULT_LIMITS: Limits = {
   maxPendingBytes: 128 * MIB,
   maxWaitingCalls: 1_000_000,
   windowMessages: 2048,
+  maxWindowMessages: 32_768,
   windowBytes: 32 * MIB,
   maxHeldMessages: 100_000,
   maxHeldBytes: 32 * MIB,

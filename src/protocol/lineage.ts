@@ -18,7 +18,7 @@ export class Lineage {
   /** `history` holds the last revision of each author, oldest first. */
   constructor(
     private readonly author: number,
-    public history: readonly Revision[],
+    public history: Revision[],
   ) {
     this.stored = history.at(-1);
   }
@@ -41,12 +41,13 @@ export class Lineage {
 
   revise(): Revision {
     const revision: Revision = [this.author, Math.max(this.count + 1, this.requiredCount)];
-    const earlier = this.history.at(-1)?.[0] === this.author ? this.history.slice(0, -1) : this.history;
-    this.history = [...earlier.slice(1 - MAX_AUTHORS), revision];
+    const { history } = this;
+    if (history[history.length - 1]?.[0] === this.author) history[history.length - 1] = revision;
+    else this.history = [...history.slice(1 - MAX_AUTHORS), revision];
     return revision;
   }
 
   private get count(): number {
-    return this.history.at(-1)?.[1] ?? 0;
+    return this.history[this.history.length - 1]?.[1] ?? 0;
   }
 }

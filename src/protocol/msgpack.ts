@@ -27,8 +27,12 @@ type Borrowed = Uint8Array & { start: number; end: number };
 let slab: Uint8Array | undefined;
 let slabMemory: ArrayBufferLike;
 
-function startSlab(): void {
-  slab = allocateAlone(SLAB_BYTES);
+export interface SpareMemory {
+  take(size: number): ArrayBufferLike | undefined;
+}
+
+function startSlab(size = SLAB_BYTES): void {
+  slab = allocateAlone(size);
   slabMemory = slab.buffer;
   packr.useBuffer(slab as Buffer);
 }
@@ -57,25 +61,31 @@ function packSmall(value: unknown): Uint8Array {
   return bytes;
 }
 
-/** Packs straight into memory of its own, which saves a copy. msgpackr is not left holding a huge buffer. */
-function packLarge(value: unknown, sizeHint: number): Uint8Array {
-  packr.useBuffer(allocateAlone(sizeHint + LARGE_BYTES) as Buffer);
+/** Packs straight into memory of its own, which saves a copy. msgpackr must not go on writing there. */
+function packLarge(value: unknown, sizeHint: number, spares: SpareMemory | undefined): Uint8Array {
+  const spare = spares?.take(sizeHint + LARGE_BYTES / 2);
+  packr.useBuffer((spare ? viewOf(spare) : allocateAlone(sizeHint + LARGE_BYTES)) as Buffer);
   try {
     const bytes = packr.pack(value);
     return bytes.buffer.byteLength > bytes.length * 2 ? Uint8Array.prototype.slice.call(bytes) : bytes;
   } finally {
-    if (sizeHint > SLAB_BYTES * 8) startSlab();
+    startSlab(LARGE_BYTES);
   }
 }
 
 /** Encodes what `Carriable` gave. The result may be a view of memory that holds other bodies. */
-export function packBody(value: unknown, sizeHint: number): Uint8Array {
-  return sizeHint > LARGE_BYTES ? packLarge(value, sizeHint) : packSmall(value);
+export function packBody(value: unknown, sizeHint: number, spares?: SpareMemory): Uint8Array {
+  return sizeHint > LARGE_BYTES ? packLarge(value, sizeHint, spares) : packSmall(value);
 }
 
 /** Only for bytes that `Scanner` has passed. With `alias`, binary in the result may point into them. */
 export function unpackScanned(bytes: Uint8Array, alias: boolean): unknown {
   return asBadFrame(() => (alias ? aliasingPackr : packr).unpack(viewOf(bytes)) as unknown);
+}
+
+/** The same for one value among others. Binary in the result is a copy. */
+export function unpackBetween(bytes: Uint8Array, start: number, end: number): unknown {
+  return asBadFrame(() => packr.unpack(viewOf(bytes), { start, end } as never) as unknown);
 }
 
 /** One MessagePack array: a header, then values that are already encoded. `parts` may split a value. */

@@ -1,12 +1,19 @@
 import { peekAt, type Outcome } from "./codec.js";
 import { IdMap } from "./id-map.js";
-import { appendRange, forEachWithin, type Ranges } from "./ranges.js";
+import { appended, NONE } from "./lists.js";
+import { forEachWithin, type Ranges } from "./ranges.js";
 import { hashOfEvent } from "./signals.js";
 
 export const OPEN = 0;
 /** The message is settled, but the store may not know yet, so the receiver must not be told to forget it. */
 const CLOSING = 1;
 export const CLOSED = 2;
+
+/** A session's walk through the outbox, as far as it collects the ids that the receiver has to hear are finished. */
+export interface DoneSink {
+  readonly walkedEnd: number;
+  addDone(first: number, last: number): void;
+}
 
 export class Outgoing {
   /** -1 until the outbox takes it. */
@@ -24,8 +31,8 @@ export class Outgoing {
   expiresAt = 0;
   /** The receiver has to hear that it is finished: it holds a reply, or waits for this id. */
   needsDone = false;
-  /** The `done` list of the session that brought its reply. */
-  repliedIn: Ranges | undefined = undefined;
+  /** The walk of the session that brought its reply. */
+  repliedIn: DoneSink | undefined = undefined;
   outcome: Outcome | undefined = undefined;
   /** Where it waits, if it has been taken out of the walk through the outbox. */
   parkedIn: object | undefined = undefined;
@@ -63,14 +70,16 @@ export class Outbox<Message extends Outgoing> {
   readonly messages = new IdMap<Message>();
   openCount = 0;
   openBytes = 0;
+  /** Messages that the peer settled, for the driver to take. */
+  settled: readonly Message[] = NONE;
   /** Changes since the last batch was sealed. */
-  added: Message[] = [];
-  closing: Message[] = [];
+  added: readonly Message[] = NONE;
+  closing: readonly Message[] = NONE;
 
   constructor(public stream: string) {}
 
   restart(stream: string, firstId: number): void {
-    this.forget(this.closing.splice(0), 0, []);
+    this.forgetClosing();
     this.stream = stream;
     this.nextId = firstId;
     this.exposedEnd = this.offeredEnd = 0;
@@ -80,7 +89,7 @@ export class Outbox<Message extends Outgoing> {
   add(message: Message): void {
     message.id = this.nextId++;
     this.restore(message);
-    this.added.push(message);
+    this.added = appended(this.added, message);
   }
 
   /** Takes back a message that the store already has. */
@@ -94,29 +103,38 @@ export class Outbox<Message extends Outgoing> {
     message.state = CLOSING;
     this.openCount--;
     this.openBytes -= message.body.length;
-    this.closing.push(message);
+    this.closing = appended(this.closing, message);
   }
 
-  /** Closes the open messages among `ranges`, and adds them to `settled`. */
-  ack(ranges: Ranges, settled: Message[]): void {
-    forEachWithin(this.messages, ranges, (message) => {
-      if (message.state !== OPEN) return;
-      if (message.id > this.highestAcked) this.highestAcked = message.id;
-      this.close(message);
-      settled.push(message);
-    });
+  /** Closes an open message that the peer has answered. */
+  settle(message: Message): void {
+    if (message.state !== OPEN) return;
+    if (message.id > this.highestAcked) this.highestAcked = message.id;
+    this.close(message);
+    this.settled = appended(this.settled, message);
   }
 
-  /** Forgets messages whose closing is stored. Ids below `toldEnd` that the receiver must hear of go in `done`. */
-  forget(closed: readonly Message[], toldEnd: number, done: Ranges): void {
-    for (const message of closed) {
+  ack(ranges: Readonly<Ranges>): void {
+    forEachWithin(this.messages, ranges, (message) => this.settle(message));
+  }
+
+  /** Forgets messages whose closing is stored. `walk` gets the ids behind it that the receiver must hear of. */
+  forget(closed: readonly Message[], walk?: DoneSink): void {
+    for (let index = 0; index < closed.length; index++) {
+      const message = closed[index];
       message.state = CLOSED;
       this.messages.delete(message.id);
       // A reply is confirmed even ahead of the walk: the window may stay shut until the receiver can drop it.
-      if (message.repliedIn === done || (message.needsDone && message.id < toldEnd)) {
-        appendRange(done, message.id, message.id);
+      if (walk && message.needsDone && (message.repliedIn === walk || message.id < walk.walkedEnd)) {
+        walk.addDone(message.id, message.id);
       }
     }
+  }
+
+  /** For messages that no store and no peer has heard of. */
+  forgetClosing(): void {
+    this.forget(this.closing);
+    this.closing = NONE;
   }
 
   openMessages(): Message[] {

@@ -1,3 +1,5 @@
+import { Fifo } from "./fifo.js";
+
 const FIRST_BUDGET_BYTES = 16_384;
 const MIN_BUDGET_BYTES = 2048;
 const MAX_FRAMES_IN_FLIGHT = 6;
@@ -28,7 +30,7 @@ export class Pacer {
   private unmarkedBytes = 0;
   private lastReceiptAt = 0;
   private isLifted = false;
-  private readonly marks: Mark[] = [];
+  private marks: Fifo<Mark> | undefined;
 
   constructor(
     readonly maxBudgetBytes: number,
@@ -66,18 +68,21 @@ export class Pacer {
   sent(sequence: number, bytes: number, now: number): boolean {
     this.unmarkedBytes += bytes;
     if (this.unmarkedBytes * 2 < this.budgetBytes) return false;
-    this.marks.push({ sequence, bytes: this.unmarkedBytes, sentAt: now });
+    (this.marks ??= new Fifo()).push({ sequence, bytes: this.unmarkedBytes, sentAt: now });
     this.markedBytes += this.unmarkedBytes;
     this.unmarkedBytes = 0;
     return true;
   }
 
   received(receipt: number, now: number): void {
-    if (this.marks.length === 0 || this.marks[0].sequence > receipt) return;
-    const tookMs = now - Math.max(this.marks[0].sentAt, this.lastReceiptAt);
+    const { marks } = this;
+    const first = marks?.peek();
+    if (!marks || !first || first.sequence > receipt) return;
+    const tookMs = now - Math.max(first.sentAt, this.lastReceiptAt);
     this.lastReceiptAt = now;
     let bytes = 0;
-    while (this.marks.length > 0 && this.marks[0].sequence <= receipt) bytes += (this.marks.shift() as Mark).bytes;
+    while ((marks.peek()?.sequence ?? Infinity) <= receipt) bytes += (marks.shift() as Mark).bytes;
+    if (marks.length === 0) this.marks = undefined;
     this.markedBytes -= bytes;
     const msPerFrame = (tookMs * this.budgetBytes) / bytes;
     if (msPerFrame < GROW_BELOW_MS) this.budgetBytes *= 2;

@@ -52,7 +52,7 @@ class Partials {
     if (this.bodies.size > 0) this.bodies.delete(id);
   }
 
-  forgetAll(ids: Ranges): void {
+  forgetAll(ids: Readonly<Ranges>): void {
     forEachWithin(this.bodies, ids, ({ id }) => this.forget(id));
   }
 }

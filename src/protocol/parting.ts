@@ -3,7 +3,8 @@
 import { messageIn } from "./arrival.js";
 import { MAX_BODIES_PER_FRAME } from "./frame-contents.js";
 import { FIXED_HEADER_BYTES, RUN_BYTES } from "./frame-writer.js";
-import { encodeParting, type PartingFrame, type Run } from "./frames.js";
+import { encodeParting, type PartingFrame } from "./frames.js";
+import type { Run } from "./header.js";
 import type { Inbox } from "./inbox.js";
 import type { Limits } from "./limits.js";
 import type { Outbox, Outgoing } from "./outbox.js";

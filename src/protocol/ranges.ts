@@ -6,9 +6,16 @@ export function appendRange(ranges: Ranges, first: number, last: number): void {
   else ranges.push(first, last);
 }
 
+/** The same for ranges that share `NONE` while they are empty. */
+export function withRange(ranges: Readonly<Ranges>, first: number, last: number): Readonly<Ranges> {
+  if (ranges.length === 0) return [first, last];
+  appendRange(ranges as Ranges, first, last);
+  return ranges;
+}
+
 /** A set of ids, kept as sorted ranges that neither touch nor overlap. */
 export class RangeSet {
-  readonly ranges: Ranges = [];
+  ranges: Ranges = [];
 
   get gaps(): number {
     return Math.max(this.ranges.length / 2 - 1, 0);
@@ -36,6 +43,8 @@ export class RangeSet {
       ranges[ranges.length - 1] = last;
       return;
     }
+    // An array that grows by itself takes room for many more, and most sets stay one range.
+    if (ranges.length === 0) return void (this.ranges = [first, last]);
     const from = this.#indexReaching(first - 1);
     let to = from;
     while (to < ranges.length && ranges[to] <= last + 1) to += 2;
@@ -43,7 +52,7 @@ export class RangeSet {
     else ranges.splice(from, to - from, Math.min(first, ranges[from]), Math.max(last, ranges[to - 1]));
   }
 
-  addAll(ranges: Ranges): this {
+  addAll(ranges: Readonly<Ranges>): this {
     for (let at = 0; at < ranges.length; at += 2) this.add(ranges[at], ranges[at + 1]);
     return this;
   }
@@ -73,7 +82,7 @@ export class RangeSet {
 /** Visits the entries whose id is in `ranges`. A vast range costs no more than the map's size. */
 export function forEachWithin<T extends { readonly id: number }>(
   entries: { readonly size: number; get(id: number): T | undefined; values(): Iterable<T> },
-  ranges: Ranges,
+  ranges: Readonly<Ranges>,
   visit: (entry: T) => void,
 ): void {
   if (entries.size === 0) return;

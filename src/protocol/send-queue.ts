@@ -1,16 +1,17 @@
 import { expectOfPeer } from "./errors.js";
 import { Fifo } from "./fifo.js";
 import type { Hello } from "./frames.js";
+import { NONE } from "./lists.js";
 import { ParkedMessages } from "./parked.js";
 import { CLOSED, OPEN, type Outbox, type Outgoing } from "./outbox.js";
-import { appendRange, type Ranges } from "./ranges.js";
+import { withRange, type Ranges } from "./ranges.js";
 import { ALL_EVENTS, MAX_PARKED_MESSAGES } from "./signals.js";
 
 /** One connection's walk through the outbox, in id order. */
 export class SendQueue<Message extends Outgoing> {
   /** Every id below this was sent, or waits in `parked`, or is in `done`, or will be once its closing is stored. */
   walkedEnd = 0;
-  readonly done: Ranges = [];
+  done: Readonly<Ranges> = NONE;
   /** This is set only while the receiver holds something back. */
   parked: ParkedMessages<Message> | undefined;
   /** The hashes of the events that the receiver has called slow. */
@@ -32,6 +33,17 @@ export class SendQueue<Message extends Outgoing> {
 
   get usedParked(): ParkedMessages<Message> {
     return (this.parked ??= new ParkedMessages());
+  }
+
+  addDone(first: number, last: number): void {
+    this.done = withRange(this.done, first, last);
+  }
+
+  takeDone(maxIds: number): Readonly<Ranges> {
+    const { done } = this;
+    if (done.length > maxIds) return (done as Ranges).splice(0, maxIds);
+    this.done = NONE;
+    return done;
   }
 
   push(message: Message): void {
@@ -56,7 +68,7 @@ export class SendQueue<Message extends Outgoing> {
       const message = this.queue.peek();
       const nextId = Math.min(message?.id ?? end, end);
       if (nextId > this.walkedEnd) {
-        appendRange(this.done, this.walkedEnd, nextId - 1);
+        this.addDone(this.walkedEnd, nextId - 1);
         this.walkedEnd = nextId;
       }
       if (!message || message.id >= end) return undefined;
@@ -64,7 +76,7 @@ export class SendQueue<Message extends Outgoing> {
         if (!parked?.isHeld(message)) return message;
         if (parked.length >= MAX_PARKED_MESSAGES) return undefined;
         parked.park(message);
-      } else if (message.state === CLOSED) appendRange(this.done, message.id, message.id);
+      } else if (message.state === CLOSED) this.addDone(message.id, message.id);
       else if (message.holdsUpLater) return undefined;
       else message.needsDone = true;
       this.shift(message);
@@ -81,6 +93,7 @@ export class SendQueue<Message extends Outgoing> {
 
 /** The sender's account of the window that the receiver granted, and of the attempt limit. */
 export class SendWindow {
+  private maxMessages: number;
   private messages = 0;
   private bytes = 0;
   private last: Outgoing | undefined;
@@ -89,7 +102,13 @@ export class SendWindow {
   constructor(
     private readonly peer: Hello,
     private readonly maxAttempts: number,
-  ) {}
+  ) {
+    this.maxMessages = peer.windowMessages;
+  }
+
+  widen(maxMessages: number): void {
+    this.maxMessages = Math.max(this.maxMessages, maxMessages);
+  }
 
   /** Whether the message was alone with each of its last chances, and the receiver died all the same. */
   hasExhausted(message: Outgoing): boolean {
@@ -99,7 +118,7 @@ export class SendWindow {
   admits(message: Outgoing): boolean {
     if (this.messages === 0) return true;
     if (this.isolating || this.#isLastChance(message)) return false;
-    return this.messages < this.peer.windowMessages && this.bytes < this.peer.windowBytes;
+    return this.messages < this.maxMessages && this.bytes < this.peer.windowBytes;
   }
 
   charge(message: Outgoing): void {

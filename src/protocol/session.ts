@@ -3,24 +3,28 @@ import type { Outcome } from "./codec.js";
 import { expectOfPeer } from "./errors.js";
 import { FrameWriter, type WriterHost } from "./frame-writer.js";
 import { aloneIn } from "./frames.js";
-import type { DataFrame, DecodedBundle, Fragment, Hello, Resume, Run } from "./frames.js";
+import type { DecodedBundle } from "./decode.js";
+import type { DataFrame, Hello, Resume } from "./frames.js";
+import type { Fragment, Run } from "./header.js";
 import type { InboundStream } from "./incoming.js";
 import { Intake, type IntakeHost, type SignalSink } from "./intake.js";
+import { appended, NONE } from "./lists.js";
 import { OPEN, type Outgoing } from "./outbox.js";
 import { HalfReceived } from "./partials.js";
 import type { Probe } from "./probe.js";
-import { appendRange } from "./ranges.js";
-import { ALL_EVENTS, GO, HOLD, MAX_HELD_EVENTS, RETURN, SLOW, UNHEARD } from "./signals.js";
+import { ALL_EVENTS, GO, HOLD, MAX_HELD_EVENTS, RETURN, SLOW, UNHEARD, WINDOW } from "./signals.js";
 
 /** Frames that asynchronous socket.io middleware let overtake an earlier one. */
 const MAX_EARLY_FRAMES = 64;
 /** A frame's replies are all decoded at once. Together they may take this much more than one of them may. */
 const REPLIES_SLACK_BYTES = 16 * 1024 * 1024;
 
+/** A larger reply is confirmed at once, so that its sender gets the memory back. */
+const MAX_UNHURRIED_REPLY_COST = 2048;
+
 /** What outlives a session. */
 export interface SessionHost<Message extends Outgoing> extends WriterHost<Message>, IntakeHost {
   readonly probe: Probe;
-  readonly settled: Message[];
   parts: HalfReceived | undefined;
   /** Whether there is memory to keep the frame for later. */
   mayKeep(frame: DataFrame): boolean;
@@ -33,7 +37,7 @@ export class Session<Message extends Outgoing> implements SignalSink {
   readonly tag: number;
   readonly writer: FrameWriter<Message>;
   readonly intake: Intake;
-  early: DataFrame[] = [];
+  early: readonly DataFrame[] = NONE;
   /** The last of our frames that the peer has confirmed. */
   private peerReceipt = 0;
   /** Ids rise until the peer is sent a signal. */
@@ -78,6 +82,7 @@ export class Session<Message extends Outgoing> implements SignalSink {
 
   hurry(): void {
     this.writer.pacer.lift();
+    this.writer.unhurriedId = -1;
   }
 
   /** Returns the test of whether the frames so far have arrived. */
@@ -92,12 +97,13 @@ export class Session<Message extends Outgoing> implements SignalSink {
     const { writer } = this;
     if (frame.tag !== this.tag || frame.sequence <= writer.receipt) return true;
     if (frame.sequence > writer.receipt + 1) {
-      return this.endpoint.mayKeep(frame) && this.early.push(frame) <= MAX_EARLY_FRAMES;
+      if (!this.endpoint.mayKeep(frame)) return false;
+      return (this.early = appended(this.early, frame)).length <= MAX_EARLY_FRAMES;
     }
     if (!this.#apply(frame, now)) return false;
     if (this.early.length === 0) return true;
-    const waiting = this.early.sort((a, b) => a.sequence - b.sequence);
-    this.early = [];
+    const waiting = [...this.early].sort((a, b) => a.sequence - b.sequence);
+    this.early = NONE;
     return waiting.every((next) => this.receive(next, now));
   }
 
@@ -114,7 +120,7 @@ export class Session<Message extends Outgoing> implements SignalSink {
     if (this.hasProgressed) writer.pacer.trust();
     writer.pacer.received(frame.receipt, now);
     // The peer cannot have used a part of the window that it has not been told is free.
-    expectOfPeer(writer.freedMessages <= inbox.maxUntold, "it overruns the window");
+    expectOfPeer(writer.freedMessages <= inbox.windowMessages, "it overruns the window");
     writer.window.free(frame.freedMessages, frame.freedBytes);
     if (frame.signals) this.#obey(frame.signals);
 
@@ -125,17 +131,18 @@ export class Session<Message extends Outgoing> implements SignalSink {
     const replyCount = this.stream.replies.size;
     if (acks.length > 0) {
       for (const id of acks) this.#expectSent(id);
-      outbox.ack(acks, endpoint.settled);
+      outbox.ack(acks);
     }
     let index = 1;
     let room = limits.maxDecodedBytes + REPLIES_SLACK_BYTES;
     for (const id of frame.replyIds) {
       const limit = Math.min(limits.maxDecodedBytes, room);
       this.#takeReply(id, outcomeIn(frame, index, limit));
+      if (costs[index] <= MAX_UNHURRIED_REPLY_COST) writer.unhurriedId = id;
       if (costs[index] <= limit) room -= costs[index];
       index++;
     }
-    if (acks.length > 0 && index > 1) endpoint.settled.sort((a, b) => a.id - b.id);
+    if (acks.length > 0 && index > 1) outbox.settled = [...outbox.settled].sort((a, b) => a.id - b.id);
     if (done.length > 0) {
       inbox.finish(this.stream, done, this.peer.signals === true);
       endpoint.parts?.messages.forgetAll(done);
@@ -159,6 +166,7 @@ export class Session<Message extends Outgoing> implements SignalSink {
         writer.pacer.startSmall();
       else if (kind === RETURN && message) returned.push(message);
       else if (kind === UNHEARD && message) endpoint.unheard(message);
+      else if (kind === WINDOW) writer.window.widen(value);
       else if (kind === SLOW) {
         const { size } = (writer.queue.slowEvents ??= new Set()).add(value);
         expectOfPeer(size <= MAX_HELD_EVENTS, "it calls too many events slow");
@@ -174,21 +182,19 @@ export class Session<Message extends Outgoing> implements SignalSink {
   }
 
   #takeReply(id: number, outcome: Outcome | undefined): void {
-    const { outbox, settled } = this.endpoint;
+    const { outbox } = this.endpoint;
     const message = outbox.messages.get(id);
     if (!message) {
       // The confirmation was lost with an earlier connection. An id that we never offered may be a newer owner's.
-      if (id < outbox.offeredEnd) appendRange(this.writer.queue.done, id, id);
+      if (id < outbox.offeredEnd) this.writer.queue.addDone(id, id);
       return;
     }
     this.#expectSent(id);
     message.needsDone = true;
-    message.repliedIn = this.writer.queue.done;
+    message.repliedIn = this.writer.queue;
     if (message.state !== OPEN) return;
     message.outcome = outcome;
-    if (id > outbox.highestAcked) outbox.highestAcked = id;
-    outbox.close(message);
-    settled.push(message);
+    outbox.settle(message);
   }
 
   #takeMessage(run: Run, nth: number, bodies: DecodedBundle, index: number, reserved: number, now: number): void {

@@ -10,6 +10,8 @@ export const RETURN = 2;
 export const UNHEARD = 3;
 /** This event has left a message unanswered for long, so calls that wait for room in the outbox may pass it. */
 export const SLOW = 4;
+/** For the rest of the session, the window holds this many messages. */
+export const WINDOW = 5;
 
 export const ALL_EVENTS = 0;
 export const MAX_HELD_EVENTS = 256;

@@ -67,7 +67,7 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
     this.#retention = new Retention(node, this.#peers, rooms, mailer.bodies);
     this.deadLetters = deadLettersOf(node, mailer);
     if (io) this.#listen(namespaceOf(io));
-    else if (node.settings.ownsStore) throw invalidArgument("A hub with no server needs the store that the nodes use.");
+    else if (node.settings.ownStore) throw invalidArgument("A hub with no server needs the store that the nodes use.");
     void this.store.warnings?.().then((warnings) => warnings.forEach((warning) => node.raise("warning", warning)));
   }
 
@@ -175,7 +175,7 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
     node.refusesSends = true;
     await this.#addresses.settled();
     await Promise.all([mailer.flush(), this.#rooms.settled(), node.work.finished()]);
-    if (node.settings.ownsStore) await this.#retention.abandonAll();
+    if (node.settings.ownStore) await this.#retention.abandonAll();
     await mailer.close();
     this.#stopListening?.();
     node.stop();

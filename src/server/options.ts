@@ -69,8 +69,8 @@ export interface HubOptions<Socket = SocketLike> extends TransportOptions, Parti
 export interface HubSettings extends Settings, HubLimits {
   readonly store: Store;
   readonly memory: MemoryBudget;
-  /** The store is the hub's own, and ends with it. */
-  readonly ownsStore: boolean;
+  /** The same store, if it is the hub's own and ends with it. */
+  readonly ownStore: OwnStore | undefined;
   readonly identify: Identify<SocketLike> | undefined;
   readonly isGuest: HubOptions["isGuest"];
   readonly storeFormat: 1 | 2;
@@ -103,6 +103,7 @@ export function hubSettingsFrom(options: HubOptions): HubSettings {
     limits.maxAbsentBytes = options.maxAbsentBytes ?? defaults.maxAbsentBytes;
     Object.assign(settings, { maxDeadLetterBytes: options.maxDeadLetterBytes ?? defaults.maxDeadLetterBytes });
   }
+  const ownStore = settings.store ? undefined : new OwnStore({ ...settings, ...limits }, memory.mail);
   return {
     ...settings,
     ...limits,
@@ -110,8 +111,8 @@ export function hubSettingsFrom(options: HubOptions): HubSettings {
     maxDecodedBytes: Math.min(options.maxDecodedBytes ?? Infinity, largestMessageIn(limits.maxMemoryBytes)),
     // Retention runs from the moment a peer leaves memory, so that moment must not be far off.
     idleMs: Math.min(limits.idleMs, renewMs),
-    store: settings.store ?? new OwnStore({ ...settings, ...limits }, memory.mail),
-    ownsStore: !settings.store,
+    store: settings.store ?? (ownStore as OwnStore),
+    ownStore,
     identify: options.identify,
     isGuest: options.isGuest,
     storeFormat,

@@ -1,12 +1,23 @@
 // A hub's default store. It charges all that it holds to the budget's `mail` pool, apart from the records of loaded
-// peers. As that fills, mailboxes count as full, the longest absent peers expire, and at last tables take no more.
+// peers, which it does not keep: it asks a peer for them when that leaves memory. As the pool fills, mailboxes count as full, the longest absent peers expire, and at last tables take no more.
 import { MemoryStore } from "../stores/memory.js";
 import { peekMail } from "../stores/ordered/mailbox.js";
+import { replaceRecords } from "../stores/ordered/names.js";
 import type { Work } from "../stores/ordered/store.js";
 import type { Transaction } from "../stores/ordered/transaction.js";
 import { DEAD_LETTERS, SocketGDError } from "../transport/hosting.js";
-import type { Append, ClaimRequest, NameStatus, RowWrite, Store, TableLimits } from "../transport/hosting.js";
+import type {
+  Append,
+  Claim,
+  ClaimRequest,
+  LiveState,
+  NameStatus,
+  RowWrite,
+  Store,
+  TableLimits,
+} from "../transport/hosting.js";
 import { SHARED_BODIES } from "./mail/body-table.js";
+import type { Letter } from "./mail/letter.js";
 import { bodyIdOfMail, sizeOfBody } from "./mail/reference.js";
 import { admitsMail } from "./memory/mail-rules.js";
 import type { MemoryPool } from "./memory/pool.js";
@@ -28,6 +39,8 @@ interface Weight {
   /** These two are 0 while the peer is loaded. */
   recordBytes: number;
   recordCost: number;
+  /** While this is set, the store has no records of the name, and its backlog is out of date. */
+  live?: LiveState;
 }
 
 const RECORD_BYTES = 320;
@@ -98,22 +111,53 @@ export class OwnStore extends MemoryStore {
     return this.absent.size > this.limits.maxAbsentPeers || this.holdsTooMuchForAbsent(this.maxCost);
   }
 
+  attach(name: string, live: LiveState): void {
+    (this.owned.get(name) as Weight).live = live;
+    this.run((tx, slot) => replaceRecords(tx, slot), true, name);
+  }
+
+  /** Gives a message to its peer at once, if that is what its mailbox would do. */
+  handOver(name: string, letter: Letter): boolean {
+    const weight = this.owned.get(name);
+    return weight?.live !== undefined && weight.mailCost === 0 && weight.live.takesMail(letter.copy());
+  }
+
+  override describe(name: string) {
+    const status = super.describe(name) as NameStatus | undefined;
+    return status && this.withLiveBacklog(status);
+  }
+
+  override list(cursor?: string) {
+    const page = super.list(cursor) as Awaited<ReturnType<Store["list"]>>;
+    return { ...page, names: page.names.map((status) => this.withLiveBacklog(status)) };
+  }
+
+  override peek(name: string): Peeked {
+    const stored = super.peek(name) as Peeked;
+    return { ...stored, records: this.owned.get(name)?.live?.records() ?? stored.records };
+  }
+
   override claim(name: string, request: ClaimRequest) {
-    const claim = super.claim(name, request);
+    const live = this.detach(name);
+    const claim = super.claim(name, request) as Claim | undefined;
+    if (live && claim && claim.token !== live.token) live.superseded();
+    else if (live) this.attach(name, live);
     if (!claim || this.owned.has(name)) return claim;
     const weight = this.absentWeight(name);
     this.absentBytes -= weight.recordBytes + weight.mailBytes;
     this.charge(-weight.recordCost);
     weight.recordBytes = weight.recordCost = 0;
-    if (this.absentReferences.size > 0) for (const { id } of this.peeked(name).mail) this.countReference(id, -1);
+    if (this.absentReferences.size > 0)
+      for (const { id } of (super.peek(name) as Peeked).mail) this.countReference(id, -1);
     this.absent.delete(name);
     this.owned.set(name, weight);
     return claim;
   }
 
   override release(name: string, token: number, forget?: boolean) {
+    if (this.owned.get(name)?.live?.token === token) this.detach(name);
     const done = super.release(name, token, forget);
-    const status = this.statusOf(name);
+    const status = this.describe(name);
     const weight = this.owned.get(name);
     if (weight && status?.owner === undefined) {
       this.owned.delete(name);
@@ -150,6 +194,19 @@ export class OwnStore extends MemoryStore {
     return super.run((tx, slot) => work((this.meteredTx ??= metered(tx, this.meter)), slot), writes, name);
   }
 
+  private detach(name: string): LiveState | undefined {
+    const weight = this.owned.get(name);
+    if (!weight?.live) return undefined;
+    const { live } = weight;
+    weight.live = undefined;
+    this.run((tx, slot) => replaceRecords(tx, slot, live.records(), live.backlog), true, name);
+    return live;
+  }
+
+  private withLiveBacklog(status: NameStatus): NameStatus {
+    return { ...status, outbox: this.owned.get(status.name)?.live?.backlog ?? status.outbox };
+  }
+
   /** Absent peers make way only if they hold a real part of the pool, or all of them would expire for nothing. */
   private holdsTooMuchForAbsent(maxCost: number): boolean {
     if (this.absentBytes > this.limits.maxAbsentBytes) return true;
@@ -166,7 +223,7 @@ export class OwnStore extends MemoryStore {
     }
     const weight = this.owned.get(name) ?? this.absent.get(name);
     // A mailbox is as heavy as the shared bodies that it keeps alive.
-    const held = weight?.mailCost ? weight.mailCost - weight.mailBytes + (this.statusOf(name)?.mailbox.bytes ?? 0) : 0;
+    const held = weight?.mailCost ? weight.mailCost - weight.mailBytes + (this.describe(name)?.mailbox.bytes ?? 0) : 0;
     const cost = mail.reduce((sum, { size, bytes }) => sum + MAIL_BYTES + (size ?? bytes.length), 0);
     return admitsMail(this.pool, held, cost, isLoaded);
   }
@@ -185,7 +242,7 @@ export class OwnStore extends MemoryStore {
   }
 
   private makeAbsent(name: string, weight: Weight): void {
-    const { records, mail } = this.peeked(name);
+    const { records, mail } = this.peek(name);
     for (const bytes of records.values()) weight.recordBytes += bytes.length;
     weight.recordCost = weight.recordBytes + records.size * RECORD_BYTES;
     for (const { id } of mail) this.countReference(id, 1);
@@ -211,13 +268,5 @@ export class OwnStore extends MemoryStore {
   private charge(cost: number): void {
     this.cost += cost;
     this.pool.change(cost);
-  }
-
-  private statusOf(name: string): NameStatus | undefined {
-    return this.describe(name) as NameStatus | undefined;
-  }
-
-  private peeked(name: string): Peeked {
-    return this.peek(name) as Peeked;
   }
 }

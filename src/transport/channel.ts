@@ -165,7 +165,8 @@ export class Channel implements Hosts, LifecycleHost {
     this.owner?.heard();
     if (duplicates > 0) this.observers.tell((observer) => observer.duplicatesDropped?.(duplicates, this.name));
     this.#runApplication();
-    this.#reportMemory();
+    // The next peer's input may come before this one's flush.
+    if (this.owner && !this.lifecycle.isStopped) this.endpoint.reportIncoming();
     this.schedule();
   }
 
@@ -182,7 +183,7 @@ export class Channel implements Hosts, LifecycleHost {
     this.flushing = true;
     try {
       this.sender.admitWaiting();
-      if (this.commits) this.commits.step();
+      if (this.persistence) this.persistence.step();
       else if (this.endpoint.hasChanges) this.release(this.endpoint.seal());
       this.connection.transmit();
     } finally {

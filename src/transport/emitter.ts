@@ -1,5 +1,6 @@
 import { isThenable } from "../common/retry.js";
 import { invalidArgument, messageOf, SocketGDError } from "../protocol/errors.js";
+import { NONE } from "../protocol/lists.js";
 
 type Listener<Args extends unknown[]> = (...args: Args) => unknown;
 
@@ -35,7 +36,7 @@ export function listenerFailure(what: string, cause: unknown): SocketGDError {
 
 /** An emitter that never throws: a failing listener becomes an `error` event. */
 export class Emitter<Map extends Record<keyof Map, unknown[]>> implements Events<Map> {
-  private subscriptions: readonly Subscription[] = [];
+  private subscriptions: readonly Subscription[] = NONE;
   private logged: Set<string> | undefined;
 
   constructor(private readonly names: readonly (keyof Map)[]) {}

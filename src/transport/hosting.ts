@@ -37,7 +37,7 @@ export * from "./emitter.js";
 export * from "./failures.js";
 export * from "./observers.js";
 export * from "./options.js";
-export type { ChannelOwner, Notice } from "./owner.js";
+export type { ChannelOwner, LiveState, Notice } from "./owner.js";
 export type { EndCode } from "./part.js";
 export type { StoreTask } from "./persistence/commit-loop.js";
 export * from "./persistence/dead-letters.js";

@@ -28,6 +28,8 @@ type Life =
   | { readonly is: "closing"; readonly ending: Ending; readonly link?: never }
   | { readonly is: "closed" | "stopped"; readonly ending: Ending; readonly link: SocketLink | undefined };
 
+const OPEN: Life = { is: "open" };
+
 const TRANSITIONS: Transitions<Life> = {
   open: ["closing", "closed", "stopped"],
   // No message is accepted, and the last ones are on their way to the store and the peer.
@@ -37,7 +39,7 @@ const TRANSITIONS: Transitions<Life> = {
 };
 
 export class Lifecycle {
-  private life: Life = { is: "open" };
+  private life: Life = OPEN;
 
   constructor(private readonly host: LifecycleHost) {}
 
@@ -54,7 +56,7 @@ export class Lifecycle {
   reopen(): void {
     const { ending } = this.life;
     if (!ending) return;
-    if (!this.host.persistence) return this.#moveTo({ is: "open" });
+    if (!this.host.persistence) return this.#moveTo(OPEN);
     throw new SocketGDError(ending.code, "This SocketGD has given up its name in the store. Make a new one.");
   }
 

@@ -1,6 +1,8 @@
 import { decodeBody, encodeBody, type BodyLimits, type Headers, type MessageBody } from "../protocol/codec.js";
 import { invalidArgument, type SocketGDError } from "../protocol/errors.js";
 import { isHeaders } from "../protocol/frames.js";
+import { NONE } from "../protocol/lists.js";
+import type { SpareMemory } from "../protocol/msgpack.js";
 import { guarded, listenerFailure } from "./emitter.js";
 import { rejected } from "./failures.js";
 import type { ObservedMessage, Observer, SendOptions } from "./types.js";
@@ -29,7 +31,7 @@ export function observedBody(body: Uint8Array, key: string, name: string): Obser
 
 /** The observers of one SocketGD, after those of its hub. */
 export class Observers {
-  private own: readonly Observer[] = [];
+  private own: readonly Observer[] = NONE;
 
   constructor(
     private readonly failed: (error: SocketGDError) => void,
@@ -56,7 +58,14 @@ export class Observers {
   }
 
   /** Encodes a message with the caller's headers and those that observers add. */
-  encode(event: string, data: unknown, options: SendOptions | undefined, name: string, limits: BodyLimits): Uint8Array {
+  encode(
+    event: string,
+    data: unknown,
+    options: SendOptions | undefined,
+    name: string,
+    limits: BodyLimits,
+    spares?: SpareMemory,
+  ): Uint8Array {
     let headers = options?.headers as Headers | undefined;
     if (options?.secret) headers = { ...headers, [SECRET_HEADER]: "1" };
     if (this.any) {
@@ -67,6 +76,6 @@ export class Observers {
         headers = { ...added, ...headers };
       });
     }
-    return encodeBody(headers ? [event, data, headers] : [event, data], limits);
+    return encodeBody(headers ? [event, data, headers] : [event, data], limits, spares);
   }
 }

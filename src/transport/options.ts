@@ -79,7 +79,19 @@ export function settingsFrom(options: TransportOptions, otherKeys: readonly stri
   for (const name of limitNames) {
     if (options[name] !== undefined) settings[name] = requireLimit(name, options[name], LIMIT_CEILINGS[name]);
   }
+  if (options.windowMessages && !options.maxWindowMessages) settings.maxWindowMessages = options.windowMessages;
   return settings;
+}
+
+let lastSettings: Settings | undefined;
+
+/** A process often makes many SocketGDs with the same options. One object for all of them stays in the CPU's cache. */
+export function sharedSettingsFrom(options: TransportOptions, otherKeys: readonly string[]): Settings {
+  const settings = settingsFrom(options, otherKeys);
+  // Remembering a store would keep it in memory after its users have gone.
+  if (settings.store) return settings;
+  const isSame = (Object.keys(settings) as (keyof Settings)[]).every((key) => settings[key] === lastSettings?.[key]);
+  return (lastSettings = isSame ? (lastSettings as Settings) : settings);
 }
 
 export function requireName(name: unknown, what = "name"): string {

@@ -1,9 +1,9 @@
-import { toBase64 } from "../protocol/bytes.js";
+import { copyOf, toBase64 } from "../protocol/bytes.js";
 
 /** URL-safe. `getRandomValues`, unlike `randomUUID`, exists on plain-http origins. */
 export function randomId(bytes = 12): string {
   const text = toBase64(crypto.getRandomValues(new Uint8Array(bytes)));
-  return text.replace(/\+/g, "-").replace(/\//g, "_").replace(/=/g, "");
+  return copyOf(text.replace(/\+/g, "-").replace(/\//g, "_").replace(/=/g, ""));
 }
 
 export function randomNonce(): number {

@@ -8,7 +8,7 @@ import {
   requireName,
   requireOptions,
   requireOwnEvent,
-  settingsFrom,
+  sharedSettingsFrom,
   type SocketGDOptions,
 } from "./options.js";
 import { requireSocket, SocketLink } from "./connection/socket-link.js";
@@ -56,7 +56,7 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
       return;
     }
     const given = typeof options === "object" && options ? options : { lastAcked: options ?? undefined };
-    const settings = settingsFrom(given, ["name", "lastAcked"]);
+    const settings = sharedSettingsFrom(given, ["name", "lastAcked"]);
     const channel = (this.#channel = new Channel(settings, requireName(given.name ?? "default")));
     if (given.lastAcked !== undefined) this.setLastAcked(given.lastAcked);
     this.setSocket(socket);

@@ -27,7 +27,8 @@ onEachStore("crowds", (sharedStore) => {
       onTestFinished(() => proxy.close());
       const members = await crowd(node, 498);
       (await connected(node, "never acks")).gd.handle("note", () => new Promise(() => {}));
-      await connected(proxy, "never reads");
+      // Once socket.io's heartbeat has failed, it would come back on a link that works.
+      await connected(proxy, "never reads", { socketOptions: { reconnection: false } });
       proxy.blackhole("down");
 
       const failed = new Set();

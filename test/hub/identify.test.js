@@ -153,12 +153,12 @@ describe("what sockets send before their peers are ready", () => {
     expect(limitAt({ maxMemoryBytes: 128 * MIB, maxUnidentifiedBytes: 32 * MIB })).toBe(32 * MIB);
   });
 
-  it("includes the unknown keys of a hello", async () => {
+  it("includes the lists in a hello", async () => {
     const node = await startHeldNode({ maxUnidentifiedBytes: 16 * 1024 });
     const ids = { version: PROTOCOL_VERSION, nonce: 1, echo: 0, stream: "s", origin: "o", clientId: "c" };
     const limits = { windowMessages: 1, windowBytes: MIB, maxMessageBytes: MIB, maxFrameBytes: MIB };
     const sendHello = (user, count) =>
-      openSocket(node, user).emit("socketgd", encodeHello({ ...ids, ...limits, unknown: Array(count).fill({}) }));
+      openSocket(node, user).emit("socketgd", encodeHello({ ...ids, ...limits, resume: Array(count).fill({}) }));
     sendHello("ann", 200);
     sendHello("bob", 10);
     sendHello("cy", 100_000);

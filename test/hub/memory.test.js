@@ -178,7 +178,7 @@ test("sends to many peers in one tick share the budget", async () => {
   await Promise.all(range(20).map((n) => connected(node, String(n))));
   const send = (peer) => range(100).forEach((n) => peer.emit("news", textOf(n, 10_000)));
   for (const peer of node.hub.peers()) expect(() => send(peer)).toThrow(/no room/);
-  expect(node.hub.stats().pending * 10_000 * 2).toBeLessThan(maxMemoryBytes / 3);
+  expect(node.hub.stats().pending * 10_000).toBeLessThan(maxMemoryBytes / 3);
 });
 
 test("a large message to a room is in only a few outboxes at once", async () => {
@@ -188,7 +188,8 @@ test("a large message to a room is in only a few outboxes at once", async () => 
   await Promise.all(names.map((name) => node.hub.in("all").add(name)));
   await node.hub.in("all").enqueue("file", Buffer.alloc(400_000));
   await until(() => node.hub.stats().slowedPeers + node.hub.stats().pending === names.length);
-  expect(node.hub.stats().pending).toBeLessThanOrEqual(4);
+  // Half of the pool, and then one more.
+  expect(node.hub.stats().pending).toBeLessThanOrEqual(Math.ceil(maxMemoryBytes / 3 / 2 / 400_000));
   await Promise.all(clients.map(({ gd }) => new Promise((resolve) => gd.handle("file", resolve))));
 });
 

@@ -113,7 +113,7 @@ test("frames do not pile up behind a client that does not read, and go once it d
   const { ws } = socket.io.engine.transport;
   ws.pause();
   // The operating system's buffers have to be full first.
-  await until(() => void peer.socket().emit("filler", Buffer.alloc(MIB)) || conn.writeBuffer.length > 8);
+  await until(() => peer.socket().emit("filler", Buffer.alloc(MIB)) && conn.writeBuffer.length > 8);
   const waitingBefore = conn.writeBuffer.length;
   // Each copy of a hello is answered, and no window holds those back.
   for (let sent = 0; sent < 1500; sent++) {

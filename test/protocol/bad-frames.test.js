@@ -1,6 +1,7 @@
 import fc from "fast-check";
 import { beforeAll, describe, expect, test } from "vitest";
 import { decodeFrame, encodeNotice } from "../../src/protocol/frames.js";
+import { COMPACT } from "../../src/protocol/compact.js";
 import { unbundle } from "../../src/protocol/decode.js";
 import { bundle } from "../../src/protocol/msgpack.js";
 import { BAD_FRAME, hex, withBody } from "./bytes.js";
@@ -36,6 +37,14 @@ const byteDamage = fc
     ]);
   });
 
+/** A compact frame's fields are those of the long form. */
+function partsOf(frame) {
+  if (frame[0] !== COMPACT) return unbundle(frame);
+  const { values, offsets } = decodeFrame(frame);
+  const bodies = values.slice(1).map((_, index) => frame.subarray(offsets[index + 1], offsets[index + 2]));
+  return { header: JSON.parse(JSON.stringify(values[0].filter((field) => field !== undefined))), bodies };
+}
+
 /** Leaves the MessagePack sound and changes one value in the header, which gets past the first checks. */
 const oddValue = fc.oneof(
   fc.nat(6),
@@ -43,7 +52,7 @@ const oddValue = fc.oneof(
   fc.array(fc.constantFrom(0, 1, 3, 2 ** 48 - 1), { maxLength: 4 }),
 );
 const fieldDamage = fc.tuple(fc.nat(200), oddValue).map(([where, value]) => (frame) => {
-  const { header, bodies } = unbundle(frame);
+  const { header, bodies } = partsOf(frame);
   const slotsOf = (node) =>
     Object.keys(node).flatMap((key) => [
       [node, key],
@@ -59,6 +68,7 @@ const damage = fc.oneof(byteDamage, fieldDamage);
 const noise = fc.oneof(
   fc.uint8Array({ maxLength: 100 }),
   fc.uint8Array({ maxLength: 30 }).map((bytes) => Buffer.concat([hex("dd 00000001"), bytes])),
+  fc.uint8Array({ maxLength: 30 }).map((bytes) => Buffer.concat([hex("c1"), bytes])),
   fc.anything().map((header) => bundle(header, [])),
   fc.tuple(fc.nat(2), fc.array(oddValue, { maxLength: 12 })).map(([type, fields]) => bundle([type, ...fields], [])),
 );

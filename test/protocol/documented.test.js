@@ -1,13 +1,20 @@
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
+import { encodeCompact } from "../../src/protocol/compact.js";
 import { decodeFrame } from "../../src/protocol/frames.js";
 import { bundle, pack } from "../../src/protocol/msgpack.js";
 import { Pair } from "./pair.js";
 
 const page = readFileSync(new URL("../../docs/protocol.md", import.meta.url), "utf8");
-const [knock, message, reply, confirmation] = [...page.matchAll(/```hex\n(.*?)```/gs)].map(([, block]) =>
+const [knock, message, reply, confirmation, compactReply] = [...page.matchAll(/```hex\n(.*?)```/gs)].map(([, block]) =>
   Buffer.from(block.replace(/#.*|\s/g, ""), "hex"),
 );
+
+test("the compact frame in docs/protocol.md says the same as the long one, and is what socketgd writes", () => {
+  const contentOf = ({ values, offsets: _offsets, levels: _levels, costs: _costs, ...header }) => [header, values[1]];
+  expect(contentOf(decodeFrame(compactReply))).toEqual(contentOf(decodeFrame(reply)));
+  expect(encodeCompact(decodeFrame(reply), [pack([0, 5])])).toBe(compactReply.toString("base64"));
+});
 
 test("a server holds the conversation in docs/protocol.md, byte for byte", async () => {
   const pair = new Pair();

@@ -24,7 +24,16 @@ export class Life {
   constructor(world, side) {
     const { time, ledger } = world;
     Object.assign(this, { world, side, ledger, number: side.lives.length });
-    const options = { ...side.limits, name: NAME, clock: time.clockFor(this), store: side.disk?.storeFor(this) };
+    // Half of the small windows may grow.
+    const growth = side.limits.windowMessages &&
+      side.unobserved && { maxWindowMessages: side.limits.windowMessages * 8 };
+    const options = {
+      ...side.limits,
+      ...growth,
+      name: NAME,
+      clock: time.clockFor(this),
+      store: side.disk?.storeFor(this),
+    };
     const gd = (this.gd = new SocketGD(null, options));
     // The channel is private, and only looked at: for the peer's stream, and for leftovers.
     const keep = (channel) => (this.channel = channel);
@@ -44,7 +53,7 @@ export class Life {
       patch(
         endpoint,
         "receiveHello",
-        (receive) => (hello, now) => receive.call(endpoint, { ...hello, signals: undefined }, now),
+        (receive) => (hello, now) => receive.call(endpoint, { ...hello, signals: undefined, compact: undefined }, now),
       );
     }
 

@@ -27,3 +27,19 @@ test("100,000 messages each way pass 100 cuts once each, in order, with every re
     expect([...gd.heard.error, ...gd.heard.reset]).toEqual([]);
   }
 }, 180_000);
+
+test("large messages arrive as they were sent, though their memory is reused and the link is cut", async ({ rig }) => {
+  const pair = await rig.connected();
+  const wrong = [];
+  pair.client.handle("file", ({ n, bytes }) => void (bytes.equals(Buffer.alloc(bytes.length, n)) || wrong.push(n)));
+  let next = 0;
+  const sendMany = async () => {
+    while (next < 600) {
+      const n = next++;
+      if (n % 200 === 100) pair.proxy.cut();
+      await pair.server.emitWithAck("file", { n, bytes: Buffer.alloc(60_000 + (n % 7) * 1000, n) });
+    }
+  };
+  await Promise.all(range(16).map(sendMany));
+  expect([wrong, pair.client.stats().delivered]).toEqual([[], 600]);
+});

@@ -157,7 +157,7 @@ export class Admission implements LinkSink, IdentifyCaller {
       for (const [event, args] of this.plain.messages) next?.holdPlain(event, args);
       return next?.greet(hello);
     }
-    // A hello is kept with its unknown keys, which can be of any size.
+    // Its lists can be of any length.
     this.helloBytes = Math.max(sizeOfParsed(hello) - USUAL_HELLO_BYTES, 0);
     if (this.helloBytes > 0 && this.heldBytes > this.maxBytes) return this.overloaded("maxUnidentifiedBytes");
     this.hello = hello;

@@ -40,6 +40,15 @@ export class Letter extends Pending {
     super(origin, serial, body);
     this.size = body.length;
   }
+
+  /** The message as its peer would read it from the mailbox. */
+  copy(): Pending {
+    const message = new Pending(this.origin, this.serial, this.body);
+    message.expiresAt = this.expiresAt;
+    message.routed = this.routed;
+    message.text = this.text;
+    return message;
+  }
 }
 
 export function viewOf(letter: Letter): ObservedMessage {

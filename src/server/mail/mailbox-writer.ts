@@ -60,6 +60,10 @@ export class MailboxWriter {
     this.queueOf(letter.name).letters.push(letter);
   }
 
+  hasLettersFor(name: string): boolean {
+    return this.queues.has(name);
+  }
+
   abort(name: string, key: string): void {
     this.queueOf(name).aborted.push(key);
   }

@@ -122,22 +122,21 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
     letter.bodyId = roomSend?.bodyId;
     letter.roomSend = roomSend;
     roomSend?.retain();
-    const promise = this.post(letter, cost);
+    const promise = this.accept(letter, cost);
     if (wantsReply) this.replies.expect(letter);
+    // An abort in this same tick has to find the letter still here.
+    const isHandedOver = !signal && this.handsOver(letter);
+    if (!isHandedOver) this.writer.push(letter);
     if (node.observers.any) node.observers.tell((observer) => observer.accepted?.(viewOf(letter)));
     if (signal?.aborted) this.giveUp(letter, "ABORTED", signal.reason);
     else if (expiresAt || signal) this.watch(letter, signal);
+    if (isHandedOver) this.mailed(letter);
     return promise;
   }
 
-  post(letter: Letter, cost = LETTER_BYTES + letter.size): Promise<unknown> {
-    this.charge(letter, cost);
-    if (!letter.routed) this.queued++;
+  post(letter: Letter): Promise<unknown> {
     this.writer.push(letter);
-    return new Promise((resolve, reject) => {
-      letter.resolve = resolve;
-      letter.reject = reject;
-    });
+    return this.accept(letter, LETTER_BYTES + letter.size);
   }
 
   mailed(letter: Letter): void {
@@ -201,6 +200,23 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
     for (const letter of this.replies.calls.values()) this.answered(letter, undefined, "CLOSED");
     await this.writer.idle();
     await this.bodies.finished();
+  }
+
+  private accept(letter: Letter, cost: number): Promise<unknown> {
+    this.charge(letter, cost);
+    if (!letter.routed) this.queued++;
+    return new Promise((resolve, reject) => {
+      letter.resolve = resolve;
+      letter.reject = reject;
+    });
+  }
+
+  /** Only the hub's own store can tell at once that no other mail waits, which the letter must not overtake. */
+  private handsOver(letter: Letter): boolean {
+    const { ownStore } = this.node.settings;
+    if (!ownStore || this.writer.hasLettersFor(letter.name) || !ownStore.handOver(letter.name, letter)) return false;
+    this.releaseHold(letter);
+    return true;
   }
 
   /** This is a method of its own, so that the timer's closure holds the letter alone. */

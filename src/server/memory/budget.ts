@@ -18,7 +18,7 @@ export function largestMessageIn(maxMemoryBytes: number): number {
 export class MemoryBudget {
   /** Received messages, from their first fragment until they are answered. */
   readonly incoming: MemoryPool;
-  /** The outboxes and unconfirmed replies of loaded peers, with the default store's copy of them. */
+  /** The outboxes and unconfirmed replies of loaded peers. */
   readonly outgoing: MemoryPool;
   /** Mail on its way to the store, and what else the default store holds. */
   readonly mail: MemoryPool;

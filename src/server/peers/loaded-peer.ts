@@ -73,10 +73,9 @@ export class LoadedPeer implements ChannelOwner, Outlet {
     private readonly host: LoadedPeerHost,
     readonly name: string,
   ) {
-    const { memory, ownsStore } = host.node.settings;
+    const { memory } = host.node.settings;
     const wake = (): void => this.channel.wake();
-    const copies = ownsStore ? 2 : 1;
-    this.allowances = { incoming: memory.incoming.open(wake), outgoing: memory.outgoing.open(wake), copies };
+    this.allowances = { incoming: memory.incoming.open(wake), outgoing: memory.outgoing.open(wake) };
     this.channel = new HostedChannel(host.node.settings, name, this);
     this.brakes = new Brakes(host.node, this.channel);
     this.seenAt = this.renewedAt = this.confirmedAt = host.node.settings.clock.now();
@@ -152,6 +151,10 @@ export class LoadedPeer implements ChannelOwner, Outlet {
 
   get store(): ChannelOwner["store"] {
     return new PeerStore(this.host.node, this.host.mailer.bodies, this.host.loads, this);
+  }
+
+  get liveStore(): ChannelOwner["liveStore"] {
+    return this.host.node.settings.ownStore;
   }
 
   get observers(): Observers {

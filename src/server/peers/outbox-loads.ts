@@ -21,9 +21,9 @@ export class OutboxLoads {
   constructor(private readonly node: HubNode) {}
 
   claim(peer: LoadingPeer, request: ClaimRequest): Awaitable<Claim | undefined> {
-    const { store, ownsStore } = this.node.settings;
+    const { store, ownStore } = this.node.settings;
     // What the default store holds is in memory already.
-    if (ownsStore) return store.claim(peer.name, request);
+    if (ownStore) return store.claim(peer.name, request);
     if (this.blindClaims >= MAX_BLIND_CLAIMS) return this.describeThenClaim(peer, request);
     const answer = store.claim(peer.name, request);
     if (answer instanceof Promise) {

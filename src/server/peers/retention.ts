@@ -3,7 +3,7 @@
 import { pack, type NameStatus } from "../../transport/hosting.js";
 import type { SharedBodies } from "../mail/shared-bodies.js";
 import type { HubNode } from "../node.js";
-import { OwnStore } from "../own-store.js";
+import type { OwnStore } from "../own-store.js";
 import type { Join } from "../rooms/membership.js";
 import type { Rooms } from "../rooms/rooms.js";
 import { LoadedPeer, type LoadedPeerHost } from "./loaded-peer.js";
@@ -31,10 +31,9 @@ export class Retention {
 
   start(): void {
     const { node } = this;
-    const { idleMs, renewMs, store } = node.settings;
+    const { idleMs, renewMs, ownStore } = node.settings;
     this.peers.onGoneForGood = (peer) => void node.inBackground(this.expireTransient(peer));
-    if (store instanceof OwnStore)
-      store.onOverLimit = () => void (this.trimming || node.inBackground(this.trim(store)));
+    if (ownStore) ownStore.onOverLimit = () => void (this.trimming || node.inBackground(this.trim(ownStore)));
     node.every(Math.min(idleMs / 2, MAX_REVIEW_MS), () => this.reviewLoaded());
     node.every(renewMs, () => this.sweep());
   }

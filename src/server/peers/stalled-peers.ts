@@ -25,7 +25,7 @@ export class StalledPeers {
   }
 
   private review(): void {
-    const { memory, ownsStore } = this.node.settings;
+    const { memory, ownStore } = this.node.settings;
     const { starved: starvedBefore, progress: progressBefore } = this;
     const starved = memory.outgoing.wakeStarved();
     const heavy = starved.length > 0 ? this.heaviestFirst() : [];
@@ -38,7 +38,7 @@ export class StalledPeers {
     }
     let excess = memory.outgoing.excess;
     // The default store is this process's memory too, so nothing would be gained.
-    for (const peer of ownsStore ? [] : stalled) {
+    for (const peer of ownStore ? [] : stalled) {
       if (excess <= 0) return;
       if (!peer.channel.isAtRest) continue;
       excess -= peer.allowances.outgoing.bytes;

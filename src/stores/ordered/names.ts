@@ -1,4 +1,12 @@
-import type { Claim, ClaimRequest, Commit, CommitResult, Mail, NameStatus } from "../../transport/persistence/store.js";
+import type {
+  Backlog,
+  Claim,
+  ClaimRequest,
+  Commit,
+  CommitResult,
+  Mail,
+  NameStatus,
+} from "../../transport/persistence/store.js";
 import { judgeCommit, nextToken } from "../fencing.js";
 import { headOf } from "./head.js";
 import type { Head } from "./head.js";
@@ -55,6 +63,18 @@ export function* commit(tx: Transaction, slot: string, name: string, request: Co
     return verdict;
   }
   return head.mailCount ? "mail" : "committed";
+}
+
+/** Writes what a name's owner holds, with no commit. Only for a store that shares its process with that owner. */
+export function* replaceRecords(
+  tx: Transaction,
+  slot: string,
+  records?: ReadonlyMap<string, Uint8Array>,
+  backlog?: Backlog,
+): Steps<void> {
+  yield* dropRecords(tx, slot);
+  records?.forEach((bytes, key) => tx.put(RECORDS, slot, key, bytes));
+  if (backlog) tx.put(HEADS, "", slot, { ...(yield* headOf(tx, slot)), outbox: backlog });
 }
 
 export function* release(tx: Transaction, slot: string, token: number, forget?: boolean): Steps<boolean> {

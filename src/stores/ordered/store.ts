@@ -9,7 +9,7 @@ export type Work<Result> = (tx: Transaction, slot: string) => Steps<Result>;
 
 /** The store contract, on top of any ordered key-value storage with transactions. */
 export abstract class OrderedStore implements Store {
-  protected readonly watchers = new Map<string, Set<() => void>>();
+  protected readonly watchers = new Map<string, (() => void)[]>();
 
   /** Runs the work in one atomic, durable transaction, giving it the slot of `name` if there is one. */
   protected abstract run<Result>(work: Work<Result>, writes: boolean, name?: string): Awaitable<Result>;
@@ -40,12 +40,14 @@ export abstract class OrderedStore implements Store {
   }
 
   watch(name: string, listener: () => void): () => void {
-    const listeners = this.watchers.get(name) ?? new Set();
-    // Wrapped, so that one function can be watching twice and be stopped once.
-    const call = () => void (listeners.has(call) && listener());
-    this.watchers.set(name, listeners.add(call));
+    const { watchers } = this;
+    // It is wrapped, so that one function can be watching twice and be stopped once.
+    const call = () => void (watchers.get(name)?.includes(call) && listener());
+    watchers.set(name, (watchers.get(name) ?? []).concat(call));
     return () => {
-      if (listeners.delete(call) && !listeners.size) this.watchers.delete(name);
+      const others = watchers.get(name)?.filter((other) => other !== call);
+      if (others?.length) watchers.set(name, others);
+      else watchers.delete(name);
     };
   }
 

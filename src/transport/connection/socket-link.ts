@@ -1,8 +1,15 @@
-import { fromBase64, sizeOf, toBase64, viewOf } from "../../protocol/bytes.js";
+import { sizeOf, toBase64, viewOf } from "../../protocol/bytes.js";
 import type { FrameLimits } from "../../protocol/endpoint.js";
 import { expectOfPeer, invalidArgument } from "../../protocol/errors.js";
 import { Fifo } from "../../protocol/fifo.js";
-import { decodeFrame, MAX_FRAME_BYTES, MIN_FRAME_BYTES, type Frame, type FrameBytes } from "../../protocol/frames.js";
+import {
+  decodeFrame,
+  decodeText,
+  MAX_FRAME_BYTES,
+  MIN_FRAME_BYTES,
+  type Frame,
+  type OutgoingFrame,
+} from "../../protocol/frames.js";
 import { FRAME_EVENT, isReserved } from "../options.js";
 import type { AnyListener, SocketLike } from "../types.js";
 import { ACK_EVENT, readV1 } from "../v1/format.js";
@@ -93,10 +100,8 @@ function bytesOf(payload: unknown): Uint8Array {
 }
 
 export function readFrame(payload: unknown): Frame {
-  if (Array.isArray(payload) && payload.length > 0) return decodeFrame(payload.map(bytesOf));
-  if (typeof payload !== "string") return decodeFrame(bytesOf(payload));
-  expectOfPeer(payload.length <= MAX_FRAME_BYTES && !/[^\w+/=]/.test(payload), "its text is not base64");
-  return decodeFrame(fromBase64(payload));
+  if (typeof payload === "string") return decodeText(payload);
+  return decodeFrame(Array.isArray(payload) && payload.length > 0 ? payload.map(bytesOf) : bytesOf(payload));
 }
 
 /** A client with `retries` adds a callback to every emit, and stalls until it gets an answer that is no error. */
@@ -211,16 +216,18 @@ export class SocketLink {
 
   /** Whether the client has left so much unread that more frames should wait. The sink then hears of the end. */
   get isClogged(): boolean {
-    const { conn } = this.socket;
-    if (!conn?.writeBuffer?.length) this.unwrittenBytes = 0;
     if (this.unwrittenBytes < MAX_UNWRITTEN_BYTES) return false;
+    const { conn } = this.socket;
+    if (!conn?.writeBuffer?.length) return false;
     if (!this.awaitsDrain) conn?.once("drain", () => this.#drained());
     return (this.awaitsDrain = true);
   }
 
-  sendFrame(frame: FrameBytes): void {
+  sendFrame(frame: OutgoingFrame): void {
+    if (!this.socket.conn?.writeBuffer?.length) this.unwrittenBytes = 0;
     this.unwrittenBytes += PACKET_BYTES + (Array.isArray(frame) ? sizeOf(frame) : frame.length);
-    this.send(FRAME_EVENT, Array.isArray(frame) || frame.length > MAX_TEXT_FRAME_BYTES ? frame : toBase64(frame));
+    const isSmall = frame instanceof Uint8Array && frame.length <= MAX_TEXT_FRAME_BYTES;
+    this.send(FRAME_EVENT, isSmall ? toBase64(frame) : frame);
   }
 
   send(event: string, ...args: unknown[]): void {

@@ -62,6 +62,8 @@ type CommitState =
   | { readonly is: "writing" | "backing off" | "amending"; readonly changes: Changes }
   | { readonly is: "stopped"; readonly changes?: never };
 
+const IDLE: CommitState = { is: "idle" };
+
 const TRANSITIONS: Transitions<CommitState> = {
   claiming: ["idle", "stopped"],
   idle: ["reading", "writing", "stopped"],
@@ -110,6 +112,11 @@ export class CommitLoop {
     return this.state.is === "idle" && !this.hasStep;
   }
 
+  /** No call is under way, and none has been asked for in order to check the ownership. */
+  get isAtRest(): boolean {
+    return this.state.is === "idle" && this.required <= this.sealed;
+  }
+
   get fence(): Fence {
     return { token: this.token, sequence: this.sequence };
   }
@@ -145,7 +152,7 @@ export class CommitLoop {
       (result) => {
         if (!result) return channel.end("SUPERSEDED");
         this.token = result.token;
-        this.#moveTo({ is: "idle" });
+        this.#moveTo(IDLE);
         this.stopWatching = store.watch(channel.name, () => {
           this.isHinted = true;
           host.mailMayWait();
@@ -224,7 +231,7 @@ export class CommitLoop {
   }
 
   #finish(changes: Changes): void {
-    this.#moveTo({ is: "idle" });
+    this.#moveTo(IDLE);
     this.finished = this.sealed;
     this.host.committed(changes);
   }
@@ -241,7 +248,7 @@ export class CommitLoop {
       () => this.store.readMail(channel.name, fence, maxBytes),
       (result) => {
         if (typeof result === "string") return this.#refused(result, new Changes());
-        this.#moveTo({ is: "idle" });
+        this.#moveTo(IDLE);
         if (wantsMail) host.takeMail(result);
       },
     );

@@ -24,6 +24,9 @@ import {
 
 type Records = Map<string, Uint8Array | null>;
 
+type JournalledEndpoint = Pick<Endpoint<Pending>, "outbox" | "inbox" | "peerStream" | "identity" | "lineage">;
+type JournalledBatch = Pick<Batch<Pending>, "added" | "closed" | "nextId" | "exposedEnd" | "offeredEnd" | "revision">;
+
 /** Settled ids are stored in pages, so that a commit costs the same however many gaps there are. */
 const PAGE_IDS = 1024;
 
@@ -42,7 +45,7 @@ export class Journal implements InboxLog {
   private obsoleteKeys: string[] = [];
 
   constructor(
-    private readonly endpoint: Pick<Endpoint<Pending>, "outbox" | "inbox" | "peerStream" | "identity" | "lineage">,
+    private readonly endpoint: JournalledEndpoint,
     private readonly client: { readonly clientId: string },
   ) {}
 
@@ -105,12 +108,27 @@ export class Journal implements InboxLog {
     }
   }
 
-  write(batch: Batch<Pending>, now: number, records: Records): void {
+  /** All the records of an endpoint that has had no journal. Call it on a new one. */
+  writeAll(): Map<string, Uint8Array> {
+    const { outbox, inbox } = this.endpoint;
+    const messages = outbox.messages.values().filter(({ isStored }) => isStored);
+    const replies = [...inbox.streams.values()].flatMap((stream) => stream.replies.values());
+    for (const message of messages) this.messages.add(message);
+    for (const reply of replies) this.replyKept(reply);
+    for (const stream of inbox.streams.values())
+      stream.settled.ranges.forEach((id, at) => at % 2 === 0 && this.settled(stream, id));
+    this.rewriteAll();
+    const records: Records = new Map();
+    const { nextId, exposedEnd, offeredEnd } = outbox;
+    this.write({ added: [], closed: [], nextId, exposedEnd, offeredEnd, revision: undefined }, records);
+    // A chunk would keep its neighbours in memory after they have been settled.
+    for (const item of [...messages, ...replies]) item.chunk = undefined;
+    return new Map([...records].filter((record): record is [string, Uint8Array] => record[1] !== null));
+  }
+
+  write(batch: JournalledBatch, records: Records): void {
     const { outbox, inbox, peerStream, lineage } = this.endpoint;
-    for (const message of batch.added) {
-      message.acceptedAt ||= now;
-      if (message.state === OPEN) this.messages.add(message);
-    }
+    for (const message of batch.added) if (message.state === OPEN) this.messages.add(message);
     for (const message of batch.closed) this.messages.remove(message);
     this.messages.write(records);
     this.replies.write(records);

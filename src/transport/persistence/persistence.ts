@@ -3,10 +3,11 @@
 import type { Batch, Endpoint } from "../../protocol/endpoint.js";
 import { SocketGDError } from "../../protocol/errors.js";
 import { Lineage } from "../../protocol/lineage.js";
+import { NONE } from "../../protocol/lists.js";
 import { pack } from "../../protocol/msgpack.js";
 import { guarded } from "../emitter.js";
 import { storeError } from "../failures.js";
-import type { ChannelOwner } from "../owner.js";
+import type { ChannelOwner, LiveState } from "../owner.js";
 import { randomNonce } from "../random.js";
 import type { Pending } from "../sending/pending.js";
 import type { Sender } from "../sending/sender.js";
@@ -28,7 +29,7 @@ import {
   type DecodedMessages,
   type StoredState,
 } from "./records.js";
-import type { Claim, Mail, Store } from "./store.js";
+import type { Backlog, Claim, Mail, Store } from "./store.js";
 import { Suspects, type SuspectsHost } from "./suspects.js";
 
 const MAIL_READ_BYTES = 1024 * 1024;
@@ -46,17 +47,18 @@ export interface PersistenceHost extends CommitLoopChannel, SuspectsHost {
   /** The store has the batch, so the peer may hear of it. */
   release(batch: Batch<Pending>): void;
   reset(reason: "store-lost-state"): void;
-  readonly owner?: Pick<ChannelOwner, "store" | "isAwaited" | "outcomeWrites">;
+  readonly owner?: Pick<ChannelOwner, "store" | "liveStore" | "isAwaited" | "outcomeWrites">;
 }
 
-export class Persistence implements CommitLoopHost {
+export class Persistence implements CommitLoopHost, LiveState {
   readonly commits: CommitLoop;
   /** Only with `maxAttempts`. */
   readonly suspects: Suspects | undefined;
-  private readonly journal: Journal;
+  /** There is none if the store takes a `LiveState`. */
+  private readonly journal: Journal | undefined;
   private mailbox: "empty" | "unknown" = "unknown";
   /** The ids of the mail that is in the outbox, for the next commit to delete. */
-  private takenMail: string[] = [];
+  private takenMail: readonly string[] = NONE;
   /** After a rollback, mail may be a repeat of what the store forgot that it had handed over. */
   private distrustsMail = false;
   private storedDistrust = false;
@@ -69,17 +71,17 @@ export class Persistence implements CommitLoopHost {
     private readonly host: PersistenceHost,
     private readonly store: Store,
     private readonly endpoint: Endpoint<Pending>,
-    private readonly sender: Pick<Sender, "watch" | "fail" | "failAll" | "viewOf" | "errorOf">,
+    private readonly sender: Pick<Sender, "room" | "watch" | "fail" | "failAll" | "viewOf" | "errorOf">,
   ) {
     this.commits = new CommitLoop(host, this, host.owner?.store ?? store);
-    this.journal = new Journal(endpoint, host);
+    this.journal = host.owner?.liveStore ? undefined : new Journal(endpoint, host);
     if (host.settings.maxAttempts < Infinity) this.suspects = new Suspects(host, this.commits, store);
   }
 
   get hasChanges(): boolean {
     const { takenMail, distrustsMail, storedDistrust, endpoint, journal } = this;
     if (this.suspects?.hasChanges) return true;
-    return endpoint.hasChanges || journal.hasChanges || takenMail.length > 0 || distrustsMail !== storedDistrust;
+    return endpoint.hasChanges || journal?.hasChanges || takenMail.length > 0 || distrustsMail !== storedDistrust;
   }
 
   /** Mail that was read stays in the mailbox until a commit takes it, and must not be read twice. */
@@ -125,7 +127,7 @@ export class Persistence implements CommitLoopHost {
   }
 
   renumbered(messages: readonly Pending[]): void {
-    this.journal.renumbered(messages);
+    this.journal?.renumbered(messages);
   }
 
   /** Keeps the messages that never got into the store. They have been reported, so one try is enough. */
@@ -142,23 +144,34 @@ export class Persistence implements CommitLoopHost {
     } catch (cause) {
       return this.#unreadable(cause);
     }
+    this.host.owner?.liveStore?.attach(this.host.name, this);
     this.host.loaded();
   }
 
+  /** Starts the next store call. With a `LiveState`, most changes need none, and count as stored at once. */
+  step(): void {
+    const { endpoint, commits, host } = this;
+    if (!this.journal && endpoint.hasChanges && commits.isAtRest && this.takenMail.length === 0) {
+      if (!endpoint.outbox.closing.some((message) => this.#leavesTrace(message))) host.release(this.#sealBatch());
+    }
+    commits.step();
+  }
+
   seal(changes: Changes): void {
-    const batch = this.endpoint.seal();
-    this.journal.write(batch, this.host.settings.clock.now(), changes.records);
+    const batch = this.#sealBatch();
+    this.journal?.write(batch, changes.records);
     if (this.suspects?.hasChanges || changes.replace) this.suspects?.write(changes.records);
     // The mark is stored with the repair, or the next owner would see nothing wrong and send the repeats unflagged.
     if (changes.replace || this.distrustsMail !== this.storedDistrust) {
       this.storedDistrust = this.distrustsMail;
       changes.records.set(ROLLED_BACK, this.distrustsMail ? pack(true) : null);
     }
-    const { openCount: messages, openBytes: bytes, messages: held } = this.endpoint.outbox;
-    changes.backlog = messages > 0 ? { messages, bytes, oldestAt: held.first()?.acceptedAt ?? 0 } : NO_BACKLOG;
+    changes.backlog = this.backlog;
     changes.batches.push(batch);
-    if (this.takenMail.length > 0) changes.takeMail.push(...this.takenMail.splice(0));
-    if (batch.closed.length > 0) changes.writesBefore.push(...this.#outcomeWrites(batch.closed));
+    for (const id of this.takenMail) changes.takeMail.push(id);
+    this.takenMail = NONE;
+    if (batch.closed.some((message) => this.#leavesTrace(message)))
+      changes.writesBefore.push(...this.#outcomeWrites(batch.closed));
   }
 
   committed({ batches }: Changes): void {
@@ -189,7 +202,7 @@ export class Persistence implements CommitLoopHost {
     } catch (cause) {
       return this.#unreadable(cause);
     }
-    this.takenMail = mail.map(({ id }) => id);
+    if (mail.length > 0) this.takenMail = mail.map(({ id }) => id);
     opened.forEach((piece, index) => this.#accept(piece, mail[index].isLost));
     const aborted = new Set(opened.flatMap((piece) => piece.aborted));
     if (aborted.size > 0) this.sender.failAll("ABORTED", (message) => aborted.has(message.key));
@@ -199,7 +212,7 @@ export class Persistence implements CommitLoopHost {
 
   lost(): void {
     this.readBytes = 0;
-    this.journal.rewriteAll();
+    this.journal?.rewriteAll();
     this.host.reset("store-lost-state");
   }
 
@@ -210,15 +223,47 @@ export class Persistence implements CommitLoopHost {
     this.sender.failAll("STORE_UNAVAILABLE", isWaiting, error);
   }
 
+  // `LiveState` says what each of these means.
+
+  get token(): number {
+    return this.commits.fence.token;
+  }
+
+  get backlog(): Backlog {
+    const { openCount: messages, openBytes: bytes, messages: held } = this.endpoint.outbox;
+    return messages > 0 ? { messages, bytes, oldestAt: held.first()?.acceptedAt ?? 0 } : NO_BACKLOG;
+  }
+
+  records(): Map<string, Uint8Array> {
+    const records = new Journal(this.endpoint, this.host).writeAll();
+    return this.distrustsMail ? records.set(ROLLED_BACK, pack(true)) : records;
+  }
+
+  superseded(): void {
+    this.commits.requireCommit();
+  }
+
+  takesMail(message: Pending): boolean {
+    const { host } = this;
+    if (host.ending || !host.hasRoomForMail || !host.hasMemoryForMail(1, message.body.length)) return false;
+    message.isStored = true;
+    message.acceptedAt = host.settings.clock.now();
+    this.endpoint.accept(message);
+    this.sender.watch(message, undefined);
+    this.sender.room.took(message.body.length);
+    host.schedule();
+    return true;
+  }
+
   /** What the channel accepted while the store was loading goes behind the stored messages. */
   #restore(state: StoredState): void {
     const { endpoint, sender, journal } = this;
     const { outbox, inbox } = endpoint;
-    journal.restore(state);
+    journal?.restore(state);
     this.suspects?.restore(state.tries);
     const accepted = outbox.withdrawFrom(0);
     const firstId = accepted[0]?.id ?? outbox.nextId;
-    outbox.forget(outbox.closing.splice(0), 0, []);
+    outbox.forgetClosing();
     [outbox.nextId, outbox.exposedEnd, outbox.offeredEnd] = state.outbox;
     outbox.nextId = Math.max(outbox.nextId, firstId);
     endpoint.lineage = new Lineage(randomNonce(), state.lineage);
@@ -247,6 +292,18 @@ export class Persistence implements CommitLoopHost {
       if (isLost || isForeign) sender.fail(message, isLost ? "STATE_LOST" : "IDENTITY_CHANGED");
       else sender.watch(message, undefined);
     }
+  }
+
+  #sealBatch(): Batch<Pending> {
+    const batch = this.endpoint.seal();
+    const now = batch.added.length > 0 ? this.host.settings.clock.now() : 0;
+    for (const message of batch.added) message.acceptedAt ||= now;
+    return batch;
+  }
+
+  /** Whether a closed message needs a dead letter or a routed reply. */
+  #leavesTrace(message: Pending): boolean {
+    return (message.routed || isDeadLetter(message)) && !this.host.owner?.isAwaited(message);
   }
 
   #outcomeWrites(closed: readonly Pending[]): StoreTask[] {

@@ -1,5 +1,6 @@
 import { Fifo } from "../../protocol/fifo.js";
 import type { Incoming } from "../../protocol/incoming.js";
+import { NONE } from "../../protocol/lists.js";
 import type { RetryPolicy } from "./retries.js";
 import type { AnyListener, Check } from "../types.js";
 
@@ -15,7 +16,7 @@ export interface Registration<Callback = AnyListener> {
 
 /** Who receives one event. */
 export class Route {
-  listeners: readonly Registration[] = [];
+  listeners: readonly Registration[] = NONE;
   handler: Registration | undefined = undefined;
   concurrency = Infinity;
   retry: RetryPolicy | undefined = undefined;
@@ -44,7 +45,7 @@ export class Route {
  */
 export class Routes {
   generation = PERMANENT;
-  checks: readonly Registration<Check>[] = [];
+  checks: readonly Registration<Check>[] = NONE;
   readonly byEvent = new Map<string, Route>();
   /** Routes whose handler may have room again for the messages that wait for it. */
   freed: Set<Route> | undefined;
@@ -55,7 +56,7 @@ export class Routes {
 
   addListener(event: string, callback: AnyListener, once: boolean): void {
     const route = this.#renew(event);
-    route.listeners = [...route.listeners, { callback, generation: this.generation, once }];
+    route.listeners = route.listeners.concat({ callback, generation: this.generation, once });
   }
 
   setHandler(event: string, callback: AnyListener, concurrency: number, retry: RetryPolicy | undefined): void {
@@ -95,7 +96,7 @@ export class Routes {
   #renew(event: string): Route {
     let route = this.byEvent.get(event);
     if (!route) this.byEvent.set(event, (route = new Route()));
-    route.listeners = route.listeners.filter((listener) => this.#stays(listener));
+    if (route.listeners.length > 0) route.listeners = route.listeners.filter((listener) => this.#stays(listener));
     if (route.handler && !this.#stays(route.handler)) route.handler = undefined;
     return route;
   }

@@ -22,11 +22,7 @@ export class OutboxRoom {
   ) {}
 
   get cost(): number {
-    return this.costOf(this.outbox.openCount, this.outbox.openBytes);
-  }
-
-  costOf(messages: number, bytes: number): number {
-    return costOfOutbox(messages, bytes * (this.allowances?.copies ?? 1));
+    return costOfOutbox(this.outbox.openCount, this.outbox.openBytes);
   }
 
   /** A message that `hasWaited` is in memory already, so an empty outbox always takes it. */
@@ -35,26 +31,26 @@ export class OutboxRoom {
     const { limits, allowances } = this;
     if (openCount >= limits.maxPendingMessages || openBytes + bytes > limits.maxPendingBytes) return false;
     return (
-      !allowances || (hasWaited && openCount === 0) || allowances.outgoing.admits(this.cost, this.costOf(1, bytes))
+      !allowances || (hasWaited && openCount === 0) || allowances.outgoing.admits(this.cost, costOfOutbox(1, bytes))
     );
   }
 
   /** A new message is in memory, in the outbox or waiting. */
   took(bytes: number): void {
-    this.allowances?.outgoing.add(this.costOf(1, bytes));
+    this.allowances?.outgoing.add(costOfOutbox(1, bytes));
   }
 
   mayWait(bytes: number): boolean {
-    return this.allowances?.outgoing.bears(this.costOf(1, bytes)) ?? true;
+    return this.allowances?.outgoing.bears(costOfOutbox(1, bytes)) ?? true;
   }
 
   wakeWhenFits(bytes: number): void {
-    this.allowances?.outgoing.waitFor(this.cost, this.costOf(1, bytes));
+    this.allowances?.outgoing.waitFor(this.cost, costOfOutbox(1, bytes));
   }
 
   /** After false, the channel is woken once there may be. */
   hasMemoryOrWaits(messages: number, bytes: number): boolean {
-    const cost = this.costOf(messages, bytes);
+    const cost = costOfOutbox(messages, bytes);
     if (this.allowances?.outgoing.admits(this.cost, cost) !== false) return true;
     this.allowances.outgoing.waitFor(this.cost, cost);
     return false;

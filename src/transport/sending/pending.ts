@@ -23,6 +23,8 @@ export class Pending extends Outgoing {
   acceptedAt = 0;
   /** A commit that holds it has been confirmed. */
   isStored = false;
+  /** "own": nothing else refers to the memory of the body. "free": nor will this message, once it is closed. */
+  memory: "shared" | "own" | "free" = "shared";
   chunk: unknown = undefined;
   /** Decoded on demand. */
   view: ObservedMessage | undefined = undefined;

@@ -5,6 +5,7 @@ import type { Allowances } from "../../protocol/allowance.js";
 import { peekAt, REJECTED, REPLIED, SWEPT } from "../../protocol/codec.js";
 import type { Batch, Endpoint } from "../../protocol/endpoint.js";
 import { SocketGDError, type Delivered } from "../../protocol/errors.js";
+import { appended, NONE } from "../../protocol/lists.js";
 import { CLOSED, OPEN, type Outbox } from "../../protocol/outbox.js";
 import { watchDeadline } from "./deadline.js";
 import { listenerFailure } from "../emitter.js";
@@ -14,7 +15,8 @@ import { requireSendOptions } from "../options.js";
 import type { EndCode, Ending, PartHost } from "../part.js";
 import { Pending } from "./pending.js";
 import type { ObservedMessage, SendOptions } from "../types.js";
-import { OutboxRoom } from "./outbox-room.js";
+import { costOfOutbox, OutboxRoom } from "./outbox-room.js";
+import { Spares } from "./spares.js";
 import { WaitingLine } from "./waiting-line.js";
 
 /** Where a SocketGD's messages go. */
@@ -37,17 +39,18 @@ export class Sender implements Outlet {
   private serial = 0;
   /** Failures whose listeners are running now. */
   private reports = 0;
+  private spares: Spares | undefined;
   private waiting: WaitingLine | undefined;
   /** The hashes of the events for which the sender has been warned that nobody listens. */
   private unheardEvents: Set<number> | undefined;
   /** Messages that were given up, and wait for the store to agree. */
-  private failing: Pending[] = [];
+  private failing: readonly Pending[] = NONE;
   private drains: { resolve(): void; reject(error: Error): void }[] | undefined;
   private readonly outbox: Outbox<Pending>;
 
   constructor(
     private readonly host: SenderHost,
-    private readonly endpoint: Pick<Endpoint<Pending>, "outbox" | "origin" | "settled" | "accept" | "queue">,
+    private readonly endpoint: Pick<Endpoint<Pending>, "outbox" | "origin" | "accept" | "queue">,
     allowances: Allowances | undefined,
   ) {
     this.outbox = endpoint.outbox;
@@ -57,7 +60,7 @@ export class Sender implements Outlet {
   /** The memory that own messages take. */
   get cost(): number {
     const { room, waiting } = this;
-    return room.cost + (waiting ? room.costOf(waiting.messages, waiting.bytes) : 0);
+    return room.cost + (waiting ? costOfOutbox(waiting.messages, waiting.bytes) : 0) + (this.spares?.bytes ?? 0);
   }
 
   get waitingCount(): number {
@@ -164,7 +167,7 @@ export class Sender implements Outlet {
       message.needsDone = true;
       this.outbox.close(message);
     }
-    this.failing.push(message);
+    this.failing = appended(this.failing, message);
     this.host.schedule();
   }
 
@@ -174,21 +177,22 @@ export class Sender implements Outlet {
 
   /** Runs the callbacks of what has settled. Failures do not wait for a store that is down, or has stopped. */
   report(hasStopped = false): void {
-    const { endpoint } = this;
-    if (endpoint.settled.length > 0) {
-      const { settled } = endpoint;
-      endpoint.settled = [];
-      for (const message of settled) this.#reportAnswer(message);
-    }
-    if (this.failing.length === 0) return;
-    for (const message of this.failing.splice(0)) {
+    const { settled } = this.outbox;
+    this.outbox.settled = NONE;
+    for (let index = 0; index < settled.length; index++) this.#reportAnswer(settled[index]);
+    const { failing } = this;
+    if (failing.length === 0) return;
+    this.failing = NONE;
+    for (const message of failing) {
       const final = !this.hasStore || message.state === CLOSED || message.acceptedAt === 0;
-      if (!final && !hasStopped && !this.host.isStoreFailing) this.failing.push(message);
+      if (!final && !hasStopped && !this.host.isStoreFailing) this.failing = appended(this.failing, message);
       else this.#reportFailure(message, this.errorOf(message, final) as SocketGDError);
     }
   }
 
-  stored({ added }: Batch<Pending>): void {
+  stored({ added, closed }: Batch<Pending>): void {
+    if (this.outbox.openCount === 0) this.spares = undefined;
+    else for (const { memory, body } of closed) if (memory === "free") (this.spares ??= new Spares()).keep(body);
     if (!this.hasStore) return;
     for (const message of added) {
       message.isStored = true;
@@ -198,6 +202,8 @@ export class Sender implements Outlet {
 
   transmitted(message: Pending, again: boolean): void {
     const { host } = this;
+    // The first copy may still wait in an earlier connection.
+    if (again) message.memory = "shared";
     if (again) this.counts.resent++;
     else this.counts.sent++;
     if (host.observers.any)
@@ -270,9 +276,11 @@ export class Sender implements Outlet {
 
   #encode(event: string, data: unknown, options: SendOptions | undefined): Pending {
     const { observers, name, settings } = this.host;
-    const body = observers.encode(event, data, options, name, settings);
+    const body = observers.encode(event, data, options, name, settings, this.spares);
     if (body.length > settings.maxPendingBytes) throw failure("OUTBOX_FULL", { event, delivered: "no" });
-    return new Pending(this.endpoint.origin, this.serial++, body);
+    const message = new Pending(this.endpoint.origin, this.serial++, body);
+    if (Spares.suits(body)) message.memory = "own";
+    return message;
   }
 
   #wait(message: Pending): void {
@@ -304,6 +312,7 @@ export class Sender implements Outlet {
     message.stopDeadline?.();
     if (outcome?.[0] === REJECTED) return this.#reportFailure(message, this.errorOf(message, true) as SocketGDError);
     this.counts.acked++;
+    if (message.memory === "own") message.memory = "free";
     const reply = outcome?.[0] === REPLIED ? outcome[1] : undefined;
     if (observers.any) {
       const view = this.viewOf(message);

@@ -30,7 +30,7 @@ export class V1Wire implements Wire {
 
   constructor(
     private readonly host: V1Host,
-    private readonly endpoint: Pick<Endpoint<Pending>, "outbox" | "inbox" | "queue" | "settled">,
+    private readonly endpoint: Pick<Endpoint<Pending>, "outbox" | "inbox" | "queue">,
     private readonly link: SocketLink,
   ) {
     this.receiver = new V1Receiver(host, endpoint.inbox, (event, payload) => this.#trySend(event, payload));
@@ -65,7 +65,7 @@ export class V1Wire implements Wire {
     const mark = host.settings.protocol === 1 ? [] : [FALLBACK_MARK];
     while (!trialQuota || (trialQuota.messages > 0 && trialQuota.bytes > 0)) {
       const message = queue.peek(this.sendableEnd);
-      queue.done.length = 0;
+      queue.takeDone(Infinity);
       if (!message) return;
       const [event, data] = decodeBody<MessageBody>(message.body);
       const payload = writeV1(event, host.idShifts?.shown(message.id) ?? message.id, data, message.text);
@@ -126,7 +126,7 @@ export class V1Wire implements Wire {
 
   /** An ack clears every id up to its own, and only that one has a reply. */
   #receiveAck({ id: shownId, data }: V1Packet): void {
-    const { outbox, settled } = this.endpoint;
+    const { outbox } = this.endpoint;
     expectOfPeer(Number.isSafeInteger(shownId) && shownId >= 0, "a 1.x ack has no id");
     // This throws for a reply that nests too deep.
     sizeOfParsed(data);
@@ -135,11 +135,12 @@ export class V1Wire implements Wire {
     // The ack may answer what an earlier connection sent, and 1.x would not answer the resend.
     const lastId = outbox.messages.get(id)?.exposed ? id : Math.min(id, this.queue.walkedEnd - 1);
     if (firstId > lastId) return;
-    const from = settled.length;
-    outbox.ack([firstId, lastId], settled);
+    const from = outbox.settled.length;
+    outbox.ack([firstId, lastId]);
     // Version 2's checks for lost state do not apply to what 1.x has acked.
     outbox.highestAcked = -1;
-    for (const message of settled.slice(from)) message.outcome = message.id === id ? [REPLIED, data] : [SWEPT, null];
+    for (const message of outbox.settled.slice(from))
+      message.outcome = message.id === id ? [REPLIED, data] : [SWEPT, null];
   }
 
   #markSent(message: Pending): void {

@@ -15,7 +15,7 @@ export const PAIR_BREAKS = [
     ["new Fifo(outbox.messages.values())", "new Fifo(outbox.messages.values().filter((each) => !each.sentTo))"],
     "network faults", 1, /^(lost|unsettled|out of order|false ack|wrong reply)/),
   breakOf("an ack covers lower ids", "protocol/session.ts",
-    ["outbox.ack(acks, ", "outbox.ack([0, Math.max(...acks)], "],
+    ["outbox.ack(acks)", "outbox.ack([0, Math.max(...acks)])"],
     "network faults", 1, /^(false ack|wrong reply)/),
   breakOf("a frame of an earlier session is applied", "protocol/session.ts",
     ["frame.tag !== this.tag || ", ""],

@@ -1,0 +1,28 @@
+// The memory of large messages that were acked, for the same sender's next ones. Fresh memory of that size costs more
+// than sending it does. It never goes to another sender: a peer that acks early could read what is written there next.
+import { MIN_PART_BYTES } from "../../protocol/frames.js";
+import type { SpareMemory } from "../../protocol/msgpack.js";
+
+const MAX_BYTES = 4 * 1024 * 1024;
+
+export class Spares implements SpareMemory {
+  bytes = 0;
+  private readonly buffers: ArrayBufferLike[] = [];
+
+  /** Whether a body is large enough to be worth it, and has its memory to itself. */
+  static suits({ length, byteOffset, buffer }: Uint8Array): boolean {
+    return length >= MIN_PART_BYTES * 2 && byteOffset === 0 && buffer.byteLength <= MAX_BYTES / 4;
+  }
+
+  keep({ buffer }: Uint8Array): void {
+    if (this.bytes + buffer.byteLength > MAX_BYTES) return;
+    this.bytes += buffer.byteLength;
+    this.buffers.push(buffer);
+  }
+
+  take(size: number): ArrayBufferLike | undefined {
+    const buffer = this.buffers.pop();
+    this.bytes -= buffer?.byteLength ?? 0;
+    return buffer && buffer.byteLength >= size && buffer.byteLength <= size * 1.5 ? buffer : undefined;
+  }
+}
