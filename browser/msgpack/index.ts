@@ -10,5 +10,8 @@ export { pack, pack as packBody, unpackScanned };
 export const unpackBetween: typeof original.unpackBetween = (bytes, start, end) =>
   unpackScanned(bytes.subarray(start, end));
 
+/** A page has no room for a second writer. */
+export const packPlain: typeof original.packPlain = () => undefined;
+
 export const bundle: typeof original.bundle = (header, parts, values = parts.length) =>
   concat([writeHead(allocate(ARRAY_HEAD_BYTES), ARRAY_32, values + 1), pack(header), ...parts]);

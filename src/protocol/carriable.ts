@@ -2,7 +2,7 @@ import { viewOf } from "./bytes.js";
 import { SocketGDError } from "./errors.js";
 
 const LONE_SURROGATE = /\p{Surrogate}/u;
-const BYTE_ORDER_MARK = 0xfeff;
+export const BYTE_ORDER_MARK = 0xfeff;
 
 export const isWellFormed: (text: string) => boolean =
   "isWellFormed" in String.prototype

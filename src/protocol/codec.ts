@@ -1,7 +1,7 @@
 import { Carriable, mapStrings } from "./carriable.js";
 import { asBadFrame, expectOfPeer, messageOf, SocketGDError } from "./errors.js";
 import { decode } from "./decode.js";
-import { packBody, unpackScanned, type SpareMemory } from "./msgpack.js";
+import { packBody, packPlain, unpackScanned, type SpareMemory } from "./msgpack.js";
 import { Scanner } from "./scan.js";
 
 export type Headers = Record<string, string>;
@@ -28,15 +28,17 @@ export interface BodyLimits {
   readonly maxNestingLevels: number;
 }
 
+function packCarriable(body: unknown[], maxLevels: number, spares: SpareMemory | undefined): Uint8Array {
+  const carriable = new Carriable(maxLevels);
+  const carried = body.map((value) => carriable.from(value, "", 0));
+  return packBody(carriable.needsEscape ? [mapStrings(carried, JSON.stringify)] : carried, carriable.sizeHint, spares);
+}
+
 /** Encodes a message or an outcome, once. Throws UNENCODABLE or MESSAGE_TOO_LARGE. */
 export function encodeBody(body: MessageBody | Outcome, limits: BodyLimits, spares?: SpareMemory): Uint8Array {
   let bytes: Uint8Array;
   try {
-    const carriable = new Carriable(limits.maxNestingLevels);
-    let carried: unknown[] = body.slice();
-    for (let index = 0; index < body.length; index++) carried[index] = carriable.from(body[index], "", 0);
-    if (carriable.needsEscape) carried = [mapStrings(carried, JSON.stringify)];
-    bytes = packBody(carried, carriable.sizeHint, spares);
+    bytes = packPlain(body, limits.maxNestingLevels) ?? packCarriable(body, limits.maxNestingLevels, spares);
   } catch (cause) {
     if (cause instanceof SocketGDError) throw cause;
     const message = `The payload cannot be encoded (${messageOf(cause)}). Send plain data.`;

@@ -4,6 +4,8 @@ import { allocate, allocateAlone, viewOf, writeHead } from "./bytes.js";
 import { asBadFrame } from "./errors.js";
 import { ARRAY_32, ARRAY_HEAD_BYTES } from "./tokens.js";
 
+export { packPlain } from "./plain.js";
+
 const SETTINGS = {
   useRecords: false,
   structuredClone: false,

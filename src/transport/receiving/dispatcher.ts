@@ -235,7 +235,7 @@ export class Dispatcher implements Takers {
   #route(message: Incoming, route: Route | undefined): void {
     if (!message.isPassed) this.host.owner?.took(message.size);
     message.isPassed = true;
-    if (isReserved(message.event)) {
+    if (route?.isReserved ?? isReserved(message.event)) {
       this.deliverer.reject(message, { code: "RESERVED_EVENT", message: "The event name is reserved" });
     } else if (!route?.isServed) {
       // Messages that expire while they are held would pile up here.

@@ -1,6 +1,7 @@
 import { Fifo } from "../../protocol/fifo.js";
 import type { Incoming } from "../../protocol/incoming.js";
 import { NONE } from "../../protocol/lists.js";
+import { isReserved } from "../options.js";
 import type { RetryPolicy } from "./retries.js";
 import type { AnyListener, Check } from "../types.js";
 
@@ -16,6 +17,8 @@ export interface Registration<Callback = AnyListener> {
 
 /** Who receives one event. */
 export class Route {
+  constructor(readonly isReserved: boolean) {}
+
   listeners: readonly Registration[] = NONE;
   handler: Registration | undefined = undefined;
   concurrency = Infinity;
@@ -95,7 +98,7 @@ export class Routes {
 
   #renew(event: string): Route {
     let route = this.byEvent.get(event);
-    if (!route) this.byEvent.set(event, (route = new Route()));
+    if (!route) this.byEvent.set(event, (route = new Route(isReserved(event))));
     if (route.listeners.length > 0) route.listeners = route.listeners.filter((listener) => this.#stays(listener));
     if (route.handler && !this.#stays(route.handler)) route.handler = undefined;
     return route;

@@ -10,8 +10,8 @@ export class Spares implements SpareMemory {
   private readonly buffers: ArrayBufferLike[] = [];
 
   /** Whether a body is large enough to be worth it, and has its memory to itself. */
-  static suits({ length, byteOffset, buffer }: Uint8Array): boolean {
-    return length >= MIN_PART_BYTES * 2 && byteOffset === 0 && buffer.byteLength <= MAX_BYTES / 4;
+  static suits(body: Uint8Array): boolean {
+    return body.length >= MIN_PART_BYTES * 2 && body.byteOffset === 0 && body.buffer.byteLength <= MAX_BYTES / 4;
   }
 
   keep({ buffer }: Uint8Array): void {
