@@ -68,6 +68,8 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
     this.deadLetters = deadLettersOf(node, mailer);
     if (io) this.#listen(namespaceOf(io));
     else if (node.settings.ownStore) throw invalidArgument("A hub with no server needs the store that the nodes use.");
+    const stopHearing = this.store.onProblem?.((error) => node.raise("error", error));
+    if (stopHearing) this.signal.addEventListener("abort", stopHearing);
     void this.store.warnings?.().then((warnings) => warnings.forEach((warning) => node.raise("warning", warning)));
   }
 

@@ -61,7 +61,6 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
     if (given.lastAcked !== undefined) this.setLastAcked(given.lastAcked);
     this.setSocket(socket);
     if (settings.store && channel.commits) claimName(channel, channel.commits, settings.store, channel.connection.link);
-    void settings.store?.warnings?.().then((warnings) => warnings.forEach((each) => channel.raise("warning", each)));
   }
 
   /** The key in the store. */

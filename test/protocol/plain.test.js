@@ -27,8 +27,9 @@ test("writes the library's bytes, and leaves earlier bodies as they were", () =>
   const check = (data, maxLevels) => {
     const bytes = packPlain(["event", data], maxLevels);
     if (!bytes) return;
+    // The first walk drops undefined properties, whose keys then need no escape.
     const carriable = new Carriable(maxLevels);
-    const carried = carriable.from(data, "", 0);
+    const carried = carriable.from(new Carriable(maxLevels).from(data, "", 0), "", 0);
     expect(carriable.needsEscape).toBe(false);
     written.push([bytes, hexOf(packBody(["event", carried], carriable.sizeHint))]);
     expect(hexOf(bytes)).toBe(written.at(-1)[1]);

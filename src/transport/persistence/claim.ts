@@ -1,5 +1,6 @@
 import type { SocketLink } from "../connection/socket-link.js";
 import { guarded, type Events } from "../emitter.js";
+import type { PartHost } from "../part.js";
 import type { TransportEvents } from "../types.js";
 import type { CommitLoop } from "./commit-loop.js";
 import type { Store } from "./store.js";
@@ -9,11 +10,14 @@ import type { Store } from "./store.js";
  * and so supersede the live one. The label shows which socket is newer, and that one's client reconnects.
  */
 export function claimName(
-  { name, events }: { readonly name: string; readonly events: Events<TransportEvents> },
-  commits: Pick<CommitLoop, "claim">,
+  channel: Pick<PartHost, "name" | "raise"> & { readonly events: Events<TransportEvents> },
+  commits: Pick<CommitLoop, "claim" | "hearProblems">,
   store: Store,
   link: SocketLink | undefined,
 ): void {
+  const { name, events } = channel;
+  void store.warnings?.().then((warnings) => warnings.forEach((each) => channel.raise("warning", each)));
+  commits.hearProblems(store);
   const { pid } = (globalThis as { process?: { pid?: number } }).process ?? {};
   const connectedAt = link?.socket.handshake?.issued;
   commits.claim({ owner: (pid ? `process ${pid}` : "page") + (connectedAt ? ` socket ${connectedAt}` : "") });

@@ -10,7 +10,18 @@ import type { EndCode, PartHost } from "../part.js";
 import { randomId } from "../random.js";
 import type { Pending } from "../sending/pending.js";
 import { transition, type Transitions } from "../states.js";
-import type { Awaitable, Backlog, Claim, ClaimRequest, Commit, Fence, Mail, NameStore, Refusal } from "./store.js";
+import type {
+  Awaitable,
+  Backlog,
+  Claim,
+  ClaimRequest,
+  Commit,
+  Fence,
+  Mail,
+  NameStore,
+  Refusal,
+  Store,
+} from "./store.js";
 
 export const NO_BACKLOG: Backlog = { messages: 0, bytes: 0, oldestAt: 0 };
 
@@ -91,6 +102,7 @@ export class CommitLoop {
   /** Reads and commits take turns, so that neither starves the other. */
   private lastCall: "read" | "commit" = "commit";
   private stopWatching: Cancel | undefined;
+  private stopHearing: Cancel | undefined;
 
   constructor(
     private readonly channel: CommitLoopChannel,
@@ -163,6 +175,11 @@ export class CommitLoop {
     );
   }
 
+  /** A hub does this once for all its peers. */
+  hearProblems(store: Pick<Store, "onProblem">): void {
+    this.stopHearing = store.onProblem?.((error) => this.channel.raise("error", error));
+  }
+
   /** Asks for a commit even with nothing to write. Returns the value of `finished` that shows it done. */
   requireCommit(): number {
     return (this.required = this.sealed + 1);
@@ -182,6 +199,7 @@ export class CommitLoop {
     this.#moveTo({ is: "stopped" });
     this.retry.cancel();
     this.stopWatching?.();
+    this.stopHearing?.();
   }
 
   async release(): Promise<void> {

@@ -70,6 +70,11 @@ export interface Store {
 
   /** Settings that put stored messages at risk, as `STORE_UNSAFE` errors. Never rejects. */
   warnings?(): Promise<SocketGDError[]>;
+  /**
+   * Calls `listener` with each failure that belongs to no call, such as hints that cannot be received, and soon with
+   * one that still lasts. Returns the function that stops it.
+   */
+  onProblem?(listener: (error: SocketGDError) => void): () => void;
   /** Closes what the store itself opened. */
   close(): Awaitable<void>;
 }
