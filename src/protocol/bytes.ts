@@ -18,6 +18,15 @@ export function viewOf(binary: ArrayBufferLike | ArrayBufferView): Uint8Array {
     : new Uint8Array(buffer, byteOffset, binary.byteLength);
 }
 
+const IS_NODE = !!(globalThis as { process?: Partial<NodeJS.Process> }).process?.versions?.node;
+
+/** Binary as every socket.io parser takes it. The MessagePack one knows only Buffers in Node, and ArrayBuffers in a page. */
+export function forParser(bytes: Uint8Array): Uint8Array | ArrayBufferLike {
+  if (IS_NODE && NodeBuffer) return viewOf(bytes);
+  const { buffer, byteOffset, length } = bytes;
+  return buffer.byteLength === length ? buffer : buffer.slice(byteOffset, byteOffset + length);
+}
+
 export function sizeOf(parts: readonly Uint8Array[]): number {
   return parts.reduce((size, part) => size + part.length, 0);
 }

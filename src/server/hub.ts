@@ -1,8 +1,9 @@
 import { invalidArgument } from "../transport/hosting.js";
-import type { DefaultEventsMap, Events, EventsMap, Observer, SocketLike, Store } from "../transport/hosting.js";
+import type { DefaultEventsMap, Events, EventsMap, Observer, Store } from "../transport/hosting.js";
 import { Addresses, type PeerAddress, type RoomAddress } from "./mail/addresses.js";
 import { deadLettersOf, type DeadLetters } from "./mail/dead-letters.js";
 import { Mailer } from "./mail/mailer.js";
+import { namespaceOf, onEachSocket, type Namespace, type ServerLike } from "./namespaces.js";
 import { hubClosed, HubNode, type HubEvents } from "./node.js";
 import { hubSettingsFrom, type HubOptions } from "./options.js";
 import type { Peer } from "./peers/peer.js";
@@ -11,16 +12,7 @@ import { Retention } from "./peers/retention.js";
 import { StalledPeers } from "./peers/stalled-peers.js";
 import { Rooms } from "./rooms/rooms.js";
 
-/** A socket.io server or namespace. */
-export interface ServerLike {
-  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- socket.io's overloads differ by version
-  on(event: any, listener: any): unknown;
-}
-
-interface Namespace extends ServerLike {
-  removeListener(event: string, listener: unknown): unknown;
-  readonly sockets?: Map<string, SocketLike> | Record<string, SocketLike>;
-}
+export type { ServerLike };
 
 export interface HubStats {
   /** In this node's memory. */
@@ -36,13 +28,6 @@ export interface HubStats {
   readonly slowedPeers: number;
   /** Peers whose messages wait for `maxMessagesPerSecond` or `maxBytesPerSecond`. */
   readonly rateLimitedPeers: number;
-}
-
-function namespaceOf(io: ServerLike): Namespace {
-  const { of } = io as { of?: (name: string) => Namespace };
-  const namespace = typeof of === "function" ? of.call(io, "/") : (io as Namespace);
-  if (typeof namespace.removeListener === "function") return namespace;
-  throw invalidArgument("Pass a socket.io server or namespace, or null for a hub that only sends.");
 }
 
 /** Serves many clients, on one node or on several that share a store. */
@@ -154,11 +139,7 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
 
   #listen(namespace: Namespace): void {
     const peers = this.#peers;
-    const open = (socket: SocketLike): void => void peers.admissions.begin(socket);
-    namespace.on("connection", open);
-    this.#stopListening = () => namespace.removeListener("connection", open);
-    const { sockets = {} } = namespace;
-    for (const socket of sockets instanceof Map ? sockets.values() : Object.values(sockets)) open(socket);
+    this.#stopListening = onEachSocket(namespace, (socket) => void peers.admissions.begin(socket));
     peers.start();
     this.#retention.start();
     new StalledPeers(this.#node, peers).start();

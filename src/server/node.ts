@@ -1,4 +1,4 @@
-import type { Cancel } from "../common/clock.js";
+import { elapsedOn, type Cancel } from "../common/clock.js";
 import { retrying } from "../common/retry.js";
 import {
   brokenInvariant,
@@ -15,6 +15,7 @@ import { OpenWork } from "./open-work.js";
 import type { HubSettings } from "./options.js";
 import { Yielder } from "./yielder.js";
 
+const OUTAGE_REPORT_MS = 60_000;
 const TASKS_AT_ONCE = 32;
 
 /** A peer's events reach the hub too, with the peer's name. */
@@ -35,7 +36,7 @@ export class HubNode {
   readonly id = randomId();
   readonly events = new Emitter<HubEvents<unknown>>(["peer", "expired", ...TRANSPORT_EVENTS]);
   readonly observers = new Observers((error) => this.raise("error", error));
-  readonly work = new OpenWork();
+  readonly work = new OpenWork(this);
   readonly yielder = new Yielder(this);
   /** Busy sockets have a line of their own, or a light peer's mail would wait behind them all. */
   readonly socketYielder = new Yielder(this);
@@ -44,7 +45,8 @@ export class HubNode {
   /** The peers have left. From now on sends are refused, and a failing store is not waited for. */
   refusesSends = false;
   private stopped = false;
-  private storeIsDown = false;
+  /** The failure that was last reported, unless the store has worked since. */
+  private outage: { readonly code: string; readonly reportedAt: number } | undefined;
   private readonly timers = new Set<() => void>();
 
   constructor(readonly settings: HubSettings) {}
@@ -62,16 +64,19 @@ export class HubNode {
     if (!this.events.emit("undeliverable", shown, message) && !known) this.events.log(shown);
   }
 
-  /** Reports the first failure of an outage. */
+  /** Reports an outage as it begins, when its kind changes, and once a minute. */
   storeFailed(cause: unknown): SocketGDError {
     const error = storeError(cause);
-    if (!this.storeIsDown && !this.stopped) this.raise("error", error);
-    this.storeIsDown = true;
+    const { outage } = this;
+    const now = elapsedOn(this.settings.clock);
+    if (this.stopped || (outage?.code === error.code && now - outage.reportedAt < OUTAGE_REPORT_MS)) return error;
+    this.outage = { code: error.code, reportedAt: now };
+    this.raise("error", error);
     return error;
   }
 
   storeWorked(): void {
-    this.storeIsDown = false;
+    this.outage = undefined;
   }
 
   /** Repeats a store call until it succeeds, is turned down for good, or the hub closes. */

@@ -1,10 +1,12 @@
-/** Work that goes on by itself, and that `close` waits for. Whoever adds it has reported its failure. */
+/** Work that goes on by itself, and that `close` waits for. */
 export class OpenWork {
   private readonly running = new Set<Promise<unknown>>();
 
+  constructor(private readonly node: { storeFailed(cause: unknown): unknown }) {}
+
   add(work: Promise<unknown>): void {
     const done = (): boolean => this.running.delete(tracked);
-    const tracked: Promise<unknown> = work.then(done, done);
+    const tracked: Promise<unknown> = work.then(done, (cause) => (done(), this.node.storeFailed(cause)));
     this.running.add(tracked);
   }
 

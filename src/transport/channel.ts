@@ -379,6 +379,7 @@ export class Channel implements Hosts, LifecycleHost {
   }
 
   loaded(): void {
+    this.owner?.loaded();
     this.connection.start();
     this.schedule();
   }

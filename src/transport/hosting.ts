@@ -9,6 +9,8 @@ import type { Settings, SocketGDOptions } from "./options.js";
 import type { ChannelOwner } from "./owner.js";
 import type { EndCode } from "./part.js";
 import type { CommitLoop } from "./persistence/commit-loop.js";
+import { LiveState } from "./persistence/live-state.js";
+import type { Persistence } from "./persistence/persistence.js";
 import type { ClaimRequest, Store } from "./persistence/store.js";
 import type { ObservedMessage } from "./types.js";
 import type { V1Packet } from "./v1/format.js";
@@ -37,10 +39,11 @@ export * from "./emitter.js";
 export * from "./failures.js";
 export * from "./observers.js";
 export * from "./options.js";
-export type { ChannelOwner, LiveState, Notice } from "./owner.js";
+export type { ChannelOwner, Notice } from "./owner.js";
 export type { EndCode } from "./part.js";
 export type { StoreTask } from "./persistence/commit-loop.js";
 export * from "./persistence/dead-letters.js";
+export type { LiveState };
 export { decodeMessages, encodeMessages, sizeOfRecords } from "./persistence/records.js";
 export * from "./persistence/store.js";
 export { randomId } from "./random.js";
@@ -117,6 +120,10 @@ export class HostedChannel {
   /** The store has all of its state, no handler runs, and no caller waits on it. */
   get isAtRest(): boolean {
     return this.commits.isIdle && !this.channel.deliveries.hasRunningHandlers && !this.channel.sender.hasCallers;
+  }
+
+  liveState(): LiveState {
+    return new LiveState(this.channel, this.channel.persistence as Persistence);
   }
 
   /** This and the other waits also end when the channel stops. */

@@ -6,26 +6,12 @@ import type { SocketLink } from "./connection/socket-link.js";
 import type { Observers } from "./observers.js";
 import type { EndCode } from "./part.js";
 import type { StoreTask } from "./persistence/commit-loop.js";
-import type { Backlog, NameStore } from "./persistence/store.js";
+import type { NameStore } from "./persistence/store.js";
 import type { Pending } from "./sending/pending.js";
 import type { Outlet } from "./sending/sender.js";
 import type { ObservedMessage, TransportEvents } from "./types.js";
 
 export type Notice = Exclude<keyof TransportEvents, "undeliverable">;
-
-/**
- * A loaded channel, as a store in the same process sees it. Such a store ends with the channel's memory, so the channel
- * commits no records to it, and gives them only when they are asked for.
- */
-export interface LiveState {
-  readonly token: number;
-  readonly backlog: Backlog;
-  records(): Map<string, Uint8Array>;
-  /** Another owner has claimed the name with these records, so nothing more may count as stored. */
-  superseded(): void;
-  /** Takes a message as if it had come through the mailbox, unless mail would have to wait there. */
-  takesMail(message: Pending): boolean;
-}
 
 /** What a channel asks of the hub that it belongs to, and tells it. */
 export interface ChannelOwner {
@@ -35,12 +21,14 @@ export interface ChannelOwner {
   readonly allowances: Allowances;
   /** What the channel claims, commits and reads mail through. */
   readonly store: NameStore;
-  /** Set if that store can be given a `LiveState` in place of records. */
-  readonly liveStore: { attach(name: string, state: LiveState): void } | undefined;
+  /** That store takes a `LiveState` in place of records. */
+  readonly hasLiveStore: boolean;
   /** Where the application's messages go once the channel no longer sends them itself. */
   readonly detour: Outlet | undefined;
   /** Whether mail is read though it cannot be sent, in order to give it up. */
   readonly isExpiring: boolean;
+  /** The stored state is in memory. */
+  loaded(): void;
   introduction(): Introduction;
   /** False for a hello from another client than the one that was identified. */
   acceptsHello(hello: Hello): boolean;

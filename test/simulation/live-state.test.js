@@ -1,5 +1,6 @@
 // A hub's default store asks a channel for all its records at once. They have to say what its commits would have said.
 import { expect, test } from "vitest";
+import { LiveState } from "../../src/transport/persistence/live-state.js";
 import { Persistence } from "../../src/transport/persistence/persistence.js";
 import { inIdOrder, readRecords } from "../../src/transport/persistence/records.js";
 import { play, scheduleFor } from "./pair.js";
@@ -26,7 +27,7 @@ function liveRecordsOf(persistence) {
     map.values(),
   );
   const chunks = items.map(({ chunk }) => chunk);
-  const records = persistence.records();
+  const records = new LiveState(persistence.host, persistence).records();
   items.forEach((item, index) => (item.chunk = chunks[index]));
   return records;
 }

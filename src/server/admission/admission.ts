@@ -182,6 +182,10 @@ export class Admission implements LinkSink, IdentifyCaller {
     });
   }
 
+  overrun(violation: string): void {
+    this.guard(() => expectOfPeer(false, violation));
+  }
+
   /** The link now belongs to a peer. */
   pass(): void {
     if (!this.isOpen) return;

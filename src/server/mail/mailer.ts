@@ -57,9 +57,10 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
   private queued = 0;
   /** Stored letters that nobody waits for, kept to be withdrawn at their deadline. By serial. */
   private readonly watched = new Map<number, Letter>();
-  private readonly work = new OpenWork();
+  private readonly work: OpenWork;
 
   constructor(private readonly node: HubNode) {
+    this.work = new OpenWork(node);
     this.memory = new MailMemory(node.settings.memory.mail);
     this.bodies = new SharedBodies(node);
     this.readBack = new ReadBack(node, this.bodies);

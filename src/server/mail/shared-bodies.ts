@@ -15,9 +15,10 @@ export class SharedBodies {
   private readonly reads = new Map<string, Promise<Uint8Array | undefined>>();
   /** By body, the names whose holds wait to be removed. */
   private readonly released = new Map<string, string[]>();
-  private readonly work = new OpenWork();
+  private readonly work: OpenWork;
 
   constructor(private readonly node: HubNode) {
+    this.work = new OpenWork(node);
     this.table = new BodyTable(node.settings.store);
   }
 

@@ -153,8 +153,12 @@ export class LoadedPeer implements ChannelOwner, Outlet {
     return new PeerStore(this.host.node, this.host.mailer.bodies, this.host.loads, this);
   }
 
-  get liveStore(): ChannelOwner["liveStore"] {
-    return this.host.node.settings.ownStore;
+  get hasLiveStore(): boolean {
+    return this.host.node.settings.ownStore !== undefined;
+  }
+
+  loaded(): void {
+    this.host.node.settings.ownStore?.attach(this.name, this.channel.liveState());
   }
 
   get observers(): Observers {

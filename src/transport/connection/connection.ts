@@ -2,7 +2,7 @@
 // hears 1.x or hears nothing. Any version 2 frame switches it back. Bad input ends its own connection and nothing else.
 import { elapsedOn, type Cancel } from "../../common/clock.js";
 import type { Batch, Endpoint } from "../../protocol/endpoint.js";
-import { messageOf, SocketGDError } from "../../protocol/errors.js";
+import { expectOfPeer, messageOf, SocketGDError } from "../../protocol/errors.js";
 import { DATA, HELLO, PARTING, type Frame, type Introduction, type PartingFrame } from "../../protocol/frames.js";
 import type { ChannelOwner } from "../owner.js";
 import type { Pending } from "../sending/pending.js";
@@ -192,6 +192,10 @@ export class Connection implements LinkSink, SocketHolder {
     answerCallback(args);
     // A version 2 sender that only tried the 1.x wire marks its packets, and resends them after the handshake.
     if (!packet.isFallback || host.settings.protocol === 1) this.receiveV1(packet);
+  }
+
+  overrun(violation: string): void {
+    this.#receive(() => expectOfPeer(false, violation));
   }
 
   drained(): void {

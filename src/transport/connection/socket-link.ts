@@ -1,4 +1,4 @@
-import { sizeOf, toBase64, viewOf } from "../../protocol/bytes.js";
+import { forParser, sizeOf, toBase64, viewOf } from "../../protocol/bytes.js";
 import type { FrameLimits } from "../../protocol/endpoint.js";
 import { expectOfPeer, invalidArgument } from "../../protocol/errors.js";
 import { Fifo } from "../../protocol/fifo.js";
@@ -28,6 +28,7 @@ const MAX_UNWRITTEN_BYTES = 262_144;
 const PACKET_BYTES = 200;
 const MANAGER_EVENT = /^reconnect(_attempt|_error|_failed)?$/;
 const OLD_CLIENT_EVENT = /^(error|p[io]ng|connect(ing|_timeout)|reconnect(ing|_attempt|_error|_failed)?)$/;
+const EVENT_PACKET = 2;
 const SHUTDOWN = "server shutting down";
 const PEEKS = Symbol();
 /** Shared with other copies of this package. */
@@ -36,6 +37,8 @@ const HOLDER = Symbol.for("socketgd.holder");
 export interface LinkSink {
   frame(payload: unknown): void;
   packet(event: string, args: unknown[]): void;
+  /** The peer has gone over a limit, and has to be dropped. */
+  overrun(violation: string): void;
   /** The link is no longer clogged. */
   drained?(): void;
 }
@@ -72,7 +75,9 @@ interface Engine {
 interface SocketInternals extends SocketLike {
   readonly conn?: Engine;
   readonly io?: SocketLike & { engine?: Engine; opts?: { retries?: number } };
-  readonly nsp?: string | { name: string };
+  readonly nsp?: string | { name: string; server?: { opts?: { connectionStateRecovery?: unknown } } };
+  packet?(packet: object): void;
+  notifyOutgoingListeners?(packet: object): void;
   readonly _opts?: { retries?: number };
   /** A server socket's middleware. */
   readonly fns?: unknown[];
@@ -97,6 +102,12 @@ export function requireSocket(socket: SocketLike): void {
 function bytesOf(payload: unknown): Uint8Array {
   expectOfPeer(payload instanceof ArrayBuffer || ArrayBuffer.isView(payload), "it is neither text nor binary");
   return viewOf(payload);
+}
+
+function payloadOf(frame: OutgoingFrame): unknown {
+  if (typeof frame === "string") return frame;
+  if (Array.isArray(frame)) return frame.map(forParser);
+  return frame.length > MAX_TEXT_FRAME_BYTES ? forParser(frame) : toBase64(frame);
 }
 
 export function readFrame(payload: unknown): Frame {
@@ -127,6 +138,8 @@ export class SocketLink {
   readonly socket: SocketInternals;
   /** A client's socket was connecting when it was wrapped, and has not failed or been cut since. */
   isFirstAttempt: boolean;
+  /** With connection state recovery, `emit` goes through the adapter, which keeps each packet and may send it late. */
+  private readonly skipsAdapter: boolean;
   private readonly listeners = new Map<string, AnyListener>();
   private holder: SocketHolder | undefined;
   /** Our packets that socket.io has read, and hands to their listeners in a moment. */
@@ -140,6 +153,8 @@ export class SocketLink {
     public sink: LinkSink,
   ) {
     this.socket = socket;
+    const { nsp, packet } = this.socket;
+    this.skipsAdapter = typeof nsp === "object" && !!nsp.server?.opts?.connectionStateRecovery && !!packet;
     this.#attach(FRAME_EVENT, (...args: unknown[]) => {
       this.#dispatched(args);
       if (args.length > 1) answerCallback(args);
@@ -226,8 +241,13 @@ export class SocketLink {
   sendFrame(frame: OutgoingFrame): void {
     if (!this.socket.conn?.writeBuffer?.length) this.unwrittenBytes = 0;
     this.unwrittenBytes += PACKET_BYTES + (Array.isArray(frame) ? sizeOf(frame) : frame.length);
-    const isSmall = frame instanceof Uint8Array && frame.length <= MAX_TEXT_FRAME_BYTES;
-    this.send(FRAME_EVENT, isSmall ? toBase64(frame) : frame);
+    const payload = payloadOf(frame);
+    const { socket } = this;
+    if (!this.skipsAdapter) return this.send(FRAME_EVENT, payload);
+    // The client takes a last argument that is text for its place in the adapter's stream.
+    const packet = { type: EVENT_PACKET, data: [FRAME_EVENT, payload, 0] };
+    socket.notifyOutgoingListeners?.(packet);
+    socket.packet?.(packet);
   }
 
   send(event: string, ...args: unknown[]): void {
@@ -306,7 +326,8 @@ export class SocketLink {
       const event = String(name);
       if (event !== FRAME_EVENT && event !== ACK_EVENT) {
         if (isReserved(event) || !readV1(event, [first])) return;
-        if (!this.listeners.has(event) && this.listeners.size >= MAX_FORWARDED_EVENTS) return this.dropConnection();
+        if (!this.listeners.has(event) && this.listeners.size >= MAX_FORWARDED_EVENTS)
+          return this.sink.overrun("it uses too many event names");
       }
       if (event !== FRAME_EVENT) this.listen(event);
       // With middleware there is no telling whether it would have let the packet through.

@@ -1,5 +1,6 @@
 import type { SocketLink } from "../connection/socket-link.js";
 import { guarded, type Events } from "../emitter.js";
+import { storeError } from "../failures.js";
 import type { PartHost } from "../part.js";
 import type { TransportEvents } from "../types.js";
 import type { CommitLoop } from "./commit-loop.js";
@@ -22,10 +23,13 @@ export function claimName(
   const connectedAt = link?.socket.handshake?.issued;
   commits.claim({ owner: (pid ? `process ${pid}` : "page") + (connectedAt ? ` socket ${connectedAt}` : "") });
   if (!connectedAt) return;
+  const reconnect = (): void => void (link.socket.connected && !link.isHeld && link.closeConnection());
   const reconnectIfNewer = async (): Promise<void> => {
     const rivalAt = (await store.describe(name))?.owner?.match(/ socket (\d+)$/)?.[1] ?? 0;
-    if (Number(rivalAt) < connectedAt && link.socket.connected && !link.isHeld) link.closeConnection();
+    if (Number(rivalAt) < connectedAt) reconnect();
   };
+  // Nobody else would serve this socket, so reconnecting is the safe choice if the store cannot say.
+  const failed = (cause: unknown): void => (channel.raise("error", storeError(cause)), reconnect());
   // Each reconnect supersedes the wrapper before it, so this listener also keeps that from being printed.
-  events.on("superseded", () => guarded(reconnectIfNewer, () => undefined));
+  events.on("superseded", () => link.socket.connected && guarded(reconnectIfNewer, failed));
 }

@@ -205,8 +205,9 @@ export class CommitLoop {
   async release(): Promise<void> {
     try {
       if (this.token !== 0) await this.store.release(this.channel.name, this.token, false);
-    } catch {
-      // The next claim does not wait for a release.
+    } catch (cause) {
+      // It is not repeated, since the next claim does not wait for a release.
+      if (!this.isFailing) this.channel.raise("error", storeError(cause));
     }
   }
 

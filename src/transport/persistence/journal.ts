@@ -109,7 +109,7 @@ export class Journal implements InboxLog {
   }
 
   /** All the records of an endpoint that has had no journal. Call it on a new one. */
-  writeAll(): Map<string, Uint8Array> {
+  writeAll(): Records {
     const { outbox, inbox } = this.endpoint;
     const messages = outbox.messages.values().filter(({ isStored }) => isStored);
     const replies = [...inbox.streams.values()].flatMap((stream) => stream.replies.values());
@@ -123,7 +123,7 @@ export class Journal implements InboxLog {
     this.write({ added: [], closed: [], nextId, exposedEnd, offeredEnd, revision: undefined }, records);
     // A chunk would keep its neighbours in memory after they have been settled.
     for (const item of [...messages, ...replies]) item.chunk = undefined;
-    return new Map([...records].filter((record): record is [string, Uint8Array] => record[1] !== null));
+    return records;
   }
 
   write(batch: JournalledBatch, records: Records): void {

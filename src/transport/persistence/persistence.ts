@@ -7,7 +7,7 @@ import { NONE } from "../../protocol/lists.js";
 import { pack } from "../../protocol/msgpack.js";
 import { guarded } from "../emitter.js";
 import { storeError } from "../failures.js";
-import type { ChannelOwner, LiveState } from "../owner.js";
+import type { ChannelOwner } from "../owner.js";
 import { randomNonce } from "../random.js";
 import type { Pending } from "../sending/pending.js";
 import type { Sender } from "../sending/sender.js";
@@ -47,10 +47,10 @@ export interface PersistenceHost extends CommitLoopChannel, SuspectsHost {
   /** The store has the batch, so the peer may hear of it. */
   release(batch: Batch<Pending>): void;
   reset(reason: "store-lost-state"): void;
-  readonly owner?: Pick<ChannelOwner, "store" | "liveStore" | "isAwaited" | "outcomeWrites">;
+  readonly owner?: Pick<ChannelOwner, "store" | "hasLiveStore" | "isAwaited" | "outcomeWrites">;
 }
 
-export class Persistence implements CommitLoopHost, LiveState {
+export class Persistence implements CommitLoopHost {
   readonly commits: CommitLoop;
   /** Only with `maxAttempts`. */
   readonly suspects: Suspects | undefined;
@@ -71,10 +71,10 @@ export class Persistence implements CommitLoopHost, LiveState {
     private readonly host: PersistenceHost,
     private readonly store: Store,
     private readonly endpoint: Endpoint<Pending>,
-    private readonly sender: Pick<Sender, "room" | "watch" | "fail" | "failAll" | "viewOf" | "errorOf">,
+    private readonly sender: Pick<Sender, "watch" | "fail" | "failAll" | "viewOf" | "errorOf">,
   ) {
     this.commits = new CommitLoop(host, this, host.owner?.store ?? store);
-    this.journal = host.owner?.liveStore ? undefined : new Journal(endpoint, host);
+    this.journal = host.owner?.hasLiveStore ? undefined : new Journal(endpoint, host);
     if (host.settings.maxAttempts < Infinity) this.suspects = new Suspects(host, this.commits, store);
   }
 
@@ -144,7 +144,6 @@ export class Persistence implements CommitLoopHost, LiveState {
     } catch (cause) {
       return this.#unreadable(cause);
     }
-    this.host.owner?.liveStore?.attach(this.host.name, this);
     this.host.loaded();
   }
 
@@ -164,7 +163,7 @@ export class Persistence implements CommitLoopHost, LiveState {
     // The mark is stored with the repair, or the next owner would see nothing wrong and send the repeats unflagged.
     if (changes.replace || this.distrustsMail !== this.storedDistrust) {
       this.storedDistrust = this.distrustsMail;
-      changes.records.set(ROLLED_BACK, this.distrustsMail ? pack(true) : null);
+      this.writeDistrust(changes.records);
     }
     changes.backlog = this.backlog;
     changes.batches.push(batch);
@@ -223,36 +222,13 @@ export class Persistence implements CommitLoopHost, LiveState {
     this.sender.failAll("STORE_UNAVAILABLE", isWaiting, error);
   }
 
-  // `LiveState` says what each of these means.
-
-  get token(): number {
-    return this.commits.fence.token;
-  }
-
   get backlog(): Backlog {
     const { openCount: messages, openBytes: bytes, messages: held } = this.endpoint.outbox;
     return messages > 0 ? { messages, bytes, oldestAt: held.first()?.acceptedAt ?? 0 } : NO_BACKLOG;
   }
 
-  records(): Map<string, Uint8Array> {
-    const records = new Journal(this.endpoint, this.host).writeAll();
-    return this.distrustsMail ? records.set(ROLLED_BACK, pack(true)) : records;
-  }
-
-  superseded(): void {
-    this.commits.requireCommit();
-  }
-
-  takesMail(message: Pending): boolean {
-    const { host } = this;
-    if (host.ending || !host.hasRoomForMail || !host.hasMemoryForMail(1, message.body.length)) return false;
-    message.isStored = true;
-    message.acceptedAt = host.settings.clock.now();
-    this.endpoint.accept(message);
-    this.sender.watch(message, undefined);
-    this.sender.room.took(message.body.length);
-    host.schedule();
-    return true;
+  writeDistrust(records: Changes["records"]): void {
+    records.set(ROLLED_BACK, this.distrustsMail ? pack(true) : null);
   }
 
   /** What the channel accepted while the store was loading goes behind the stored messages. */

@@ -1,4 +1,5 @@
 // What the 1.x wire puts in a socket.io event. docs/protocol.md has the table.
+import { forParser } from "../../protocol/bytes.js";
 import { expectOfPeer, SocketGDError } from "../../protocol/errors.js";
 import { MAX_NESTING_LEVELS } from "../../protocol/limits.js";
 
@@ -32,7 +33,15 @@ export function readV1(event: string, [payload, mark]: readonly unknown[]): V1Pa
 /** `text` is set for what `send` was given, which 1.x turns into text whatever it is. */
 export function writeV1(event: string, id: number, data: unknown, text: string | null | undefined): unknown {
   const isText = text !== undefined || (event === "message" && typeof data === "string");
-  return isText ? `socketgd:${id}:${text ?? textOf(data)}` : { socketgd: id, msg: data };
+  return isText ? `socketgd:${id}:${text ?? textOf(data)}` : { socketgd: id, msg: withBinaryForParser(data) };
+}
+
+/** Changes a payload that was just decoded, in place. */
+export function withBinaryForParser(data: unknown): unknown {
+  if (ArrayBuffer.isView(data)) return forParser(data as Uint8Array);
+  if (typeof data !== "object" || !data) return data;
+  for (const [key, value] of Object.entries(data)) (data as Record<string, unknown>)[key] = withBinaryForParser(value);
+  return data;
 }
 
 export function textOf(value: unknown): string {

@@ -8,7 +8,7 @@ import type { Inbox } from "../../protocol/inbox.js";
 import { Incoming, QUEUED, SEEN } from "../../protocol/incoming.js";
 import type { PartHost } from "../part.js";
 import { HeldAcks, HOLD_MS, type AckHost } from "./acks.js";
-import { ACK_EVENT, sizeOfParsed, type V1Packet } from "./format.js";
+import { ACK_EVENT, sizeOfParsed, withBinaryForParser, type V1Packet } from "./format.js";
 import { V1Stream } from "./stream.js";
 
 export interface ReceiverHost extends PartHost {
@@ -88,7 +88,7 @@ export class V1Receiver {
       lastId = id;
       // 1.x has no negative ack.
       const data = outcome?.[0] === REJECTED ? { error: outcome[1] } : outcome?.[1];
-      if (this.trySend(ACK_EVENT, { id: sentId, data })) continue;
+      if (this.trySend(ACK_EVENT, { id: sentId, data: withBinaryForParser(data) })) continue;
       const error = {
         code: "UNENCODABLE",
         message: "A reply cannot be written as JSON for a 1.x peer. Leave BigInt out.",
