@@ -29,6 +29,7 @@ const PACKET_BYTES = 200;
 const MANAGER_EVENT = /^reconnect(_attempt|_error|_failed)?$/;
 const OLD_CLIENT_EVENT = /^(error|p[io]ng|connect(ing|_timeout)|reconnect(ing|_attempt|_error|_failed)?)$/;
 const EVENT_PACKET = 2;
+const OFFSET_RENEWAL_MS = 1000;
 const SHUTDOWN = "server shutting down";
 const PEEKS = Symbol();
 /** Shared with other copies of this package. */
@@ -76,6 +77,7 @@ interface SocketInternals extends SocketLike {
   readonly conn?: Engine;
   readonly io?: SocketLike & { engine?: Engine; opts?: { retries?: number } };
   readonly nsp?: string | { name: string; server?: { opts?: { connectionStateRecovery?: unknown } } };
+  readonly adapter?: { packets?: unknown };
   packet?(packet: object): void;
   notifyOutgoingListeners?(packet: object): void;
   readonly _opts?: { retries?: number };
@@ -144,6 +146,7 @@ export class SocketLink {
   private holder: SocketHolder | undefined;
   /** Our packets that socket.io has read, and hands to their listeners in a moment. */
   private readonly undispatched = new Fifo<[event: string, first: unknown, second: unknown]>();
+  private offsetAt = -Infinity;
   private unwrittenBytes = 0;
   private awaitsDrain = false;
   private stopPeeking: (() => void) | undefined;
@@ -243,7 +246,8 @@ export class SocketLink {
     this.unwrittenBytes += PACKET_BYTES + (Array.isArray(frame) ? sizeOf(frame) : frame.length);
     const payload = payloadOf(frame);
     const { socket } = this;
-    if (!this.skipsAdapter) return this.send(FRAME_EVENT, payload);
+    if (!this.skipsAdapter || (typeof payload === "string" && this.#renewsOffset()))
+      return this.send(FRAME_EVENT, payload);
     // The client takes a last argument that is text for its place in the adapter's stream.
     const packet = { type: EVENT_PACKET, data: [FRAME_EVENT, payload, 0] };
     socket.notifyOutgoingListeners?.(packet);
@@ -283,6 +287,14 @@ export class SocketLink {
     this.listeners.clear();
     this.stopPeeking?.();
     if (this.holder) this.socket[HOLDER] = this.holder = undefined;
+  }
+
+  /** A socket is recovered only from a packet that the adapter still has. The built-in one sends at once, so it gets a few. */
+  #renewsOffset(): boolean {
+    const now = performance.now();
+    if (!Array.isArray(this.socket.adapter?.packets) || now - this.offsetAt < OFFSET_RENEWAL_MS) return false;
+    this.offsetAt = now;
+    return true;
   }
 
   #drained(): void {
