@@ -18,6 +18,16 @@ export function viewOf(binary: ArrayBufferLike | ArrayBufferView): Uint8Array {
     : new Uint8Array(buffer, byteOffset, binary.byteLength);
 }
 
+/** A small body is a view of memory that held many others. Those that are left with little of it get their own. */
+export function trimSparse(holders: readonly { body: Uint8Array }[]): void {
+  for (let from = 0, to = 0; from < holders.length; from = to) {
+    const { buffer } = holders[from].body;
+    let used = 0;
+    for (; holders[to]?.body.buffer === buffer; to++) used += holders[to].body.length;
+    if (used * 4 < buffer.byteLength) for (; from < to; from++) holders[from].body = new Uint8Array(holders[from].body);
+  }
+}
+
 const IS_NODE = !!(globalThis as { process?: Partial<NodeJS.Process> }).process?.versions?.node;
 
 /** Binary as every socket.io parser takes it. The MessagePack one knows only Buffers in Node, and ArrayBuffers in a page. */

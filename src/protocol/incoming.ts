@@ -69,7 +69,7 @@ export class StoredReply {
   constructor(
     readonly stream: InboundStream,
     readonly id: number,
-    readonly body: Uint8Array,
+    public body: Uint8Array,
   ) {}
 }
 

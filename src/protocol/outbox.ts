@@ -41,7 +41,7 @@ export class Outgoing {
   constructor(
     readonly origin: string,
     readonly serial: number,
-    readonly body: Uint8Array,
+    public body: Uint8Array,
   ) {}
 
   get eventHash(): number {

@@ -1,5 +1,6 @@
 // Builds the parts of one SocketGD, joins them, and runs the tick. A part sees this class only through its own host
 // interface. Each tick ends in one `flush`: application code runs, then the changes are stored, then they are sent.
+import { trimSparse } from "../protocol/bytes.js";
 import type { Rejection } from "../protocol/codec.js";
 import { Endpoint, type Batch, type EndpointHost, type ResetReason } from "../protocol/endpoint.js";
 import { invalidArgument, SocketGDError } from "../protocol/errors.js";
@@ -363,10 +364,13 @@ export class Channel implements Hosts, LifecycleHost {
   onTimer(now: number): void {
     this.endpoint.review(this.deliveries, now);
     this.deliveries.onTimer(now);
+    this.sender.tidy();
   }
 
   wireEnded(): void {
     this.deliveries.tidy();
+    this.sender.tidy();
+    trimSparse(this.endpoint.inbox.current?.replies.values() ?? []);
     if (this.waiters) this.schedule();
   }
 

@@ -72,3 +72,22 @@ test("a send to a connected peer can still be aborted in its own tick", async ()
   await node.hub.to("ann").emitWithAck("note", "next");
   expect(notes).toEqual(["next"]);
 });
+
+test("a listener that sends again whatever expired does not keep the event loop to itself", async () => {
+  const node = await startNode({ retentionMs: 100 });
+  const { gd } = await connected(node, "ann");
+  await node.hub.to("ann").enqueue("unheard");
+  let [inThisTurn, mostInOneTurn] = [0, 0];
+  node.hub.on("undeliverable", (_, { name, event }) => {
+    if (inThisTurn++ === 0) setImmediate(() => (inThisTurn = 0));
+    mostInOneTurn = Math.max(mostInOneTurn, inThisTurn);
+    if (node.seen.undeliverable.length < 3000)
+      node.hub
+        .to(name)
+        .enqueue(event)
+        .catch(() => {});
+  });
+  await gd.close();
+  await until(() => node.seen.undeliverable.length >= 3);
+  expect(mostInOneTurn).toBeLessThan(1000);
+});

@@ -1,6 +1,7 @@
 // One budget for all that peers can make a node hold, and the rate limit.
 import { describe, expect, test } from "vitest";
 import { systemClock } from "../../src/common/clock.js";
+import { trimSparse } from "../../src/protocol/bytes.js";
 import { until } from "../support/wait.js";
 import { codesOf, connected, failureOf, gate, range, startNode, startOldClient } from "./rig.js";
 
@@ -222,4 +223,23 @@ test.each([
   }
   await gd.drained();
   expect(got).toEqual(range(30));
+});
+
+test("the memory of acked large messages is not kept while a small one waits", async () => {
+  const node = await startNode();
+  (await connected(node, "ann")).gd.handle("file", () => {});
+  const peer = await node.peer("ann");
+  peer.emit("unheard");
+  await Promise.all(range(20).map(() => peer.emitWithAck("file", Buffer.alloc(200_000))));
+  await untilFreed(node);
+  expect(peer.stats().pending).toBe(1);
+});
+
+test("small bodies that are left alone in their memory get their own, and neighbours keep theirs", () => {
+  const [sparse, dense] = [new Uint8Array(1000).fill(1), new Uint8Array(1000).fill(2)];
+  const views = [sparse.subarray(0, 10), sparse.subarray(500, 510), dense.subarray(0, 200), dense.subarray(200, 400)];
+  const holders = views.map((body) => ({ body }));
+  trimSparse(holders);
+  expect(holders.map(({ body }) => body)).toEqual(views);
+  expect(holders.map(({ body }) => body.buffer.byteLength)).toEqual([10, 10, 1000, 1000]);
 });

@@ -53,6 +53,27 @@ onEachStore("heavy outboxes", (sharedStore) => {
     expect(peakBytes).toBeLessThan(SMALL.maxMemoryBytes / 3);
   });
 
+  test("are not claimed for a client that has gone to another node meanwhile", async () => {
+    const openStore = sharedStore();
+    const roomy = await startNode({ store: openStore() });
+    const before = await connected(roomy, "ann");
+    await (await roomy.peer("ann")).enqueue("file", file);
+    await before.gd.close();
+
+    const full = await startNode({ maxMemoryBytes: SMALL.maxMemoryBytes, store: openStore() });
+    // A call on the peer keeps it in memory.
+    const clients = await hogs(full, async (name) => void (await full.peer(name)).emit("file", file, () => {}));
+    const waiting = startClient(full, "ann");
+    await until(() => roomy.seen.superseded.length > 0);
+    await waiting.gd.close();
+    await until(() => full.hub.stats().waitingSockets === 0);
+    const moved = await connected(roomy, "ann");
+    const { owner } = await roomy.hub.store.describe("ann");
+    for (const { gd } of clients) gd.handle("file", () => {});
+    await until(() => full.hub.stats().pending === 0 && full.hub.stats().peers === 2);
+    expect([(await roomy.hub.store.describe("ann")).owner, moved.connects]).toEqual([owner, 1]);
+  });
+
   test("expire over many turns of the event loop", async () => {
     const openStore = sharedStore();
     const first = await startNode({ store: openStore() });

@@ -11,10 +11,8 @@ export const ENDED = 4;
 
 export const NO_BODY = new Uint8Array(0);
 
-/** A message on its way to a peer's mailbox. */
+/** A message on its way to a peer's mailbox. Its body is `NO_BODY` once the store has it, or the letter has ended. */
 export class Letter extends Pending {
-  /** `NO_BODY` once the store has it, or the letter has ended. */
-  declare body: Uint8Array;
   readonly size: number;
   stage = QUEUED;
   /** Only a letter that has a piece of mail to itself has this, and can be withdrawn. */

@@ -58,7 +58,11 @@ export class MemoryPool {
 
   change(bytes: number): void {
     this.used += bytes;
-    if (bytes >= 0 || this.waiting.size === 0 || this.isWaking) return;
+    if (bytes < 0) this.wakeSoon();
+  }
+
+  wakeSoon(): void {
+    if (this.waiting.size === 0 || this.isWaking) return;
     this.isWaking = true;
     this.clock.defer(() => this.wake());
   }
@@ -130,5 +134,7 @@ export class Account implements Allowance {
   close(): void {
     this.wake();
     this.report(0);
+    // It may have been woken for room that it will now never take.
+    this.pool.wakeSoon();
   }
 }

@@ -26,7 +26,7 @@ import type {
   SocketLink,
   StoreTask,
 } from "../../transport/hosting.js";
-import type { Client } from "../admission/admission.js";
+import type { Admission, Client } from "../admission/admission.js";
 import { identityOf } from "../admission/identity.js";
 import type { Addresses } from "../mail/addresses.js";
 import type { EncodedMessage, Mailer } from "../mail/mailer.js";
@@ -64,6 +64,8 @@ export class LoadedPeer implements ChannelOwner, Outlet {
   /** The peer's name comes from a clientId that the hub made up, so it cannot outlast its socket. */
   isTransient = false;
   isExpiring = false;
+  /** The last socket that came for this peer, until it is served. */
+  admission: Pick<Admission, "isOpen"> | undefined;
   /** When the last renewal that the store confirmed began. */
   private confirmedAt: number;
   private lastClient: Client | undefined;
@@ -86,6 +88,10 @@ export class LoadedPeer implements ChannelOwner, Outlet {
     return this.clientOn(this.channel.link);
   }
 
+  get isWanted(): boolean {
+    return this.isExpiring || this.admission?.isOpen === true;
+  }
+
   /** Nothing would be lost by taking the peer out of memory. */
   get isUnused(): boolean {
     return !!this.api && !this.client && !this.channel.endCode && this.channel.isAtRest;
@@ -93,6 +99,7 @@ export class LoadedPeer implements ChannelOwner, Outlet {
 
   serve(client: Client, hello: Hello | undefined): void {
     this.lastClient = client;
+    this.admission = undefined;
     this.seenAt = this.host.node.settings.clock.now();
     this.channel.attach(client.link, hello);
   }

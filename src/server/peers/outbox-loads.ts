@@ -1,7 +1,14 @@
 // Keeps stored outboxes from filling the node as their peers load. A claim brings all of a name's records, so one that
 // is too heavy is dropped again, and repeated once there is memory. Its client waits meanwhile, as for a slow store.
 import { after } from "../../common/retry.js";
-import { costOfOutbox, sizeOfRecords, type Awaitable, type Claim, type ClaimRequest } from "../../transport/hosting.js";
+import {
+  costOfOutbox,
+  sizeOfRecords,
+  type Awaitable,
+  type Claim,
+  type ClaimRequest,
+  type HostedChannel,
+} from "../../transport/hosting.js";
 import type { Account } from "../memory/pool.js";
 import { hubClosed, type HubNode } from "../node.js";
 
@@ -12,7 +19,9 @@ const ITEMS_PER_MESSAGE = 1 / 128;
 export interface LoadingPeer {
   readonly name: string;
   readonly allowances: { readonly outgoing: Account };
-  readonly channel: { readonly isStopped: boolean };
+  readonly channel: Pick<HostedChannel, "isStopped" | "end">;
+  /** A socket still waits for it, or it is loaded in order to expire. */
+  readonly isWanted: boolean;
 }
 
 export class OutboxLoads {
@@ -58,9 +67,11 @@ export class OutboxLoads {
   private async claimWhenFits(peer: LoadingPeer, request: ClaimRequest, cost: number): Promise<Claim | undefined> {
     const { yielder, settings } = this.node;
     const { outgoing } = peer.allowances;
-    while (!peer.channel.isStopped && (yielder.isSpent || !fits(outgoing, cost))) {
+    while (!peer.channel.isStopped && peer.isWanted && (yielder.isSpent || !fits(outgoing, cost))) {
       await (yielder.isSpent ? yielder.next() : outgoing.untilWoken(cost));
     }
+    // The client may be on another node by now, from which this claim would take the name.
+    if (!peer.isWanted) peer.channel.end("CLOSED");
     if (peer.channel.isStopped) throw hubClosed();
     const pool = settings.memory.outgoing;
     pool.change(cost);

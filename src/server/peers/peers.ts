@@ -93,12 +93,14 @@ export class Peers implements LoadedPeerHost {
     }
     while (admission.isOpen) {
       let peer = this.loaded.get(name);
+      if (peer && !peer.api) peer.admission = admission;
       if (peer?.channel.endCode || peer?.isExpiring) await peer.channel.untilStopped();
       // Another node may have served the peer since, and the hint of that may be late.
       else if (peer) await peer.channel.touch();
       else if (!this.makeRoom()) return admission.overloaded("maxPeers");
       else {
         this.loaded.set(name, (peer = new LoadedPeer(this, name)));
+        peer.admission = admission;
         await peer.channel.claim({ owner: ownerLabel(this.node, admission.client) });
       }
 

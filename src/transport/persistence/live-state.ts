@@ -41,7 +41,9 @@ export class LiveState {
   takesMail(message: Pending): boolean {
     const { channel } = this;
     const { length } = message.body;
-    if (channel.ending || !channel.hasRoomForMail || !channel.hasMemoryForMail(1, length)) return false;
+    // An expiring peer has room for anything, so only its mailbox can slow the sender.
+    if (channel.ending || channel.owner?.isExpiring) return false;
+    if (!channel.hasRoomForMail || !channel.hasMemoryForMail(1, length)) return false;
     message.isStored = true;
     message.acceptedAt = channel.settings.clock.now();
     channel.endpoint.accept(message);

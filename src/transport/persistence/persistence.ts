@@ -47,7 +47,7 @@ export interface PersistenceHost extends CommitLoopChannel, SuspectsHost {
   /** The store has the batch, so the peer may hear of it. */
   release(batch: Batch<Pending>): void;
   reset(reason: "store-lost-state"): void;
-  readonly owner?: Pick<ChannelOwner, "store" | "hasLiveStore" | "isAwaited" | "outcomeWrites">;
+  readonly owner?: Pick<ChannelOwner, "store" | "hasLiveStore" | "isExpiring" | "isAwaited" | "outcomeWrites">;
 }
 
 export class Persistence implements CommitLoopHost {

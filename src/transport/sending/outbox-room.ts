@@ -25,6 +25,14 @@ export class OutboxRoom {
     return costOfOutbox(this.outbox.openCount, this.outbox.openBytes);
   }
 
+  get isShared(): boolean {
+    return this.allowances !== undefined;
+  }
+
+  get isTight(): boolean {
+    return this.allowances?.outgoing.isTight === true;
+  }
+
   /** A message that `hasWaited` is in memory already, so an empty outbox always takes it. */
   fits(bytes: number, hasWaited = false): boolean {
     const { openCount, openBytes } = this.outbox;

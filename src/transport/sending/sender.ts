@@ -2,11 +2,13 @@
 // that is given up is reported only when the store agrees, since only then is "no" true for ever.
 import { isThenable } from "../../common/retry.js";
 import type { Allowances } from "../../protocol/allowance.js";
+import { trimSparse } from "../../protocol/bytes.js";
 import { peekAt, REJECTED, REPLIED, SWEPT } from "../../protocol/codec.js";
 import type { Batch, Endpoint } from "../../protocol/endpoint.js";
 import { SocketGDError, type Delivered } from "../../protocol/errors.js";
 import { appended, NONE } from "../../protocol/lists.js";
 import { CLOSED, OPEN, type Outbox } from "../../protocol/outbox.js";
+import { forEachWithin } from "../../protocol/ranges.js";
 import { watchDeadline } from "./deadline.js";
 import { listenerFailure } from "../emitter.js";
 import { failure, rejected, type FailureCode } from "../failures.js";
@@ -37,6 +39,7 @@ export class Sender implements Outlet {
   readonly counts = { sent: 0, resent: 0, acked: 0, undeliverable: 0 };
   readonly room: OutboxRoom;
   private serial = 0;
+  private tidiedEnd = 0;
   /** Failures whose listeners are running now. */
   private reports = 0;
   private spares: Spares | undefined;
@@ -191,13 +194,23 @@ export class Sender implements Outlet {
   }
 
   stored({ added, closed }: Batch<Pending>): void {
-    if (this.outbox.openCount === 0) this.spares = undefined;
+    if (this.outbox.openCount === 0 || (this.spares && this.room.isTight)) this.spares = undefined;
     else for (const { memory, body } of closed) if (memory === "free") (this.spares ??= new Spares()).keep(body);
     if (!this.hasStore) return;
     for (const message of added) {
       message.isStored = true;
       if (message.untilStored) this.#resolveStored(message);
     }
+  }
+
+  /** Lets go of memory that waiting messages do not need. Call it at intervals, and when a connection ends. */
+  tidy(): void {
+    const { messages, nextId } = this.outbox;
+    const aged: Pending[] = [];
+    if (this.tidiedEnd < nextId) forEachWithin(messages, [this.tidiedEnd, nextId - 1], (message) => aged.push(message));
+    trimSparse(aged);
+    this.tidiedEnd = nextId;
+    this.spares = undefined;
   }
 
   transmitted(message: Pending, again: boolean): void {
@@ -289,6 +302,8 @@ export class Sender implements Outlet {
   }
 
   #admit(message: Pending): void {
+    // With no connection nothing tidies, and a hub's other peers fill the rest of the body's memory.
+    if (this.room.isShared && !this.endpoint.queue) trimSparse([message]);
     this.endpoint.accept(message);
     if (message.untilStored && !this.hasStore) this.#resolveStored(message);
     this.host.schedule();
