@@ -149,8 +149,10 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   checkLink(now: number): "dead" | undefined {
     const { session, probe } = this;
     if (!session || !this.awaitsPeer) return void probe.rest();
-    const verdict = probe.check(now, session.writer.pacer.markedBytes);
-    if (verdict === "ping") session.writer.wantsPing = true;
+    const { markedBytes } = session.writer.pacer;
+    const verdict = probe.check(now, markedBytes);
+    // A frame that is on its way has asked for a receipt already, and on polling a ping would cost a request.
+    if (verdict === "ping" && markedBytes === 0) session.writer.wantsPing = true;
     return verdict === "dead" ? verdict : undefined;
   }
 

@@ -1,7 +1,7 @@
 import type { Limits } from "./limits.js";
 
-/** Bytes in flight buy this much extra patience, as if the link carried 16 kB a second. */
-const BYTES_PER_MS = 16;
+/** Bytes in flight buy this much extra patience, as if the link carried 4 kB a second. */
+const BYTES_PER_MS = 4;
 const MAX_ALLOWANCE_MS = 5000;
 const MAX_PATIENCE = 4;
 

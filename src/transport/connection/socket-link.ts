@@ -8,6 +8,7 @@ import {
   MAX_FRAME_BYTES,
   MIN_FRAME_BYTES,
   type Frame,
+  type FrameBytes,
   type OutgoingFrame,
 } from "../../protocol/frames.js";
 import { FRAME_EVENT, isReserved } from "../options.js";
@@ -16,6 +17,8 @@ import { ACK_EVENT, readV1 } from "../v1/format.js";
 
 /** Binary costs socket.io a second packet, so a frame up to this size goes as base64 text. */
 const MAX_TEXT_FRAME_BYTES = 1024;
+/** Polling sends binary as base64 anyway, and the second packet costs it a request. */
+const MAX_POLLED_TEXT_FRAME_BYTES = 32_768;
 const DEFAULT_HTTP_BUFFER_BYTES = 1_000_000;
 /** Polling adds a third for base64. */
 const SHARE_OF_REQUEST = 0.74;
@@ -61,7 +64,7 @@ interface WebSocketLike {
 interface Engine {
   readonly protocol?: number;
   readonly server?: { opts?: { maxHttpBufferSize?: number }; maxHttpBufferSize?: number };
-  readonly transport?: { ws?: WebSocketLike; socket?: WebSocketLike };
+  readonly transport?: { name?: string; ws?: WebSocketLike; socket?: WebSocketLike };
   readonly _maxPayload?: number;
   readonly maxPayload?: number;
   /** Packets that the transport has not taken yet. */
@@ -106,10 +109,11 @@ function bytesOf(payload: unknown): Uint8Array {
   return viewOf(payload);
 }
 
-function payloadOf(frame: OutgoingFrame): unknown {
-  if (typeof frame === "string") return frame;
+function payloadOf(frame: FrameBytes, isPolling: boolean): unknown {
   if (Array.isArray(frame)) return frame.map(forParser);
-  return frame.length > MAX_TEXT_FRAME_BYTES ? forParser(frame) : toBase64(frame);
+  return frame.length > (isPolling ? MAX_POLLED_TEXT_FRAME_BYTES : MAX_TEXT_FRAME_BYTES)
+    ? forParser(frame)
+    : toBase64(frame);
 }
 
 export function readFrame(payload: unknown): Frame {
@@ -244,7 +248,7 @@ export class SocketLink {
   sendFrame(frame: OutgoingFrame): void {
     if (!this.socket.conn?.writeBuffer?.length) this.unwrittenBytes = 0;
     this.unwrittenBytes += PACKET_BYTES + (Array.isArray(frame) ? sizeOf(frame) : frame.length);
-    const payload = payloadOf(frame);
+    const payload = typeof frame === "string" ? frame : payloadOf(frame, this.engine?.transport?.name === "polling");
     const { socket } = this;
     if (!this.skipsAdapter || (typeof payload === "string" && this.#renewsOffset()))
       return this.send(FRAME_EVENT, payload);
