@@ -229,6 +229,34 @@ describe("several processes", () => {
     expect([(await store.describe("a")).owner, child.process.exitCode]).toEqual(["next", null]);
   });
 
+  test.each([
+    ["is killed in a read", "dieWhileReading", (child) => child.exited],
+    ["blocks after a read", "blockAfterReading", (child) => child.next("blocked")],
+  ])("go on reusing the file's space when one %s", async (_, method, hasStopped) => {
+    const store = open();
+    const { token } = await own(store, "a");
+    const { child } = await openInChild(store.directory);
+    child.send({ method, args: [] });
+    await hasStopped(child);
+    for (let sequence = 1; sequence <= 200; sequence++) {
+      expect(await store.commit("a", commitOf(token, sequence, { x: `${sequence}` }))).toBe("committed");
+    }
+    // With a snapshot held, every commit adds at least two pages.
+    const file = readFileSync(dataFile(store.directory));
+    expect(file.length / file.readUInt32LE(48)).toBeLessThan(100);
+  });
+
+  test("keep a live reader's place, even if it opens and closes a second store there", async () => {
+    const store = open();
+    await store.notify("a");
+    const second = open(store.directory);
+    await second.describe("a");
+    await second.close();
+    await store.describe("a");
+    await own((await openInChild(store.directory)).remote, "a", "child");
+    expect((await store.describe("a")).owner).toBe("child");
+  });
+
   test("a slow writer gets its turn beside a quick one", async () => {
     const store = open();
     const { child } = await openInChild(store.directory);
@@ -327,6 +355,38 @@ describe("the directory", () => {
     const file = join(tempDir("file"), "file");
     writeFileSync(file, "text");
     await expect(own(open(file), "a")).rejects.toMatchObject({ code: "STORE_UNAVAILABLE", delivered: "no" });
+  });
+
+  test("that a watcher cannot open is reported to each listener once, and watched when it can be", async () => {
+    const directory = join(tempDir("file"), "blocked");
+    writeFileSync(directory, "text");
+    const store = open(directory);
+    const [early, late, stopped, hints] = [[], [], [], []];
+    store.onProblem((error) => early.push(error));
+    store.onProblem((error) => stopped.push(error))();
+    store.watch("a", () => hints.push("a"));
+    await until(() => early.length);
+    store.onProblem((error) => late.push(error));
+    await until(() => late.length);
+    rmSync(directory);
+    await until(() => hints.length);
+    const problem = { code: "STORE_UNAVAILABLE", message: expect.stringContaining(directory) };
+    expect([early, late, stopped]).toMatchObject([[problem], [problem], []]);
+  });
+
+  test("whose hints cannot be read is reported, and its watchers are told to look", async () => {
+    const store = open();
+    const [problems, hints] = [[], []];
+    store.onProblem((error) => problems.push(error));
+    store.watch("a", () => hints.push("a"));
+    await until(() => hints.length);
+    const { root } = store.database;
+    root.get = () => {
+      throw new Error("Input/output error");
+    };
+    await until(() => problems.length && hints.length > 1);
+    delete root.get;
+    expect(problems).toMatchObject([{ code: "STORE_UNAVAILABLE", message: expect.stringContaining("Input/output") }]);
   });
 
   test("in format 1 is resumed", async () => {

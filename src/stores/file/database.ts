@@ -32,10 +32,15 @@ export class Database {
     await this.root.close();
   }
 
-  /** A view of what every process has committed so far, good until the next `await`. */
-  snapshot(): Transaction {
+  /** Runs `look` on what every process has committed so far. */
+  read<Result>(look: (tx: Transaction) => Result): Result {
     this.root.resetReadTxn();
-    return new Draft(this.root);
+    try {
+      return look(new Draft(this.root));
+    } finally {
+      // No writer reuses space while a snapshot is held, and lmdb would hold this one until a timer runs.
+      this.root.resetReadTxn();
+    }
   }
 
   /** Resolves once the work is on disk. Writes that wait together share a transaction and its sync. */
@@ -62,10 +67,10 @@ export class Database {
   }
 
   private async commit(batch: Set<Write>): Promise<void> {
+    // A process that died in a read still holds its snapshot, and lmdb looks for those only every ten minutes.
+    this.root.readerCheck();
     for (let conflicts = 0; conflicts < MAX_CONFLICTS; conflicts++) {
-      this.root.resetReadTxn();
-      const version = this.version();
-      const draft = this.draft(batch);
+      const [version, draft] = this.read(() => [this.version(), this.draft(batch)] as const);
       if (draft.isEmpty || (await this.root.ifVersion(MARK, version, () => this.apply(draft, version)))) return;
     }
     // Quicker writers keep winning. Taking the lock first cannot lose, but blocks the event loop for one sync.

@@ -3,6 +3,7 @@ import { invalidArgument, messageOf, SocketGDError } from "../../protocol/errors
 import { withDeadline } from "../deadline.js";
 import { loadOptional } from "../optional.js";
 import { peekMail } from "../ordered/mailbox.js";
+import { Problems } from "../ordered/problems.js";
 import { OrderedStore } from "../ordered/store.js";
 import type { Work } from "../ordered/store.js";
 import { runSynchronously } from "../ordered/transaction.js";
@@ -32,6 +33,7 @@ export class FileStore extends OrderedStore {
   /** At first every watcher may have missed a hint. */
   private hintsSeen = -Infinity;
   private hintsDue = false;
+  private readonly problems = new Problems();
 
   constructor(directory: string, { create = true }: FileStoreOptions = {}) {
     super();
@@ -54,6 +56,10 @@ export class FileStore extends OrderedStore {
     return stop;
   }
 
+  onProblem(listener: (error: SocketGDError) => void): () => void {
+    return this.problems.listen(listener);
+  }
+
   peekMail(name: string, mailId: string) {
     return this.run((tx, slot) => peekMail(tx, slot, mailId), false, name);
   }
@@ -71,7 +77,7 @@ export class FileStore extends OrderedStore {
   protected async run<Result>(work: Work<Result>, writes: boolean, name = ""): Promise<Result> {
     try {
       const database = await this.open();
-      if (!writes) return runSynchronously(work(database.snapshot(), name));
+      if (!writes) return database.read((tx) => runSynchronously(work(tx, name)));
       const result = await withDeadline(database.write((tx) => work(tx, name)));
       this.takeHintsSoon();
       return result;
@@ -112,8 +118,8 @@ export class FileStore extends OrderedStore {
       await this.open();
       this.takeHints();
       this.pollIn(POLL_MS);
-    } catch {
-      // The next call that needs the store reports why it cannot be read.
+    } catch (error) {
+      if (!this.closing) this.problems.report(this.explain(error));
       this.pollIn(REOPEN_MS);
     }
   }
@@ -132,12 +138,15 @@ export class FileStore extends OrderedStore {
     if (!this.database) return;
     let names: Iterable<string> | undefined;
     try {
-      const tx = this.database.snapshot();
-      const count = hintCount(tx);
-      names = hintsBetween(tx, this.hintsSeen, count);
-      this.hintsSeen = count;
-    } catch {
-      // Unreadable hints count as missed ones, and the watchers' own reads will report the fault.
+      names = this.database.read((tx) => {
+        const seen = this.hintsSeen;
+        this.hintsSeen = hintCount(tx);
+        return hintsBetween(tx, seen, this.hintsSeen);
+      });
+      this.problems.passed();
+    } catch (error) {
+      // Unreadable hints count as missed ones.
+      this.problems.report(this.explain(error));
     }
     for (const name of names ?? this.watchers.keys()) this.wake(name);
   }

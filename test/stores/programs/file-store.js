@@ -29,6 +29,19 @@ const extras = {
     };
     setImmediate(() => setImmediate(block));
   },
+  /** Is killed between two keys of one read, and so while it holds a snapshot. */
+  dieWhileReading() {
+    function* keys() {
+      yield "k";
+      process.kill(process.pid, "SIGKILL");
+    }
+    return store.getRows("t", keys());
+  },
+  async blockAfterReading() {
+    await store.describe("a");
+    process.send("blocked");
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0);
+  },
   leave: () => void setImmediate(() => process.disconnect()),
 };
 
