@@ -1,4 +1,4 @@
-/* global gd */
+/* global gd, killConnections, resets, store */
 import { Server } from "socket.io";
 import { createHub } from "socketgd/server";
 import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test } from "vitest";
@@ -7,13 +7,17 @@ import { launchChromium, servePages } from "../support/chromium.js";
 import { tempDir } from "../support/cleanup.js";
 import { hasChromium } from "../support/needs.js";
 import { until } from "../support/wait.js";
+import { trackConnections } from "./programs/connections.js";
 
 afterEach(killChildren);
 
 const PAGE = `<!doctype html><script src="/socket.io.js"></script><script src="/socketgd.js"></script>
 <script>
   const socket = io({ transports: ["websocket"], reconnectionDelay: 50, reconnectionDelayMax: 200 });
-  var gd = new SocketGD(socket, { store: new SocketGD.IndexedDBStore() });
+  var store = new SocketGD.IndexedDBStore();
+  var gd = new SocketGD(socket, { store });
+  var resets = [];
+  gd.events.on("reset", ({ reason }) => resets.push(reason));
   var superseded = false;
   gd.events.on("superseded", () => (superseded = true));
 </script>`;
@@ -65,6 +69,7 @@ describe.skipIf(!hasChromium).each([
     const server = await startServer(options);
     const context = await browser.newContext();
     onTestFinished(() => context.close());
+    await context.addInitScript(trackConnections);
     async function openTab() {
       const page = await context.newPage();
       await page.goto(server[origin]);
@@ -89,6 +94,56 @@ describe.skipIf(!hasChromium).each([
     await page.reload();
     await who(page);
     expect(server.notes).toEqual(numbers(101));
+  });
+
+  async function clearSiteData(page) {
+    const session = await page.context().newCDPSession(page);
+    await session.send("Storage.clearDataForOrigin", { origin: new URL(page.url()).origin, storageTypes: "all" });
+  }
+
+  /** Waits for the page's own report first, since a call to the store could be what makes it notice. */
+  async function writtenBack(page, outboxes) {
+    await until(() => page.evaluate(() => resets.includes("store-lost-state")), { intervalMs: 50 });
+    const stored = () => page.evaluate(async () => (await store.list()).names.map(({ outbox }) => outbox.messages));
+    await until(async () => `${(await stored()).sort()}` === `${outboxes}`, { intervalMs: 50 });
+  }
+
+  test.each([
+    ["the site's data is cleared", clearSiteData],
+    ["its database is deleted", (page) => page.evaluate(() => void indexedDB.deleteDatabase("socketgd"))],
+    [
+      "it is shown again after losing its connections and data",
+      async (page) => {
+        await page.evaluate(() => killConnections());
+        await clearSiteData(page);
+        await page.evaluate(() => document.dispatchEvent(new Event("visibilitychange", { bubbles: true })));
+      },
+    ],
+  ])("is idle, and writes its outbox back when %s", async (_, loseData) => {
+    const { server, openTab } = await setUp({ up: false });
+    const page = await openTab();
+    await enqueue(page, numbers(3));
+    await loseData(page);
+    await writtenBack(page, [3]);
+    await page.reload();
+    server.up = true;
+    await until(() => server.notes.length >= 3);
+    expect(server.notes).toEqual(numbers(3));
+  });
+
+  test("still sends what a crashed tab left, after both have written their state back", async () => {
+    const { server, context, openTab } = await setUp({ up: false });
+    const staying = await openTab();
+    await enqueue(staying, [0]);
+    const doomed = await openTab();
+    await enqueue(doomed, [1, 2]);
+    await clearSiteData(staying);
+    await Promise.all([staying, doomed].map((page) => writtenBack(page, [1, 2])));
+    const session = await context.newCDPSession(doomed);
+    await Promise.all([doomed.waitForEvent("crash"), void session.send("Page.crash").catch(() => {})]);
+    server.up = true;
+    await until(() => server.notes.length >= 3);
+    expect(server.notes).toEqual(numbers(3));
   });
 
   test("works beside a second tab and its own duplicate", async () => {

@@ -1,4 +1,4 @@
-/* global IndexedDBStore, kit, cases, store, tab, checkFixture, loadIndexedDB */
+/* global IndexedDBStore, kit, cases, store, tab, checkFixture, loadIndexedDB, killConnections */
 import { readFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { build } from "esbuild";
@@ -8,6 +8,7 @@ import { launchChromium, servePages } from "../support/chromium.js";
 import { tempDir } from "../support/cleanup.js";
 import { hasChromium } from "../support/needs.js";
 import { until } from "../support/wait.js";
+import { trackConnections } from "./programs/connections.js";
 
 // These tests keep plain text in records, so each record stands for one message. The real records pass through
 // adoption in the end-to-end tests.
@@ -50,6 +51,7 @@ describe.skipIf(!hasChromium).each([
 
   async function newProfile() {
     const context = await browser.newContext();
+    await context.addInitScript(trackConnections);
     const errors = [];
     context.on("weberror", (thrown) => errors.push(thrown.error()));
     onTestFinished(async () => {
@@ -273,6 +275,95 @@ describe.skipIf(!hasChromium).each([
     expect(await page.evaluate(() => tab.commit({ who: "first" }, { replace: true }))).toBe("committed");
     await openTab(context, { who: "second" });
     expect(await commit(page, {})).toBe("committed");
+  });
+
+  test("connections that die with no event are replaced, and the page still counts as alive", async () => {
+    const context = await newProfile();
+    const page = await openTab(context, { who: "first" });
+    for (let round = 0; round < 3; round++) {
+      await page.evaluate(() => killConnections());
+      expect(await commit(page, { round: `${round}` })).toBe("committed");
+    }
+    await openTab(context, { who: "second" });
+    expect(await claim(page)).toEqual({ who: "first", round: "2" });
+  });
+
+  test("a connection whose requests fail is replaced", async () => {
+    const page = await openTab(await newProfile(), {});
+    await page.evaluate(() => {
+      const { get } = IDBObjectStore.prototype;
+      let dead;
+      IDBObjectStore.prototype.get = function (key) {
+        if (this.transaction.db === (dead ??= this.transaction.db)) throw new DOMException("Lost", "UnknownError");
+        return get.call(this, key);
+      };
+    });
+    expect(await commit(page, { x: "1" })).toBe("committed");
+  });
+
+  test("a transaction that is aborted after its last step leaves its outcome open", async () => {
+    const page = await openTab(await newProfile(), {});
+    const failure = await page.evaluate(() => {
+      const { put } = IDBObjectStore.prototype;
+      IDBObjectStore.prototype.put = function (...args) {
+        IDBObjectStore.prototype.put = put;
+        // The chain of requests is longer than the commit's own.
+        const abortIn = (steps) =>
+          steps ? (this.get(0).onsuccess = () => abortIn(steps - 1)) : this.transaction.abort();
+        abortIn(20);
+        return put.apply(this, args);
+      };
+      return tab.failure(tab.commit({ x: "1" }));
+    });
+    expect([failure.code, failure.delivered]).toEqual(["STORE_UNAVAILABLE", undefined]);
+    expect(await commit(page, { x: "1" })).toBe("committed");
+  });
+
+  test.each([
+    ["IDBFactory", "open"],
+    ["IDBObjectStore", "getAll"],
+  ])("%s.%s that never answers holds up no later call", async (type, method) => {
+    const page = await visit(await newProfile());
+    await page.clock.install();
+    await page.evaluate(
+      ([type, method]) =>
+        new Promise((called) => {
+          const { prototype } = globalThis[type];
+          const original = prototype[method];
+          prototype[method] = () => {
+            prototype[method] = original;
+            called();
+            return {};
+          };
+          tab.outcome = tab.failure(tab.claim());
+        }),
+      [type, method],
+    );
+    await page.clock.runFor(31_000);
+    expect(await page.evaluate(() => tab.outcome)).toMatchObject({ message: expect.stringContaining("no answer") });
+    expect(await claim(page)).toEqual({});
+  });
+
+  test.each([
+    ["the search for closed tabs", "getAllKeys"],
+    ["an adoption", "put"],
+  ])("a failure of %s is reported, and it is tried again", async (_, method) => {
+    const context = await newProfile();
+    const page = await openTab(context, {});
+    await page.evaluate((method) => {
+      const original = IDBObjectStore.prototype[method];
+      IDBObjectStore.prototype[method] = () => {
+        throw new DOMException("Out of order", "UnknownError");
+      };
+      tab.repair = () => void (IDBObjectStore.prototype[method] = original);
+      store.onProblem(({ code, message }) => (tab.problem = { code, message }));
+    }, method);
+    await (await openTab(context, { 1: "left" })).close();
+    const problem = await until(() => page.evaluate(() => tab.problem), { intervalMs: 100 });
+    expect(problem).toEqual({ code: "STORE_UNAVAILABLE", message: expect.stringContaining("Out of order") });
+    await page.evaluate(() => tab.repair());
+    await until(async () => (await mail(page)).length, { intervalMs: 100 });
+    expect(await mail(page)).toEqual(["left"]);
   });
 
   test("a newer version can upgrade the database, which is then refused and left untouched", async () => {

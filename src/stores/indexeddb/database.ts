@@ -13,16 +13,13 @@ export function resultOf<Result>(request: IDBRequest<Result>): Promise<Result> {
   });
 }
 
-export async function openDatabase(name: string, onClosed: () => void): Promise<IDBDatabase> {
+export function openDatabase(name: string): Promise<IDBDatabase> {
   const request = indexedDB.open(name, STORE_FORMAT_VERSION);
   request.onupgradeneeded = () => request.result.createObjectStore(ENTRIES);
-  const database = await resultOf(request);
-  database.onclose = database.onversionchange = () => {
-    database.close();
-    onClosed();
-  };
-  return database;
+  return resultOf(request);
 }
+
+export const isQuotaError = (error: unknown): boolean => (error as Error | null)?.name === "QuotaExceededError";
 
 /** Calls `hint` for each hinted name after the transaction has committed. */
 export async function transact<Result>(
@@ -61,20 +58,25 @@ export async function transact<Result>(
     if (!transaction.error) transaction.abort();
     throw transaction.error ?? error;
   }
-  if ((await ended).type === "abort") throw transaction.error;
+  if ((await ended).type === "abort") {
+    // A connection that is lost during the commit aborts the transaction here, though it may be on disk.
+    throw isQuotaError(transaction.error) ? transaction.error : unavailable(transaction.error, database.name);
+  }
   hints.forEach((name) => hint(name));
   return step.value;
 }
 
-/** A transaction that fails has written nothing. */
+const subject = (database: string): string => `The IndexedDB database "${database}"`;
+
+function unavailable(cause: unknown, database: string, delivered?: "no"): SocketGDError {
+  const message = `${subject(database)} failed (${cause}). Allow site data, or free some space.`;
+  return new SocketGDError("STORE_UNAVAILABLE", message, { cause, delivered });
+}
+
+/** A failure that leaves the outcome open is a SocketGDError already. Any other has written nothing. */
 export function explain(cause: unknown, database: string): SocketGDError {
-  const subject = `The IndexedDB database "${database}"`;
-  return (cause as Error | null)?.name === "VersionError"
-    ? new SocketGDError("STORE_FORMAT", `${subject} is newer than format ${STORE_FORMAT_VERSION}. Upgrade socketgd.`, {
-        cause,
-      })
-    : new SocketGDError("STORE_UNAVAILABLE", `${subject} failed (${cause}). Allow site data, or free some space.`, {
-        cause,
-        delivered: "no",
-      });
+  if (cause instanceof SocketGDError) return cause;
+  if ((cause as Error | null)?.name !== "VersionError") return unavailable(cause, database, "no");
+  const message = `${subject(database)} is newer than format ${STORE_FORMAT_VERSION}. Upgrade socketgd.`;
+  return new SocketGDError("STORE_FORMAT", message, { cause });
 }

@@ -1,37 +1,32 @@
-import { invalidArgument } from "../../protocol/errors.js";
+import { invalidArgument, type SocketGDError } from "../../protocol/errors.js";
 import type { ClaimRequest } from "../../transport/persistence/store.js";
 import { withDeadline } from "../deadline.js";
+import { Problems } from "../ordered/problems.js";
 import { OrderedStore } from "../ordered/store.js";
 import type { Work } from "../ordered/store.js";
 import type { Steps, Transaction } from "../ordered/transaction.js";
-import { explain, openDatabase, transact } from "./database.js";
+import { lossListeners, withConnection } from "./connections.js";
+import { explain, transact } from "./database.js";
+import { once } from "./once.js";
 import { bePresent, isGone, sleep, thisPage } from "./presence.js";
-import { adopt, inOwnSlot, otherPages, takeOver } from "./slots.js";
+import { adopt, inOwnSlot, mayAdopt, otherPages, takeOver } from "./slots.js";
 
 /** How long a gone page's slot is left for that tab's reload, before an open tab adopts it. */
 const GRACE_MS = 5000;
 /** A page that is not gone within this time counts as alive. */
 const PROBE_MS = 1000;
 
-// Shared by all the page's store objects, so that their claims reach the database in the order they were made.
-const connections = new Map<string, Promise<IDBDatabase>>();
 const slotChoices = new Map<string, Promise<void>>();
-
-/** Starts the work once, and again only after it has failed. */
-function once<Result>(cache: Map<string, Promise<Result>>, key: string, start: () => Promise<Result>) {
-  let result = cache.get(key);
-  if (!result) {
-    cache.set(key, (result = start()));
-    result.catch(() => cache.delete(key));
-  }
-  return result;
-}
 
 /** A durable store for pages. Tabs work side by side, and what a closed tab left is sent by another. */
 export class IndexedDBStore extends OrderedStore {
   private channel?: BroadcastChannel;
   /** For each name claimed here, the other pages whose end is awaited. */
   private readonly awaited = new Map<string, Set<string>>();
+  readonly #problems = new Problems();
+  #searchTimer?: ReturnType<typeof setTimeout>;
+  readonly #report = (cause: unknown): void => this.#problems.report(explain(cause, this.database));
+  readonly #wakeAll = (): void => this.watchers.forEach((_, name) => this.wake(name));
 
   constructor(readonly database = "socketgd") {
     super();
@@ -47,12 +42,18 @@ export class IndexedDBStore extends OrderedStore {
 
   override watch(name: string, listener: () => void): () => void {
     this.#listen();
+    lossListeners.add(this.#wakeAll);
     return super.watch(name, listener);
   }
 
-  /** The connection is the page's, and lasts as long as the page or until a newer version needs it closed. */
+  onProblem(listener: (error: SocketGDError) => void): () => void {
+    return this.#problems.listen(listener);
+  }
+
+  /** The connection is the page's, and stays open. */
   close(): void {
     this.awaited.clear();
+    lossListeners.delete(this.#wakeAll);
     this.channel?.close();
     this.channel = undefined;
   }
@@ -69,15 +70,13 @@ export class IndexedDBStore extends OrderedStore {
     return withDeadline(attempt().catch((cause: unknown) => Promise.reject(explain(cause, this.database))));
   }
 
-  async #transact<Result>(writes: boolean, work: (tx: Transaction) => Steps<Result>): Promise<Result> {
-    const { database } = this;
-    const connection = await once(connections, database, () =>
-      openDatabase(database, () => connections.delete(database)),
+  #transact<Result>(writes: boolean, work: (tx: Transaction) => Steps<Result>): Promise<Result> {
+    return withConnection(this.database, (connection) =>
+      transact(connection, writes, work, (name) => {
+        this.wake(name);
+        this.#listen().postMessage(name);
+      }),
     );
-    return transact(connection, writes, work, (name) => {
-      this.wake(name);
-      this.#listen().postMessage(name);
-    });
   }
 
   #listen(): BroadcastChannel {
@@ -104,7 +103,9 @@ export class IndexedDBStore extends OrderedStore {
     const pages = await this.#transact(false, (tx) => otherPages(tx, name));
     pages.sort((a, b) => Number(b === previous) - Number(a === previous));
     // The previous page may still be unloading. Or this tab is its duplicate, and it stays.
-    const probes = pages.map((page) => Promise.race([isGone(page, page === previous), sleep(PROBE_MS)]));
+    const probes = pages.map((page) =>
+      Promise.race([isGone(page, page === previous).catch(this.#report), sleep(PROBE_MS)]),
+    );
     for (const [index, page] of pages.entries()) {
       if ((await probes[index]) && (await this.#transact(true, (tx) => takeOver(tx, name, page)))) break;
     }
@@ -118,23 +119,37 @@ export class IndexedDBStore extends OrderedStore {
   async #awaitOrphans(name: string): Promise<void> {
     const awaited = this.awaited.get(name);
     if (!awaited) return;
-    // If the pages cannot be read now, the next claim or hint looks again.
-    for (const page of await this.#transact(false, (tx) => otherPages(tx, name)).catch(() => [])) {
-      if (!awaited.has(page)) void this.#adoptWhenGone(name, page, awaited.add(page));
+    try {
+      for (const page of await this.#transact(false, (tx) => otherPages(tx, name))) {
+        if (!awaited.has(page)) void this.#adoptWhenGone(name, page, awaited.add(page));
+      }
+      this.#problems.passed();
+    } catch (cause) {
+      this.#report(cause);
+      clearTimeout(this.#searchTimer);
+      this.#searchTimer = setTimeout(() => this.awaited.forEach((_, each) => this.#awaitOrphans(each)), GRACE_MS);
     }
   }
 
   async #adoptWhenGone(name: string, page: string, awaited: Set<string>): Promise<void> {
     while (awaited.has(page)) {
-      const gone = await isGone(page, true).catch(() => false);
+      const gone = await isGone(page, true).catch(this.#report);
       await sleep(GRACE_MS);
       if (this.awaited.get(name) !== awaited) return;
-      if (!gone) continue;
-      try {
-        if (await this.#transact(true, (tx) => adopt(tx, name, page))) awaited.delete(page);
-      } catch {
-        // The slot stays as it is, and there may be room next time.
+      if (gone && (await this.#tryToAdopt(name, page).catch(this.#report))) {
+        awaited.delete(page);
+        this.#problems.passed();
       }
     }
+  }
+
+  async #tryToAdopt(name: string, page: string): Promise<boolean> {
+    return (
+      // Another user's slot can wait for days, and looking at it must not take the write lock each time.
+      (await this.#transact(false, (tx) => mayAdopt(tx, name, page))) &&
+      // A page that had only lost its connection has shown itself again by now.
+      (await isGone(page, false)) &&
+      this.#transact(true, (tx) => adopt(tx, name, page, this.watchers.has(name)))
+    );
   }
 }

@@ -14,6 +14,10 @@ function* slotOf(tx: Transaction, name: string, page: string): Steps<string | un
   return (yield tx.get(PRIVATE, name, page)) as string | undefined;
 }
 
+function* identityOf(tx: Transaction, name: string, page: string): Steps<Uint8Array | undefined> {
+  return (yield tx.get(RECORDS, (yield* slotOf(tx, name, page)) ?? "", IDENTITY)) as Uint8Array | undefined;
+}
+
 export function* inOwnSlot<Result>(tx: Transaction, name: string, work: Work<Result>): Steps<Result> {
   const known = yield* slotOf(tx, name, thisPage());
   const slot = known ?? randomId();
@@ -38,20 +42,23 @@ export function* takeOver(tx: Transaction, name: string, page: string): Steps<bo
   return !!slot;
 }
 
+/** False if a gone page's slot is a user's that the hub has not taken this page for. It only reads. */
+export function* mayAdopt(tx: Transaction, name: string, page: string): Steps<boolean> {
+  const user = userIn(yield* identityOf(tx, name, page));
+  return user === undefined || user === identityIn(yield* identityOf(tx, name, thisPage()))?.[0];
+}
+
 /**
  * Moves what a gone page left unsent into this page's mailbox, if this page has an owner to send it. Returns false if
- * it is a user's that the hub has not taken this page for.
+ * it may not yet. A slot that was written back after a loss names no owner, so a watcher also counts as one.
  */
-export function* adopt(tx: Transaction, name: string, page: string): Steps<boolean> {
+export function* adopt(tx: Transaction, name: string, page: string, isWatched: boolean): Steps<boolean> {
   const orphan = yield* slotOf(tx, name, page);
   const slot = yield* slotOf(tx, name, thisPage());
   if (!orphan || !slot) return true;
   const head = yield* headOf(tx, slot);
-  if (head.owner === null) return true;
-
-  const user = userIn((yield tx.get(RECORDS, orphan, IDENTITY)) as Uint8Array | undefined);
-  const ownIdentity = identityIn((yield tx.get(RECORDS, slot, IDENTITY)) as Uint8Array | undefined);
-  if (user !== undefined && user !== ownIdentity?.[0]) return false;
+  if (head.owner === null && !isWatched) return true;
+  if (!(yield* mayAdopt(tx, name, page))) return false;
 
   const orphanHead = yield* headOf(tx, orphan);
   const { records, mail } = yield* peek(tx, orphan);
