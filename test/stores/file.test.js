@@ -15,6 +15,7 @@ import { join } from "node:path";
 import { gunzipSync } from "node:zlib";
 import fc from "fast-check";
 import { open as openLmdb } from "lmdb";
+import { SocketGD } from "socketgd";
 import { afterEach, describe, expect, onTestFinished, test } from "vitest";
 import { FileStore } from "../../src/stores/file/index.js";
 import { MemoryStore } from "../../src/stores/memory.js";
@@ -460,3 +461,20 @@ test("a missing optional package gives an error that says what to install", () =
   expect(load).toThrow(expect.objectContaining({ code: "MISSING_DEPENDENCY" }));
   expect(load).toThrow(/SomeStore needs .* npm install not-installed/);
 });
+
+test.skipIf(onWindows)(
+  "a directory that is deleted while it is open is reported, and its owner writes back",
+  async () => {
+    const directory = tempDir("file");
+    const gd = new SocketGD(null, { store: open(directory) });
+    onTestFinished(() => gd.close());
+    const errors = [];
+    gd.events.on("error", ({ message }) => errors.push(message)).on("reset", () => {});
+    await gd.enqueue("before");
+    rmSync(directory, { recursive: true });
+    await gd.enqueue("after");
+    await until(() => errors.some((text) => text.includes("deleted or replaced")));
+    await gd.close();
+    expect((await open(directory).describe("default")).outbox.messages).toBe(2);
+  },
+);

@@ -1,8 +1,10 @@
+import { statSync } from "node:fs";
+import { join } from "node:path";
 import { STORE_FORMAT_VERSION } from "../../transport/persistence/store.js";
 import { runSynchronously } from "../ordered/transaction.js";
 import type { Steps, Transaction } from "../ordered/transaction.js";
 import { Draft } from "./draft.js";
-import { MARK } from "./folder.js";
+import { DATA_FILE, MARK } from "./folder.js";
 import type { Root } from "./folder.js";
 import { logHints } from "./hint-log.js";
 
@@ -25,7 +27,21 @@ export class Database {
   private readonly queue: Write[] = [];
   private writing?: Promise<void>;
 
-  constructor(private readonly root: Root) {}
+  private readonly file: string;
+  private readonly inode: bigint | undefined;
+
+  constructor(
+    private readonly root: Root,
+    folder: string,
+  ) {
+    this.file = join(folder, DATA_FILE);
+    this.inode = inodeOf(this.file);
+  }
+
+  /** The open file is no longer the one at its path, so nobody would find what is written to it. */
+  get isOrphaned(): boolean {
+    return inodeOf(this.file) !== this.inode;
+  }
 
   async close(): Promise<void> {
     await this.writing;
@@ -105,6 +121,10 @@ export class Database {
     draft.apply();
     void this.root.put(MARK, STORE_FORMAT_VERSION, version + 1);
   }
+}
+
+function inodeOf(file: string): bigint | undefined {
+  return statSync(file, { bigint: true, throwIfNoEntry: false })?.ino;
 }
 
 /** lmdb gives the reason for a failed commit as a second promise, which must not reject unhandled. */

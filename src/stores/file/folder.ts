@@ -13,7 +13,7 @@ export type Root = RootDatabase<unknown, Buffer>;
 const STORE_FOLDER = `socketgd-v${STORE_FORMAT_VERSION}`;
 const ANY_STORE_FOLDER = /^socketgd-v(\d+)$/;
 
-const DATA_FILE = "data.mdb";
+export const DATA_FILE = "data.mdb";
 const LOCK_FILE = "lock.mdb";
 /** Room for about 250 processes. */
 const LOCK_FILE_BYTES = 16_384;

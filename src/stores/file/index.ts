@@ -79,6 +79,7 @@ export class FileStore extends OrderedStore {
       const database = await this.open();
       if (!writes) return database.read((tx) => runSynchronously(work(tx, name)));
       const result = await withDeadline(database.write((tx) => work(tx, name)));
+      if (database.isOrphaned) throw this.replace(database);
       this.takeHintsSoon();
       return result;
     } catch (error) {
@@ -104,9 +105,21 @@ export class FileStore extends OrderedStore {
 
   private async acquire(): Promise<Database> {
     const found = this.create ? findStore(this.directory) : this.existingStore();
-    const database = new Database(openChecked(this.lmdb, found ?? (await createStore(this.lmdb, this.directory))));
+    const path = found ?? (await createStore(this.lmdb, this.directory));
+    const database = new Database(openChecked(this.lmdb, path), path);
     if (!this.closing) this.database = database;
     return database;
+  }
+
+  /** The next call opens what is there now. Its owners are hinted, find their state lost, and write it back. */
+  private replace(orphaned: Database): SocketGDError {
+    if (this.database === orphaned) {
+      this.opening = this.database = undefined;
+      this.hintsSeen = -Infinity;
+      orphaned.close().catch((error: unknown) => this.problems.report(this.explain(error)));
+    }
+    const text = `The store in ${this.directory} was deleted or replaced while it was open. Stop its processes first.`;
+    return new SocketGDError("STORE_UNAVAILABLE", text);
   }
 
   private pollIn(delayMs: number): void {
@@ -115,7 +128,8 @@ export class FileStore extends OrderedStore {
 
   private async poll(): Promise<void> {
     try {
-      await this.open();
+      const database = await this.open();
+      if (database.isOrphaned) throw this.replace(database);
       this.takeHints();
       this.pollIn(POLL_MS);
     } catch (error) {
