@@ -3,7 +3,17 @@ import { describe, expect, it, onTestFinished } from "vitest";
 import { hasRedis } from "../support/needs.js";
 import { startCluster, startRedis, startSentinelSet } from "../support/redis.js";
 import { until } from "../support/wait.js";
-import { backlogOf, codesOf, connected, failureOf, openRedisStore, range, startNode, startWorker } from "./rig.js";
+import {
+  backlogOf,
+  codesOf,
+  connected,
+  failureOf,
+  openRedisStore,
+  range,
+  startClient,
+  startNode,
+  startWorker,
+} from "./rig.js";
 
 const DURABLE = { args: ["--appendonly", "yes", "--appendfsync", "always"] };
 
@@ -88,10 +98,59 @@ describe.skipIf(!hasRedis)("a hub whose Redis fails", () => {
     const ann = await connected(node, "ann");
     await redis.kill();
     const waiting = [ann.gd.emitWithAck("echo", 1), node.hub.to("ann").emitWithAck("note", 2), connected(node, "bob")];
-    await until(() => node.seen.error.length > 0);
+    await until(() => node.seen.error.some(([{ message }]) => message.includes("call failed")));
     expect([codesOf(node.seen.error)[0], ann.gd.stats().pending, ann.notes]).toEqual(["STORE_UNAVAILABLE", 1, []]);
     await redis.restart();
     expect((await Promise.all(waiting)).slice(0, 2)).toEqual([1, "ann got 2"]);
+  });
+
+  it("raises an error at start when Redis cannot be reached", async () => {
+    const redis = await forTest(startRedis());
+    await redis.kill();
+    const { seen } = startWorker({ store: openRedisStore(redis.url, { timeoutMs: 3_600_000 }) });
+    await until(() => seen.error.length > 0);
+    expect(seen.error[0][0]).toMatchObject({ code: "STORE_UNAVAILABLE", message: expect.stringMatching("connect") });
+  });
+
+  it("delivers mail with no subscriber, and says why it is slow", async () => {
+    const redis = await forTest(startRedis());
+    await redis.command("ACL", "SETUSER", "default", "-subscribe");
+    const node = await startNode({ store: openRedisStore(redis.url) });
+    const { hub } = startWorker({ store: openRedisStore(redis.url) });
+    await connected(node, "ann");
+    for (const n of range(2)) expect(await hub.to("ann").emitWithAck("note", n)).toBe(`ann got ${n}`);
+    await until(() => node.seen.error.some(([{ message }]) => /Cannot subscribe.*NOPERM/.test(message)));
+  });
+
+  it("drains a full Redis, with replies and dead letters, and stores what waited once there is room", async () => {
+    const redis = await forTest(startRedis());
+    const node = await startNode({ store: openRedisStore(redis.url) });
+    const { hub, seen } = startWorker({ store: openRedisStore(redis.url) });
+    const call = hub.to("ann").emitWithAck("note", "call");
+    await hub.to("ann").enqueue("refused");
+    await Promise.all(range(2000).map((n) => hub.to("ann").enqueue("note", n)));
+    await redis.command("CONFIG", "SET", "maxmemory", "1");
+    const waiting = hub.to("bob").enqueue("note", "later");
+    await until(() => seen.error.some(([{ message }]) => message.includes("OOM")));
+
+    const ann = startClient(node, "ann");
+    ann.gd.handle("refused", () => Promise.reject(new Error("No.")));
+    expect(await call).toBe("ann got call");
+    await until(async () => (await backlogOf(hub.store, "ann")) === 0);
+    expect(ann.notes).toEqual(["call", ...range(2000)]);
+    expect([await hub.store.countRows("dead-letters"), await backlogOf(hub.store, "bob")]).toEqual([1, 0]);
+    await redis.command("CONFIG", "SET", "maxmemory", "0");
+    await waiting;
+  });
+
+  it("delivers mail over proto-max-bulk-len, and what follows it", async () => {
+    const redis = await forTest(startRedis({ args: ["--proto-max-bulk-len", "1mb"] }));
+    const node = await startNode({ store: openRedisStore(redis.url) });
+    const notes = ["x".repeat(2_000_000), "next"];
+    for (const note of notes) await node.hub.to("ann").enqueue("note", note);
+    const ann = await connected(node, "ann");
+    await until(() => ann.notes.length === 2);
+    expect(ann.notes.map((note, index) => note === notes[index])).toEqual([true, true]);
   });
 
   it("warns of an evicting policy, and raises reset when a peer's key goes", async () => {

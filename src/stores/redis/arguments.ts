@@ -3,7 +3,12 @@ export type Argument = string | number | boolean | Uint8Array | readonly Argumen
 /** Lua would copy and hash a larger value twice: once with the whole batch, and once by itself. */
 const MAX_INLINE_BYTES = 1024;
 /** Where large values start in ARGV. */
-const FIRST_LARGE_POSITION = 3;
+const FIRST_LARGE_POSITION = 4;
+/**
+ * Redis hangs up on an argument over proto-max-bulk-len or client-query-buffer-limit, and would on every repeat.
+ * Neither can be set below 1 MiB.
+ */
+const MAX_PIECE_BYTES = 512 * 1024;
 
 const FALSE = 0xc2;
 const TRUE = 0xc3;
@@ -17,7 +22,7 @@ const HEADER_BYTES = 5;
  * A general encoder will not do: the decoder in Redis predates the binary type, and needs bytes written as strings.
  */
 export class ArgumentWriter {
-  readonly large: Buffer[] = [];
+  private readonly large: Buffer[] = [];
   private buffer = Buffer.allocUnsafe(512);
   private length = HEADER_BYTES;
   private largeBytes = 0;
@@ -42,10 +47,15 @@ export class ArgumentWriter {
     }
   }
 
-  finish(): Buffer {
+  /** The script's arguments from the third on, as batch.lua lists them. */
+  finish(): (number | Buffer)[] {
     this.buffer[0] = ARRAY_32;
     this.buffer.writeUInt32BE(this.count, 1);
-    return this.buffer.subarray(0, this.length);
+    return [this.nextPosition, ...this.large, ...piecesOf(this.buffer.subarray(0, this.length))];
+  }
+
+  private get nextPosition(): number {
+    return FIRST_LARGE_POSITION + this.large.length;
   }
 
   private write(value: Argument): void {
@@ -84,8 +94,9 @@ export class ArgumentWriter {
 
   private writeBytes(bytes: Uint8Array): void {
     if (bytes.length > MAX_INLINE_BYTES) {
-      this.write(FIRST_LARGE_POSITION + this.large.length);
-      this.large.push(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length));
+      const first = this.nextPosition;
+      this.large.push(...piecesOf(bytes));
+      this.write([first, this.nextPosition - 1]);
       this.largeBytes += bytes.length;
       return;
     }
@@ -107,4 +118,12 @@ export class ArgumentWriter {
     this.buffer.copy(grown, 0, 0, this.length);
     this.buffer = grown;
   }
+}
+
+function piecesOf({ buffer, byteOffset, length }: Uint8Array): Buffer[] {
+  const pieces: Buffer[] = [];
+  for (let from = 0; from < length; from += MAX_PIECE_BYTES) {
+    pieces.push(Buffer.from(buffer, byteOffset + from, Math.min(MAX_PIECE_BYTES, length - from)));
+  }
+  return pieces;
 }

@@ -78,12 +78,15 @@ export class Batcher {
     const route: Route = { order: 0 };
     const publish = this.onCluster ? "SPUBLISH" : "PUBLISH";
     connection
-      .runScript(keys, [writer.finish(), publish, ...writer.large], route)
+      .runScript(keys, [publish, ...writer.finish()], route)
       .then((replies) => {
         let replicated: Promise<void> | undefined;
         (replies as never[]).forEach((reply, index) => {
           const { operation, resolve, reject } = calls[index];
-          if (isErrorReply(reply)) return reject(operationFailure(keys[index], String(reply)));
+          if (isErrorReply(reply)) {
+            connection.leaveIfDemoted(String(reply), route);
+            return reject(operationFailure(keys[index], String(reply)));
+          }
           const result = operation.parse(reply) as never;
           if (!this.replicaWait || !operation.writes) return resolve(result);
           replicated ??= this.replicaWait.after(connection, route);

@@ -1,7 +1,8 @@
 import type { Redis } from "ioredis";
 import { invalidArgument } from "../../protocol/errors.js";
 import { loadOptional } from "../optional.js";
-import { isCluster, type Client } from "./topology.js";
+import { showsDemotion } from "./failures.js";
+import { databaseOf, isCluster, type Client } from "./topology.js";
 
 /** An ioredis 5 or 6 `Redis` or `Cluster`. Their own types do not accept one another's instances. */
 export interface RedisClient {
@@ -17,7 +18,7 @@ const OWN_OPTIONS = {
   disconnectTimeout: 0,
   retryStrategy: (attempt: number) => Math.min(attempt * 50, 1000),
   // A master that was demoted in a failover keeps its connections, but its address may now lead to the new one.
-  reconnectOnError: (error: Error) => error.message.includes("READONLY"),
+  reconnectOnError: (error: Error) => showsDemotion(error.message),
 };
 
 export function checkClient(client: RedisClient): Client {
@@ -26,7 +27,8 @@ export function checkClient(client: RedisClient): Client {
 }
 
 export function openUrl(url: string): Client {
-  const { Redis: RedisClass } = loadOptional<{ Redis: typeof Redis }>("ioredis", "RedisStore");
+  // Early releases of ioredis 5 have no named export.
+  const { default: RedisClass } = loadOptional<{ default: typeof Redis }>("ioredis", "RedisStore");
   try {
     if (/^rediss?:$/.test(new URL(url).protocol)) return new RedisClass(url, OWN_OPTIONS);
   } catch {
@@ -39,5 +41,5 @@ export function openUrl(url: string): Client {
 
 export function openDuplicate(client: Client): Client {
   if (isCluster(client)) return client.duplicate([], { lazyConnect: true, shardedSubscribers: false });
-  return client.duplicate({ ...OWN_OPTIONS, db: client.condition?.select ?? client.options.db });
+  return client.duplicate({ ...OWN_OPTIONS, db: databaseOf(client) });
 }

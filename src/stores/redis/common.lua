@@ -9,9 +9,13 @@ local operations = {}
 local clock = call("TIME")
 local now = clock[1] * 1000 + floor(clock[2] / 1000)
 
--- Large values travel as arguments of their own, and are referred to by position.
+local function joinArguments(first, last)
+  return first == last and ARGV[first] or table.concat(ARGV, "", first, last)
+end
+
+-- Large values travel as arguments of their own, and are referred to by the positions of their first and last piece.
 local function bytesOf(value)
-  return type(value) == "number" and ARGV[value] or value
+  return type(value) == "table" and joinArguments(value[1], value[2]) or value
 end
 
 -- Lua cannot unpack more than 8,000 values.

@@ -1,8 +1,8 @@
 import type { Command, Redis } from "ioredis";
 import { messageOf } from "../../protocol/errors.js";
-import { asFailure, closed, unavailable } from "./failures.js";
+import { asFailure, closed, reasonOf, showsDemotion, unavailable } from "./failures.js";
 import { SCRIPT, SCRIPT_SHA } from "./script.js";
-import { hangUp, isCluster, masterFor, mastersOf, refreshSlots, type Client } from "./topology.js";
+import { databaseOf, hangUp, isCluster, masterFor, mastersOf, refreshSlots, wake, type Client } from "./topology.js";
 
 type Socket = Redis["stream"];
 type CommandArguments = (string | number | Buffer)[];
@@ -37,7 +37,7 @@ export class Connection {
     private readonly timeoutMs: number,
   ) {
     if (!owned) return;
-    client.on("error", (error) => (this.lastError = messageOf(error)));
+    client.on("error", (error) => (this.lastError = reasonOf(error)));
     client.on("ready", () => (this.lastError = undefined));
   }
 
@@ -46,21 +46,40 @@ export class Connection {
   }
 
   runScript(keys: string[], values: CommandArguments, route: Route): Promise<unknown> {
-    const args = [SCRIPT_SHA, keys.length, ...keys, ...values];
     const options = { key: keys[0], route };
-    return this.bounded(options, () =>
-      this.write("evalsha", args, options).catch((error: unknown) => {
+    return this.bounded(options, () => {
+      const args = [SCRIPT_SHA, keys.length, ...keys, databaseOf(this.client), ...values];
+      return this.write("evalsha", args, options).catch((error: unknown) => {
         if (!messageOf(error).startsWith("NOSCRIPT")) throw error;
         const { socket, order } = route;
         if (socket && (this.scriptLoadedAt.get(socket) ?? 0) < order) this.scriptLoadedAt.delete(socket);
         return this.write("evalsha", args, options);
-      }),
-    );
+      });
+    });
   }
 
   send(name: string, args: CommandArguments, { route = { order: 0 }, ...target }: SendOptions): Promise<unknown> {
     const options = { ...target, route };
     return this.bounded(options, () => this.write(name, args, options));
+  }
+
+  /** Sends a command that reads keys outside the script, and so depends on the connection's own database. */
+  read(name: string, args: CommandArguments, target: SendOptions): Promise<unknown> {
+    const options = { ...target, route: { order: 0 } };
+    return this.bounded(options, async () => {
+      const database = databaseOf(this.client);
+      const selected = database === 0 || this.write("select", [database], options);
+      return (await Promise.all([selected, this.write(name, args, options)]))[1];
+    });
+  }
+
+  /** The script gives an operation's error as a result, so ioredis never shows it to `reconnectOnError`. */
+  leaveIfDemoted(reason: string, { socket }: Route): void {
+    const { client } = this;
+    if (!showsDemotion(reason)) return;
+    if (isCluster(client)) return refreshSlots(client);
+    if (socket !== client.stream || !socket.writable) return;
+    if (client.options.reconnectOnError?.(new Error(reason))) client.disconnect(true);
   }
 
   masters(): Promise<Redis[]> {
@@ -88,7 +107,7 @@ export class Connection {
   private bounded<T>({ node, key, route }: SendOptions, start: () => Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
       if (this.isClosed) throw closed();
-      if (this.client.status === "end") throw unavailable("the client is closed", "Connect it again.");
+      if (this.client.status === "end" && !this.owned) throw unavailable("the client is closed", "Connect it again.");
       if (this.isStalled(node, key)) throw unavailable("it has not answered an earlier call");
 
       let stalledSocket: Socket | undefined;
@@ -126,7 +145,8 @@ export class Connection {
       if (this.isReady && this.waitingForReady.size === 0) return begin();
       if (this.waitingForReady.size === 0) this.client.on("ready", this.onReady);
       this.waitingForReady.add(begin);
-      if (this.client.status === "wait") this.client.connect().catch(() => undefined);
+      // A duplicate inherits retry options that may have let it give up, and nobody else can connect it again.
+      if (this.client.status === "wait" || this.client.status === "end") wake(this.client);
     });
   }
 

@@ -39,6 +39,8 @@ function operations.claim(key, claimId, owner, idleForMs)
   if heldClaimId ~= claimId then
     if idleForMs and (not state or math.max(0, now - activeAt) < idleForMs) then return NO end
     token, sequence = math.max(token + 1, (forgottenToken or 0) + 1, now), 0
+    -- Only an owner can drain or expire a name.
+    if state then writeEvenIfFull(key, "HDEL") else requireRoom(key) end
     hint(key)
     call("HSET", key, "version", FORMAT_VERSION, "claim", claimId, "owner", owner,
       "state", struct.pack(STATE, token, sequence, now, messages, bytes, oldestAt))
@@ -67,12 +69,14 @@ end
 
 function operations.commit(key, token, sequence, replace, messages, bytes, oldestAt, sets, deletes, takeMail)
   local state, mailbox, forgotten = load(key)
-  local heldToken, heldSequence = unpackState(state)
+  local heldToken, heldSequence, _, heldMessages = unpackState(state)
   if heldToken > token or (heldToken == 0 and forgottenAfter(key, token)) then return SUPERSEDED end
   if heldToken == token and heldSequence >= sequence then return hasMail(mailbox) and MAIL or COMMITTED end
   if not replace and (heldToken ~= token or heldSequence ~= sequence - 1) then return LOST end
 
-  -- Deletions go first: Redis allows them when it is out of memory, and then lets the rest through.
+  -- No commit can be skipped, so each one of a name that holds messages is on the way to freeing them.
+  local drains = replace or deletes[1] or heldMessages > 0 or hasMail(mailbox)
+  if drains then writeEvenIfFull(key, "HDEL") else requireRoom(key) end
   if replace then callWithAll("HDEL", key, recordFields(key)) end
   if deletes[1] then callWithAll("HDEL", key, deletes) end
   local count = #sets
@@ -101,6 +105,7 @@ function operations.release(key, token, forget)
   local state, mailbox = load(key)
   local heldToken, sequence, _, messages, bytes, oldestAt = unpackState(state)
   if heldToken == 0 or heldToken ~= token then return NO end
+  writeEvenIfFull(key, "HDEL")
   if not forget or hasMail(mailbox) then
     call("HDEL", key, "claim", "owner")
     call("HSET", key, "state", struct.pack(STATE, token, sequence, now, messages, bytes, oldestAt))
@@ -121,6 +126,7 @@ function operations.append(key, writer, sequence, maxMessages, maxBytes, mail)
   local box = unpackMailbox(mailbox)
   if box.messages >= maxMessages or box.bytes >= maxBytes then return NO end
 
+  requireRoom(key)
   hint(key)
   call("HSET", key, "w:" .. writer, struct.pack(">dd", sequence, now))
   if not state then
@@ -156,6 +162,7 @@ function operations.readMail(key, token, sequence, maxBytes)
   end
   if position > box.readThrough then
     box.readThrough = position
+    writeEvenIfFull(key, "HDEL")
     call("HSET", key, "mailbox", packMailbox(box))
   end
   return mail
@@ -172,6 +179,7 @@ function operations.withdraw(key, id)
   local _, mailbox = load(key)
   local box, link = unpackMailbox(mailbox), getLink(key, id)
   if not link or link.position <= box.readThrough then return NO end
+  writeEvenIfFull(key, "HDEL")
   removeMail(key, box, id, link)
   call("HSET", key, "mailbox", packMailbox(box))
   return YES

@@ -25,7 +25,7 @@ export async function scanFields(connection: Connection, key: string, pattern: s
   let cursor = "0";
   do {
     const args = [key, cursor, "MATCH", pattern, "COUNT", FIELDS_PER_PAGE];
-    const [next, flat] = (await connection.send("hscan", args, { key })) as ScanReply;
+    const [next, flat] = (await connection.read("hscan", args, { key })) as ScanReply;
     addFields(fields, flat);
     cursor = next.toString();
   } while (cursor !== "0");
@@ -67,7 +67,7 @@ export async function scanKeys(
   const [index, position] = heldLayout === layout ? [Number(heldIndex), heldPosition] : [0, "0"];
 
   const args = [position, "MATCH", pattern, "COUNT", KEYS_PER_PAGE];
-  const [next, found] = (await connection.send("scan", args, { node: masters[index] })) as ScanReply;
+  const [next, found] = (await connection.read("scan", args, { node: masters[index] })) as ScanReply;
   const keys = found.map(String);
   const nextIndex = next.toString() === "0" ? index + 1 : index;
   return nextIndex < masters.length ? { keys, cursor: `${nextIndex} ${next.toString()} ${layout}` } : { keys };

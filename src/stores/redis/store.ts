@@ -19,10 +19,13 @@ import type { Argument } from "./arguments.js";
 import { Batcher, type Operation } from "./batcher.js";
 import { checkClient, openDuplicate, openUrl, type RedisClient } from "./clients.js";
 import { Connection } from "./connection.js";
+import { evictionWarnings } from "./eviction.js";
 import { unavailable } from "./failures.js";
+import { Health } from "./health.js";
 import { Hints } from "./hints.js";
 import { escapeRowKey, Keys } from "./keys.js";
 import * as operations from "./operations.js";
+import { Problems } from "./problems.js";
 import { ReplicaWait } from "./replicas.js";
 import { addFields, mailIn, RECORD_FIELD, recordsIn, scanFields, scanKeys } from "./scans.js";
 import { isCluster, type Client } from "./topology.js";
@@ -45,6 +48,8 @@ export class RedisStore implements Store {
   private readonly keys: Keys;
   private readonly batcher: Batcher;
   private readonly hints: Hints;
+  private readonly problems = new Problems();
+  private readonly health: Health;
   private readonly timeoutMs: number;
   private connection?: Connection;
   private isClosed = false;
@@ -63,7 +68,14 @@ export class RedisStore implements Store {
     this.client = owned ? openUrl(clientOrUrl) : checkClient(clientOrUrl);
     this.timeoutMs = timeoutMs;
     this.keys = new Keys(`${this.client.options.keyPrefix ?? ""}${prefix}`);
-    this.hints = new Hints(this.client, timeoutMs / 2);
+    this.hints = new Hints(this.client, timeoutMs / 2, {
+      problems: this.problems,
+      canRead: () => this.connection?.isReady ?? true,
+    });
+    this.health = new Health(this.client, this.problems, {
+      probe: () => this.onTable(operations.COUNT_ROWS, "probe", []),
+      evictionWarnings: () => evictionWarnings(this.connect()),
+    });
     const replicaWait = waitForReplicas > 0 ? new ReplicaWait(waitForReplicas, timeoutMs) : undefined;
     this.batcher = new Batcher(() => this.connect(), isCluster(this.client), replicaWait);
     if (owned || !replicaWait) this.connection = new Connection(this.client, owned, timeoutMs);
@@ -129,7 +141,7 @@ export class RedisStore implements Store {
   async list(cursor?: string): Promise<{ names: NameStatus[]; cursor?: string }> {
     const { keys, ...rest } = await scanKeys(this.connect(), this.keys.namePattern, cursor);
     const names = keys.flatMap((key) => this.keys.nameIn(key) ?? []);
-    const statuses = await Promise.all(names.map((name) => this.describe(name).catch(skipNewerFormat)));
+    const statuses = await Promise.all(names.map((name) => this.describe(name).catch(skipUnreadable)));
     return { names: statuses.filter((status) => status !== undefined), ...rest };
   }
 
@@ -185,21 +197,24 @@ export class RedisStore implements Store {
     return this.onTable(operations.COUNT_ROWS, table, []);
   }
 
-  async warnings(): Promise<SocketGDError[]> {
-    const connection = this.connect();
-    const masters = await connection.masters().catch(() => []);
-    // Hosted services often disable CONFIG, but not INFO.
-    const reports = await Promise.all(
-      masters.map((node) => connection.send("info", ["memory"], { node }).catch(() => "")),
-    );
-    const policies = new Set(reports.flatMap((report) => /^maxmemory_policy:(\S+)/m.exec(String(report))?.[1] ?? []));
-    policies.delete("noeviction");
-    return [...policies].map(evictionWarning);
+  warnings(): Promise<SocketGDError[]> {
+    return this.health.warnings();
+  }
+
+  onProblem(listener: (error: SocketGDError) => void): () => void {
+    if (this.isClosed) return () => undefined;
+    const stop = this.problems.listen(listener);
+    this.health.start();
+    return () => {
+      stop();
+      if (!this.problems.isHeard) this.health.stop();
+    };
   }
 
   close(): Promise<void> {
     this.isClosed = true;
     this.client.off("end", this.dropDuplicate);
+    this.health.stop();
     this.hints.close();
     this.connect().close();
     return Promise.resolve();
@@ -233,16 +248,8 @@ export class RedisStore implements Store {
   };
 }
 
-/** One name from a newer release must not hide all the others. */
-function skipNewerFormat(error: unknown): undefined {
+/** One name that is damaged, or from a newer release, must not hide all the others. */
+function skipUnreadable(error: unknown): undefined {
   if (error instanceof SocketGDError && error.code === "STORE_FORMAT") return undefined;
   throw error;
-}
-
-function evictionWarning(policy: string): SocketGDError {
-  const risk = policy.startsWith("volatile") ? "the keys that recognise repeated sends" : "stored messages";
-  return new SocketGDError(
-    "STORE_UNSAFE",
-    `Redis has maxmemory-policy ${policy}, so it may evict ${risk}. Set maxmemory-policy to noeviction.`,
-  );
 }

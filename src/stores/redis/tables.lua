@@ -9,6 +9,8 @@
 
 local MIN_EXPIRED_ROWS_PER_WRITE = 100
 local ROWS_PER_WEIGHED_STEP = 8
+-- The size up to which a table takes new rows that expire while Redis is full.
+local RESERVE_ROWS, RESERVE_BYTES = 50000, 16 * 1024 * 1024
 
 local function firstMember(key, from, to)
   return call("ZRANGEBYLEX", key, from, to, "LIMIT", 0, 1)[1]
@@ -67,6 +69,19 @@ local function saveHeader(key, header)
   header.member = member
 end
 
+-- Messages leave the store only after their dead letters, whose table has limits, and their replies, which expire. So
+-- do the leases of whoever drains a queue or sweeps.
+local function mayLeadToRoom(key, header, isLimited, writes)
+  if isLimited then return true end
+  local hasReserve, grows = header.rows < RESERVE_ROWS and header.bytes < RESERVE_BYTES, false
+  for index = 1, #writes, 4 do
+    local row, value, ttlMs = findRow(key, writes[index]), writes[index + 1], writes[index + 2]
+    if row and not value then return true end
+    if value and not row and not (ttlMs and hasReserve) then grows = true end
+  end
+  return not grows
+end
+
 -- `writes` is flat: key, value (false deletes), ttlMs, and expect (true for anything, false for absent).
 function operations.writeRows(key, maxRows, maxBytes, writes)
   local header = loadHeader(key)
@@ -78,6 +93,10 @@ function operations.writeRows(key, maxRows, maxBytes, writes)
     end
   end
 
+  if isFull(key) and not mayLeadToRoom(key, header, math.min(maxRows, maxBytes) < math.huge, writes) then
+    requireRoom(key)
+  end
+  writeEvenIfFull(key, "ZREM")
   for index = 1, #writes, 4 do
     local rowKey, value = writes[index], bytesOf(writes[index + 1])
     local row = findRow(key, rowKey)

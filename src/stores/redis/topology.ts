@@ -12,6 +12,16 @@ export function mastersOf(client: Client): Redis[] {
   return isCluster(client) ? client.nodes("master") : [client];
 }
 
+/** The database that the client means to use. Its connection is on another if Redis refused the SELECT. */
+export function databaseOf(client: Client): number {
+  return isCluster(client) ? 0 : (client.condition?.select ?? client.options.db) || 0;
+}
+
+/** Starts a client that is not trying to connect. A failure comes as an event too, and is dealt with there. */
+export function wake(client: Client): void {
+  client.connect().catch(() => undefined);
+}
+
 export function addressOf(node: Redis): string {
   return `${node.options.host}:${node.options.port}`;
 }
