@@ -1,15 +1,15 @@
 // One node of the chaos run.
 import { createServer } from "node:http";
 import { Server } from "socket.io";
-import { RedisStore } from "socketgd/redis";
 import { createHub } from "socketgd/server";
 import { openLog } from "./log.js";
+import { openStore } from "./store.js";
 
-const [port, redisUrl, logPath] = process.argv.slice(2);
+const [port, target, logPath] = process.argv.slice(2);
 const log = openLog(logPath);
 const http = createServer();
 const hub = createHub(new Server(http), {
-  store: new RedisStore(redisUrl),
+  store: openStore(target).store,
   identify: (socket) => socket.handshake.auth.user,
 });
 

@@ -1,5 +1,6 @@
 // Sends numbered messages both ways through two nodes while links, nodes and Redis are killed, then audits every
-// delivery. `--short` is the form that the test suite runs.
+// delivery. `--short` is the form that the test suite runs. `--cluster` uses a Redis Cluster, whose masters are
+// killed and whose slots are moved.
 import { randomInt } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
@@ -7,26 +8,28 @@ import { parseArgs } from "node:util";
 import { Redis } from "ioredis";
 import { io } from "socket.io-client";
 import { SocketGD } from "socketgd";
-import { RedisStore } from "socketgd/redis";
 import { createHub } from "socketgd/server";
 import { startChild } from "../support/child.js";
 import { tempDir } from "../support/cleanup.js";
 import { hasRedis } from "../support/needs.js";
 import { freePort } from "../support/ports.js";
 import { startProxy } from "../support/proxy.js";
-import { startRedis } from "../support/redis.js";
 import { until } from "../support/wait.js";
+import { startReplicatedCluster, startStandalone } from "./deployments.js";
 import { audit, openLog } from "./log.js";
+import { openStore } from "./store.js";
 
-const FULL = { clients: 50, messages: 100_000, nodeKills: 20, redisKills: 3 };
-const SHORT = { clients: 10, messages: 5000, nodeKills: 3, redisKills: 1 };
+const FULL = { clients: 50, messages: 100_000, nodeKills: 20, redisFaults: 3 };
+const SHORT = { clients: 10, messages: 5000, nodeKills: 3, redisFaults: 1 };
+const CLUSTER = { clients: 30, messages: 30_000, nodeKills: 4, redisFaults: 4 };
 const OPEN_CALLS_PER_FLOW = 20;
 const PROXIES = 5;
 const STALL_MS = 60_000;
 /** In every payload, so that a search of Redis finds any that is left. */
 const MARK = "chaos-payload";
 
-const plan = parseArgs({ options: { short: { type: "boolean" } } }).values.short ? SHORT : FULL;
+const { short, cluster } = parseArgs({ options: { short: { type: "boolean" }, cluster: { type: "boolean" } } }).values;
+const plan = cluster ? CLUSTER : short ? SHORT : FULL;
 if (!hasRedis) throw new Error("The chaos run needs redis-server on PATH.");
 const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));
 const figure = (count) => count.toLocaleString("en-US");
@@ -36,13 +39,13 @@ const logPath = join(tempDir("chaos"), "log");
 const log = openLog(logPath);
 const problems = [];
 
-const redis = await startRedis({ args: ["--appendonly", "yes", "--appendfsync", "always"] });
+const redis = await (cluster ? startReplicatedCluster() : startStandalone());
 const ports = [await freePort(), await freePort()];
 const everyNode = [];
 const nodes = await Promise.all(ports.map(startNode));
 const proxies = await Promise.all(times(PROXIES, () => startProxy(() => ports[randomInt(ports.length)])));
 // The sender of the server's messages outlives the nodes, so it can say which acks it has seen.
-const store = new RedisStore(redis.url);
+const { store, close: closeStore } = openStore(redis.target);
 const worker = createHub(null, { store });
 watch(worker);
 const clients = times(plan.clients, startClient);
@@ -54,7 +57,7 @@ let allowed = 0;
 let settled = 0;
 
 async function startNode(port) {
-  const node = startChild(new URL("node.js", import.meta.url), { args: [port, redis.url, logPath] });
+  const node = startChild(new URL("node.js", import.meta.url), { args: [port, redis.target, logPath] });
   everyNode.push(node);
   await node.next("ready");
   return node;
@@ -106,16 +109,16 @@ async function advance(allowedShare, settledShare) {
   }
 }
 
-/** Each kill has its own share of the traffic, and falls in the midst of it. Returns the calls open at each. */
+/** Each fault has its own share of the traffic, and falls in the midst of it. Returns the calls open at each. */
 async function runFaults() {
-  const kills = plan.nodeKills + plan.redisKills;
-  const redisTurns = times(plan.redisKills, (index) => Math.floor(((index + 0.5) * kills) / plan.redisKills));
+  const faults = plan.nodeKills + plan.redisFaults;
+  const redisTurns = times(plan.redisFaults, (index) => Math.floor(((index + 0.5) * faults) / plan.redisFaults));
   const openCalls = [];
-  for (let turn = 0, nodeKills = 0; turn < kills; turn++) {
-    const share = (slices) => slices / (kills + 1);
+  for (let turn = 0, nodeKills = 0; turn < faults; turn++) {
+    const share = (slices) => slices / (faults + 1);
     await advance(share(turn + 1), share(turn + 0.1 + Math.random() * 0.3));
     openCalls.push(flows.reduce((sum, flow) => sum + flow.open, 0));
-    if (redisTurns.includes(turn)) await redis.restart();
+    if (redisTurns.includes(turn)) await redis.fault(redisTurns.indexOf(turn));
     else {
       const index = nodeKills++ % nodes.length;
       await nodes[index].kill();
@@ -128,7 +131,12 @@ async function runFaults() {
 
 /** Reads every key itself, and does not take the store's word. */
 async function payloadsInRedis() {
-  const client = new Redis(redis.url);
+  const counts = await Promise.all(redis.masters().map(payloadsOn));
+  return counts.reduce((sum, count) => sum + count);
+}
+
+async function payloadsOn({ url }) {
+  const client = new Redis(url);
   let count = 0;
   for (const key of await client.keys("*")) {
     const values = (await client.type(key)) === "hash" ? client.hvalsBuffer(key) : client.zrangeBuffer(key, 0, -1);
@@ -153,7 +161,7 @@ const counts = audit(readFileSync(logPath, "utf8"), ids, perFlow);
 const cuts = proxies.reduce((sum, proxy) => sum + proxy.cuts, 0);
 const seconds = ((performance.now() - startedAt) / 1000).toFixed(1);
 console.log(`2 nodes, ${plan.clients} clients, ${figure(plan.messages)} messages each way, ${seconds} s
-${cuts} link cuts, ${plan.nodeKills} node kills, ${plan.redisKills} Redis kills (at least ${figure(Math.min(...openCalls))} calls open at each kill)
+${cuts} link cuts, ${plan.nodeKills} node kills, ${redis.summary()} (at least ${figure(Math.min(...openCalls))} calls open at each fault)
 ${figure(counts.lost)} lost
 ${figure(counts.outOfOrder)} first deliveries out of order
 ${figure(counts.repeatsAfterAck)} repeats of a message whose ack the sender had seen
@@ -165,5 +173,5 @@ for (const problem of problems.slice(0, 20)) console.error(problem);
 const faults = counts.lost + counts.outOfOrder + counts.repeatsAfterAck + counts.unflaggedRepeats;
 if (faults + left + problems.length > 0) process.exitCode = 1;
 await Promise.all([worker.close(), ...clients.map(({ gd }) => gd.close())]);
-await Promise.all([store.close(), ...proxies.map((proxy) => proxy.close()), ...nodes.map((node) => node.kill())]);
+await Promise.all([closeStore(), ...proxies.map((proxy) => proxy.close()), ...nodes.map((node) => node.kill())]);
 await redis.stop();
