@@ -49,9 +49,16 @@ const { store, close: closeStore } = openStore(redis.target);
 const worker = createHub(null, { store });
 watch(worker);
 const clients = times(plan.clients, startClient);
-const flows = clients.flatMap(({ name, gd }) => [
-  { id: `up:${name}`, sent: 0, open: 0, call: (data) => gd.emitWithAck("up", data) },
-  { id: `down:${name}`, sent: 0, open: 0, call: (data) => worker.to(name).emitWithAck("down", data) },
+const flows = clients.flatMap(({ name, gd, proxy }) => [
+  { id: `up:${name}`, proxy, sentAtCut: 0, sent: 0, open: 0, call: (data) => gd.emitWithAck("up", data) },
+  {
+    id: `down:${name}`,
+    proxy,
+    sentAtCut: 0,
+    sent: 0,
+    open: 0,
+    call: (data) => worker.to(name).emitWithAck("down", data),
+  },
 ]);
 let allowed = 0;
 let settled = 0;
@@ -72,13 +79,14 @@ function watch(events) {
 function startClient(index) {
   const name = `client-${index}`;
   const options = { transports: ["websocket"], forceNew: true, reconnectionDelay: 20, reconnectionDelayMax: 200 };
-  const gd = new SocketGD(io(proxies[index % PROXIES].url, { ...options, auth: { user: name } }));
+  const proxy = proxies[index % PROXIES];
+  const gd = new SocketGD(io(proxy.url, { ...options, auth: { user: name } }));
   watch(gd.events);
   gd.handle("down", ({ n }, info) => {
     log.delivered(`down:${name}`, n, info);
     return n;
   });
-  return { name, gd };
+  return { name, gd, proxy };
 }
 
 function pump(flow) {
@@ -107,6 +115,14 @@ async function advance(allowedShare, settledShare) {
     const before = settled;
     await until(() => settled > before, { timeoutMs: STALL_MS, intervalMs: 1, what: "any call to settle" });
   }
+}
+
+/** On a slow machine, cuts by the clock alone end every connection before it works, which rightly raises a warning. */
+async function cutIfRecovered(proxy) {
+  const carried = flows.filter((flow) => flow.proxy === proxy);
+  if (carried.some(({ sent, open, sentAtCut }) => open > 0 && sent - open <= sentAtCut)) return;
+  await proxy.cutAfter(randomInt(1, 5000));
+  for (const flow of carried) flow.sentAtCut = flow.sent;
 }
 
 /** Each fault has its own share of the traffic, and falls in the midst of it. Returns the calls open at each. */
@@ -146,7 +162,7 @@ async function payloadsOn({ url }) {
   return count;
 }
 
-const cutter = setInterval(() => void proxies[randomInt(PROXIES)].cutAfter(randomInt(1, 5000)), 200);
+const cutter = setInterval(() => void cutIfRecovered(proxies[randomInt(PROXIES)]), 100);
 const openCalls = await runFaults().catch((error) => (problems.push(error.message), [0]));
 clearInterval(cutter);
 await until(async () => (await payloadsInRedis()) === 0, { intervalMs: 100 }).catch(() => {});
