@@ -3,10 +3,10 @@ import { invalidArgument, messageOf, SocketGDError } from "../../protocol/errors
 import { withDeadline } from "../deadline.js";
 import { loadOptional } from "../optional.js";
 import { peekMail } from "../ordered/mailbox.js";
-import { Problems } from "../ordered/problems.js";
 import { OrderedStore } from "../ordered/store.js";
 import type { Work } from "../ordered/store.js";
 import { runSynchronously } from "../ordered/transaction.js";
+import { Problems } from "../problems.js";
 import { Database } from "./database.js";
 import { createStore, damaged, findStore, openChecked, storeIn } from "./folder.js";
 import type { Lmdb } from "./folder.js";
@@ -116,7 +116,7 @@ export class FileStore extends OrderedStore {
     if (this.database === orphaned) {
       this.opening = this.database = undefined;
       this.hintsSeen = -Infinity;
-      orphaned.close().catch((error: unknown) => this.problems.report(this.explain(error)));
+      orphaned.close().catch((error: unknown) => this.problems.begin("hints", this.explain(error)));
     }
     const text = `The store in ${this.directory} was deleted or replaced while it was open. Stop its processes first.`;
     return new SocketGDError("STORE_UNAVAILABLE", text);
@@ -133,7 +133,7 @@ export class FileStore extends OrderedStore {
       this.takeHints();
       this.pollIn(POLL_MS);
     } catch (error) {
-      if (!this.closing) this.problems.report(this.explain(error));
+      if (!this.closing) this.problems.begin("hints", this.explain(error));
       this.pollIn(REOPEN_MS);
     }
   }
@@ -157,10 +157,10 @@ export class FileStore extends OrderedStore {
         this.hintsSeen = hintCount(tx);
         return hintsBetween(tx, seen, this.hintsSeen);
       });
-      this.problems.passed();
+      this.problems.end("hints");
     } catch (error) {
       // Unreadable hints count as missed ones.
-      this.problems.report(this.explain(error));
+      this.problems.begin("hints", this.explain(error));
     }
     for (const name of names ?? this.watchers.keys()) this.wake(name);
   }

@@ -1,10 +1,10 @@
 import { invalidArgument, type SocketGDError } from "../../protocol/errors.js";
 import type { ClaimRequest } from "../../transport/persistence/store.js";
 import { withDeadline } from "../deadline.js";
-import { Problems } from "../ordered/problems.js";
 import { OrderedStore } from "../ordered/store.js";
 import type { Work } from "../ordered/store.js";
 import type { Steps, Transaction } from "../ordered/transaction.js";
+import { Problems } from "../problems.js";
 import { lossListeners, withConnection } from "./connections.js";
 import { explain, transact } from "./database.js";
 import { once } from "./once.js";
@@ -25,7 +25,7 @@ export class IndexedDBStore extends OrderedStore {
   private readonly awaited = new Map<string, Set<string>>();
   readonly #problems = new Problems();
   #searchTimer?: ReturnType<typeof setTimeout>;
-  readonly #report = (cause: unknown): void => this.#problems.report(explain(cause, this.database));
+  readonly #report = (cause: unknown): void => this.#problems.begin("other tabs", explain(cause, this.database));
   readonly #wakeAll = (): void => this.watchers.forEach((_, name) => this.wake(name));
 
   constructor(readonly database = "socketgd") {
@@ -123,7 +123,7 @@ export class IndexedDBStore extends OrderedStore {
       for (const page of await this.#transact(false, (tx) => otherPages(tx, name))) {
         if (!awaited.has(page)) void this.#adoptWhenGone(name, page, awaited.add(page));
       }
-      this.#problems.passed();
+      this.#problems.end("other tabs");
     } catch (cause) {
       this.#report(cause);
       clearTimeout(this.#searchTimer);
@@ -138,7 +138,7 @@ export class IndexedDBStore extends OrderedStore {
       if (this.awaited.get(name) !== awaited) return;
       if (gone && (await this.#tryToAdopt(name, page).catch(this.#report))) {
         awaited.delete(page);
-        this.#problems.passed();
+        this.#problems.end("other tabs");
       }
     }
   }

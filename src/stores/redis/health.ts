@@ -1,7 +1,7 @@
 import { errorMonitor, type EventEmitter } from "node:events";
 import type { SocketGDError } from "../../protocol/errors.js";
 import { asFailure, cannotConnect, reasonOf } from "./failures.js";
-import type { Problems } from "./problems.js";
+import type { Problems } from "../problems.js";
 import type { Client } from "./topology.js";
 
 const RECHECK_MS = 1000;

@@ -1,6 +1,6 @@
 import type { Redis } from "ioredis";
 import { cannotSubscribe, isRefusal, reasonOf } from "./failures.js";
-import type { Problems } from "./problems.js";
+import type { Problems } from "../problems.js";
 import { hangUp, isCluster, masterFor, refreshSlots, wake, type Client } from "./topology.js";
 
 const MAX_CHANNELS_PER_COMMAND = 1000;

@@ -25,7 +25,7 @@ import { Health } from "./health.js";
 import { Hints } from "./hints.js";
 import { escapeRowKey, Keys } from "./keys.js";
 import * as operations from "./operations.js";
-import { Problems } from "./problems.js";
+import { Problems } from "../problems.js";
 import { ReplicaWait } from "./replicas.js";
 import { addFields, mailIn, RECORD_FIELD, recordsIn, scanFields, scanKeys } from "./scans.js";
 import { isCluster, type Client } from "./topology.js";

@@ -79,7 +79,7 @@ export const PAIR_BREAKS = [
     ["if (this.#fills(backlog, 1) || (backlog.messages > backlog.lowMessages && !hasRoom)) return;", "return;"],
     "backlogs", 1, /^(lost|unsettled)/),
   breakOf("a parked message is told as done", "protocol/send-queue.ts",
-    ["parked.park(message);", "appendRange(this.done, message.id, message.id); parked.park(message);"],
+    ["parked.park(message);", "this.addDone(message.id, message.id); parked.park(message);"],
     "backlogs", 1, /^(false ack|wrong reply|lost)/),
   breakOf("a quick event is passed", "protocol/intake.ts",
     ["PATIENCE_MS = 250", "PATIENCE_MS = 0"],

@@ -1,6 +1,6 @@
-import type { SocketGDError } from "../../protocol/errors.js";
+import type { SocketGDError } from "../protocol/errors.js";
 
-type Subject = "connection" | "hints";
+type Subject = "connection" | "hints" | "other tabs";
 
 interface Hearer {
   readonly listener: (error: SocketGDError) => void;
@@ -36,7 +36,7 @@ export class Problems {
     for (const hearer of this.hearers) this.tell(hearer, error);
   }
 
-  /** A task of its own keeps a listener that throws out of ioredis, and lets a new hub get its listeners first. */
+  /** A task of its own keeps a listener that throws out of the store, and lets a new hub get its listeners first. */
   private tell(hearer: Hearer, error: SocketGDError): void {
     queueMicrotask(() => {
       if (this.hearers.has(hearer)) hearer.listener(error);
