@@ -30,7 +30,7 @@ export function trimSparse(holders: readonly { body: Uint8Array }[]): void {
 
 const IS_NODE = !!(globalThis as { process?: Partial<NodeJS.Process> }).process?.versions?.node;
 
-/** Binary as every socket.io parser takes it. The MessagePack one knows only Buffers in Node, and ArrayBuffers in a page. */
+/** Binary as every socket.io parser takes it. The MessagePack one needs a Buffer, or in a page an ArrayBuffer. */
 export function forParser(bytes: Uint8Array): Uint8Array | ArrayBufferLike {
   if (IS_NODE && NodeBuffer) return viewOf(bytes);
   const { buffer, byteOffset, length } = bytes;

@@ -1,4 +1,4 @@
-import { invalidArgument } from "../transport/hosting.js";
+import { hearProblems, invalidArgument } from "../transport/hosting.js";
 import type { DefaultEventsMap, Events, EventsMap, Observer, Store } from "../transport/hosting.js";
 import { Addresses, type PeerAddress, type RoomAddress } from "./mail/addresses.js";
 import { deadLettersOf, type DeadLetters } from "./mail/dead-letters.js";
@@ -53,8 +53,8 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
     this.deadLetters = deadLettersOf(node, mailer);
     if (io) this.#listen(namespaceOf(io));
     else if (node.settings.ownStore) throw invalidArgument("A hub with no server needs the store that the nodes use.");
-    const stopHearing = this.store.onProblem?.((error) => node.raise("error", error));
-    if (stopHearing) this.signal.addEventListener("abort", stopHearing);
+    const stopHearing = hearProblems(this.store, (error) => node.raise("error", error));
+    this.signal.addEventListener("abort", stopHearing);
     void this.store.warnings?.().then((warnings) => warnings.forEach((warning) => node.raise("warning", warning)));
   }
 

@@ -1,5 +1,6 @@
 // A hub's default store. It charges all that it holds to the budget's `mail` pool, apart from the records of loaded
-// peers, which it does not keep: it asks a peer for them when that leaves memory. As the pool fills, mailboxes count as full, the longest absent peers expire, and at last tables take no more.
+// peers, which it does not keep: it asks a peer for them when that leaves memory. As the pool fills, mailboxes
+// count as full, the longest absent peers expire, and at last tables take no more.
 import { MemoryStore } from "../stores/memory.js";
 import { peekMail } from "../stores/ordered/mailbox.js";
 import { replaceRecords } from "../stores/ordered/names.js";

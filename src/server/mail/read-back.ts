@@ -30,7 +30,12 @@ export class ReadBack {
 
   private async find(name: string, id: string): Promise<Mail | undefined> {
     const { store } = this.node.settings;
-    if (store.peekMail) return store.peekMail(name, id);
+    try {
+      if (store.peekMail) return await store.peekMail(name, id);
+    } catch (cause) {
+      // A wrapper that forwards every method seems to have this one even if its store does not.
+      if (!(cause instanceof TypeError)) throw cause;
+    }
     // A read that is under way may have begun before this mail was appended.
     const found = (await this.peeks.get(name))?.get(id);
     return found ?? (await (this.peeks.get(name) ?? this.peek(name))).get(id);

@@ -10,7 +10,8 @@ import { transition, type Transitions } from "../states.js";
 import type { SocketLike } from "../types.js";
 import { EarlyPackets, readV1, type V1Packet } from "../v1/format.js";
 import { V1Wire, type V1Host } from "../v1/wire.js";
-import { answerCallback, readFrame, type LinkSink, type SocketHolder, type SocketLink } from "./socket-link.js";
+import { readFrame } from "./frame-payload.js";
+import { answerCallback, type LinkSink, type SocketHolder, type SocketLink } from "./socket-link.js";
 import { HANDSHAKE_PATIENCE, V2Wire } from "./v2-wire.js";
 import type { Wire } from "./wire.js";
 

@@ -1,24 +1,13 @@
-import { forParser, sizeOf, toBase64, viewOf } from "../../protocol/bytes.js";
+import { sizeOf } from "../../protocol/bytes.js";
 import type { FrameLimits } from "../../protocol/endpoint.js";
-import { expectOfPeer, invalidArgument } from "../../protocol/errors.js";
+import { invalidArgument } from "../../protocol/errors.js";
 import { Fifo } from "../../protocol/fifo.js";
-import {
-  decodeFrame,
-  decodeText,
-  MAX_FRAME_BYTES,
-  MIN_FRAME_BYTES,
-  type Frame,
-  type FrameBytes,
-  type OutgoingFrame,
-} from "../../protocol/frames.js";
+import { MAX_FRAME_BYTES, MIN_FRAME_BYTES, type OutgoingFrame } from "../../protocol/frames.js";
 import { FRAME_EVENT, isReserved } from "../options.js";
 import type { AnyListener, SocketLike } from "../types.js";
 import { ACK_EVENT, readV1 } from "../v1/format.js";
+import { payloadOf } from "./frame-payload.js";
 
-/** Binary costs socket.io a second packet, so a frame up to this size goes as base64 text. */
-const MAX_TEXT_FRAME_BYTES = 1024;
-/** Polling sends binary as base64 anyway, and the second packet costs it a request. */
-const MAX_POLLED_TEXT_FRAME_BYTES = 32_768;
 const DEFAULT_HTTP_BUFFER_BYTES = 1_000_000;
 /** Polling adds a third for base64. */
 const SHARE_OF_REQUEST = 0.74;
@@ -102,23 +91,6 @@ export function requireSocket(socket: SocketLike): void {
   const methods = ["on", "emit", "removeListener", "disconnect"] as const;
   if (methods.every((method) => typeof socket[method] === "function")) return;
   throw invalidArgument("Pass a socket.io socket, from a client or from a server's connection event.");
-}
-
-function bytesOf(payload: unknown): Uint8Array {
-  expectOfPeer(payload instanceof ArrayBuffer || ArrayBuffer.isView(payload), "it is neither text nor binary");
-  return viewOf(payload);
-}
-
-function payloadOf(frame: FrameBytes, isPolling: boolean): unknown {
-  if (Array.isArray(frame)) return frame.map(forParser);
-  return frame.length > (isPolling ? MAX_POLLED_TEXT_FRAME_BYTES : MAX_TEXT_FRAME_BYTES)
-    ? forParser(frame)
-    : toBase64(frame);
-}
-
-export function readFrame(payload: unknown): Frame {
-  if (typeof payload === "string") return decodeText(payload);
-  return decodeFrame(Array.isArray(payload) && payload.length > 0 ? payload.map(bytesOf) : bytesOf(payload));
 }
 
 /** A client with `retries` adds a callback to every emit, and stalls until it gets an answer that is no error. */
@@ -293,7 +265,7 @@ export class SocketLink {
     if (this.holder) this.socket[HOLDER] = this.holder = undefined;
   }
 
-  /** A socket is recovered only from a packet that the adapter still has. The built-in one sends at once, so it gets a few. */
+  /** Recovery starts from a packet that the adapter still has. The built-in one sends at once, so it gets a few. */
   #renewsOffset(): boolean {
     const now = performance.now();
     if (!Array.isArray(this.socket.adapter?.packets) || now - this.offsetAt < OFFSET_RENEWAL_MS) return false;

@@ -10,6 +10,7 @@ import type { EndCode, PartHost } from "../part.js";
 import { randomId } from "../random.js";
 import type { Pending } from "../sending/pending.js";
 import { transition, type Transitions } from "../states.js";
+import { hearProblems } from "./problems.js";
 import type {
   Awaitable,
   Backlog,
@@ -177,7 +178,7 @@ export class CommitLoop {
 
   /** A hub does this once for all its peers. */
   hearProblems(store: Pick<Store, "onProblem">): void {
-    this.stopHearing = store.onProblem?.((error) => this.channel.raise("error", error));
+    this.stopHearing = hearProblems(store, (error) => this.channel.raise("error", error));
   }
 
   /** Asks for a commit even with nothing to write. Returns the value of `finished` that shows it done. */
