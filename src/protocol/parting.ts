@@ -33,7 +33,11 @@ export function writeParting<Message extends Outgoing>(
 /** The sender did not know this side's limits, so what is over them is left for a later session. */
 export function readParting(inbox: Inbox, limits: Limits, frame: PartingFrame, now: number): void {
   const stream = inbox.open(frame.stream);
+  let nextId = 0;
   for (const [nth, [id, , origin, serial]] of frame.runs.entries()) {
+    // The sender is through with the ids that it passes over, so an earlier frame that comes late must not bring them.
+    if (id > nextId) inbox.finish(stream, [nextId, id - 1], true);
+    nextId = id + 1;
     const message = messageIn(frame, nth + 1, limits, stream, id, `${origin}:${serial}`, true, now);
     // More than a window of them would leave the next session no room for its own.
     const isFull = stream.unsettled.size >= limits.windowMessages || !inbox.canHold(message);

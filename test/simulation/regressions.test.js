@@ -143,3 +143,19 @@ test("a message that was given up can run late only at another of two live owner
   expect(messages[0].failures.map(({ code }) => code)).toEqual(["CLEARED"]);
   expect(messages.map(({ deliveries }) => deliveries[0].life.number)).toEqual([0, 1]);
 });
+
+test("an earlier parting frame that comes late does not deliver what a later one has passed over", async () => {
+  const expiring = { ...message, event: "handled", call: "emitWithAck", ttlMs: 1000 };
+  // prettier-ignore
+  const steps = [
+    ["send", 173, false, expiring], ["cut", 102, true], ["wait", 75], ["send", 37, false, message], ["connect", 48],
+    ["leave", 151, true], ["flow", 73], ["replay", 239, true],
+  ];
+  const { messages } = await play({
+    sides: [{}, { protocol: 2 }].map((limits) => ({ store: "none", limits })),
+    maxHttpBufferSize: 1_000_000,
+    steps: steps.map(([action, pick, sameTick, message]) => ({ action, side: 1, pick, sameTick, message })),
+  });
+  expect(messages[0].failures.map(({ code }) => code)).toEqual(["EXPIRED"]);
+  expect([messages[0].deliveries.length, messages[1].deliveries.length > 0]).toEqual([0, true]);
+});
