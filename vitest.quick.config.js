@@ -3,9 +3,9 @@ import { defineConfig } from "vitest/config";
 import { project, sources } from "./vitest.config.js";
 
 const { test, ...settings } = project("quick", sources, [
-  "test/protocol/*.test.js",
-  "test/transport/!(cuts|failures|sockets|types).test.js",
-  "test/hub/!(crowds|processes|redis-faults).test.js",
+  "test/protocol/!(cost).test.js",
+  "test/transport/!(cuts|failures|flow|parsed-size|sockets|types).test.js",
+  "test/hub/!(crowds|fatal-messages|mail-memory|memory|processes|redis-faults|socket-io).test.js",
   "test/simulation/regressions.test.js",
 ]);
 

@@ -1,5 +1,6 @@
 // A contender has `serve({ receive, connected, redisUrl })`, which resolves with `{ port, wireBytes, drained? }` and
 // calls `connected(send)` for each client, and `connect({ port, receive })`, which resolves with `send`.
+// Several nodes give `ports` instead. For rooms it also gives `sendToAll(data)`, and `joinAll()` if clients must join.
 // `send(data, done)` calls `done` when the message is acknowledged.
 import { mqttQos2 } from "./mqtt.js";
 import { prototypes } from "./prototype.js";
