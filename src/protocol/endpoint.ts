@@ -3,24 +3,14 @@
 import { FixedAllowance, type Allowances, type IncomingAllowance } from "./allowance.js";
 import { costOfFrame, costOfGaps, costOfIncoming } from "./footprint.js";
 import type { Unsendable } from "./frame-writer.js";
-import {
-  encodeHello,
-  MIN_FRAME_BYTES,
-  PROTOCOL_VERSION,
-  type DataFrame,
-  type Hello,
-  type Identity,
-  type Introduction,
-  type OutgoingFrame,
-  type PartingFrame,
-  type Resume,
-} from "./frames.js";
+import type { DataFrame, Hello, Identity, Introduction, OutgoingFrame, PartingFrame, Resume } from "./frames.js";
+import { Handshake, type FrameLimits } from "./handshake.js";
 import { Inbox, NO_ANSWERS, type Answers } from "./inbox.js";
 import type { InboundStream } from "./incoming.js";
 import type { Intake, Takers } from "./intake.js";
 import type { Limits } from "./limits.js";
 import type { Lineage, Revision } from "./lineage.js";
-import { appended, NONE } from "./lists.js";
+import { NONE } from "./lists.js";
 import { Outbox, type Outgoing } from "./outbox.js";
 import type { HalfReceived } from "./partials.js";
 import { readParting, writeParting } from "./parting.js";
@@ -63,18 +53,8 @@ export interface Batch<Message> {
   readonly answers: Answers | undefined;
 }
 
-export interface FrameLimits {
-  readonly maxFrameBytes: number;
-  /** How much of the peer's limit a frame may use. It is below 1 if several frames can end up in one request. */
-  readonly shareOfPeerLimit: number;
-}
-
-/** Data frames that overtook the hello that opens their session. */
-const MAX_FRAMES_BEFORE_HELLO = 8;
 /** While memory is tight, half-received bodies are dropped after this long with no further piece. */
 const PARTIAL_PATIENCE_MS = 10_000;
-/** A peer that does not read could make hellos pile up, and only the last ones matter. */
-const MAX_WAITING_HELLOS = 8;
 /** A low limit on one message must not slow a stream of small ones. */
 const MIN_FIXED_BYTES = 64 * 1024 * 1024;
 
@@ -95,10 +75,8 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   parts: HalfReceived | undefined;
   setbacks = 0;
   private peerOrigin: string | undefined;
-  /** This side's half of the current handshake. Undefined while there is no connection. */
-  private handshake: { nonce: number; frames: FrameLimits; introduction: Introduction; earlier?: Intake } | undefined;
-  private hellos: readonly Uint8Array[] = NONE;
-  private beforeHello: readonly DataFrame[] = NONE;
+  /** Undefined while there is no connection. */
+  private handshake: Handshake | undefined;
 
   constructor(
     private readonly host: EndpointHost<Message>,
@@ -124,7 +102,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   }
 
   get incomingCost(): number {
-    return costOfIncoming(this.inbox, this.parts, this.session?.early ?? this.beforeHello);
+    return costOfIncoming(this.inbox, this.parts, this.session?.early ?? this.handshake?.beforeHello ?? NONE);
   }
 
   /** Whether `review` has to be called. */
@@ -190,9 +168,9 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   }
 
   /** Starts a handshake, and ends any session. */
-  connect(frames: FrameLimits, introduction: Introduction): void {
+  connect(frames: FrameLimits, introduction: Introduction, earlier?: Intake): void {
     this.#endSession();
-    this.handshake = { nonce: this.host.nonce(), frames, introduction };
+    this.handshake = new Handshake(this.host.nonce(), frames, introduction, earlier);
     this.greet();
   }
 
@@ -211,31 +189,12 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   #endSession(): void {
     if (this.session?.hasProgressed) this.setbacks = 0;
     this.handshake = this.session = this.queue = undefined;
-    this.hellos = this.beforeHello = NONE;
     this.inbox.close();
   }
 
   /** Queues a hello: an answer to `peer`, or else a knock. */
   greet(peer?: Hello): void {
-    if (!this.handshake) return;
-    const { windowMessages, windowBytes, maxMessageBytes, maxDecodedBytes } = this.limits;
-    const hello: Hello = {
-      nonce: this.handshake.nonce,
-      maxFrameBytes: this.handshake.frames.maxFrameBytes,
-      ...this.handshake.introduction,
-      version: PROTOCOL_VERSION,
-      echo: peer?.nonce ?? 0,
-      final: peer?.echo === this.handshake.nonce,
-      stream: this.outbox.stream,
-      origin: this.origin,
-      windowMessages: Math.min(windowMessages, Number.MAX_SAFE_INTEGER),
-      windowBytes: Math.min(windowBytes, Number.MAX_SAFE_INTEGER),
-      maxMessageBytes: Math.min(maxMessageBytes, maxDecodedBytes),
-      signals: true,
-      compact: true,
-      resume: peer && this.#resumeFor(peer),
-    };
-    this.hellos = [...this.hellos, encodeHello(hello)].slice(-MAX_WAITING_HELLOS);
+    this.handshake?.greet(this.limits, this.outbox.stream, this.origin, peer, peer && this.#resumeFor(peer));
   }
 
   /** Only a hello that echoes our nonce opens a session, so one replayed from an earlier connection cannot. */
@@ -249,20 +208,16 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     if (opens && this.#isOtherUser(peer) && wasUser && !this.host.mayChangeIdentity()) return this.disconnect();
     if (!peer.final) this.greet(peer);
     if (!opens) return;
-    const { maxFrameBytes, shareOfPeerLimit } = handshake.frames;
-    const peerLimit = Math.max(peer.maxFrameBytes * shareOfPeerLimit, MIN_FRAME_BYTES);
-    this.#open(peer as Hello & { resume: Resume }, Math.min(maxFrameBytes, peerLimit));
+    this.#open(peer as Hello & { resume: Resume }, handshake.maxFrameBytesWith(peer));
     if (handshake.earlier) this.session?.intake.inherit(handshake.earlier);
-    const { beforeHello } = this;
-    this.beforeHello = NONE;
-    for (const frame of beforeHello) this.receiveData(frame, now);
+    for (const frame of handshake.takeKept()) this.receiveData(frame, now);
   }
 
   receiveData(frame: DataFrame, now: number): void {
     const { handshake, session } = this;
     if (!handshake) return;
     if (!session) {
-      if (this.mayKeep(frame)) this.beforeHello = [...this.beforeHello, frame].slice(-MAX_FRAMES_BEFORE_HELLO);
+      if (this.mayKeep(frame)) handshake.keepUntilHello(frame);
     } else if (!session.receive(frame, now)) this.#startOver();
   }
 
@@ -279,24 +234,22 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   }
 
   /** Queues the parting frame of a side with no store and no session. Returns how many messages it holds. */
-  part(): number {
-    if (!this.handshake) return 0;
-    const { frame, messages } = writeParting(this.outbox, this.handshake.frames.maxFrameBytes, (each) =>
+  part(socketId: string | undefined): number {
+    const { handshake } = this;
+    if (!handshake) return 0;
+    const { frame, messages } = writeParting(this.outbox, socketId, handshake.frames.maxFrameBytes, (each) =>
       this.hasExpired(each),
     );
     for (const message of messages) {
       this.host.transmitted(message, message.exposed);
       message.exposed = message.redelivered = true;
     }
-    if (messages.length > 0) this.hellos = appended(this.hellos, frame);
+    if (messages.length > 0) handshake.queue(frame);
     return messages.length;
   }
 
   nextFrame(now: number): OutgoingFrame | undefined {
-    const { hellos } = this;
-    if (hellos.length === 0) return this.session?.writer.next(now);
-    this.hellos = hellos.length > 1 ? hellos.slice(1) : NONE;
-    return hellos[0];
+    return this.handshake?.nextFrame() ?? this.session?.writer.next(now);
   }
 
   /** Whether `seal` has anything to give. */
@@ -372,9 +325,7 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
 
   #startOver(): void {
     const { handshake, session } = this;
-    if (!handshake) return;
-    this.connect(handshake.frames, handshake.introduction);
-    (this.handshake as typeof handshake).earlier = session?.intake;
+    if (handshake) this.connect(handshake.frames, handshake.introduction, session?.intake);
   }
 
   #resumeFor(peer: Hello): Resume {

@@ -102,6 +102,8 @@ export interface PartingFrame extends DecodedBundle {
   readonly type: typeof PARTING;
   readonly stream: string;
   readonly runs: Run[];
+  /** The id of the socket that it was sent on, which both ends know. */
+  readonly socketId: unknown;
 }
 
 /** From a hub, outside any session: "wait" while it identifies the client, or why it ends the connection. */
@@ -121,8 +123,13 @@ export function encodeNotice(kind: NoticeKind, text = ""): Uint8Array {
   return bundle([NOTICE, kind, text], []);
 }
 
-export function encodeParting(stream: string, runs: Run[], bodies: Uint8Array[]): Uint8Array {
-  return bundle([NOTICE, PARTING, stream, runs], bodies);
+export function encodeParting(
+  stream: string,
+  runs: Run[],
+  socketId: string | undefined,
+  bodies: Uint8Array[],
+): Uint8Array {
+  return bundle([NOTICE, PARTING, stream, runs, socketId ?? null], bodies);
 }
 
 export function encodeData(header: DataHeader, bodies: readonly Uint8Array[], fragmentBytes?: Uint8Array): FrameBytes {
@@ -158,7 +165,7 @@ export function decodeFrame(frame: FrameBytes): Frame {
   if (fields[0] === HELLO) return { type: HELLO, hello: readHello(fields[1] as Hello) };
   const [type, kind, text] = fields as unknown[];
   expectOfPeer(type === NOTICE && typeof kind === "string" && typeof text === "string", "its type is unknown");
-  return kind === PARTING ? readPartingHeader(text, fields[3], decoded) : { type: NOTICE, kind, text };
+  return kind === PARTING ? readPartingHeader(text, fields[3], fields[4], decoded) : { type: NOTICE, kind, text };
 }
 
 /** The same for a frame that came as base64. */
@@ -275,11 +282,11 @@ function readHello(hello: Hello | undefined): Hello {
   };
 }
 
-function readPartingHeader(stream: string, runs: unknown, decoded: DecodedBundle): PartingFrame {
+function readPartingHeader(stream: string, runs: unknown, socketId: unknown, decoded: DecodedBundle): PartingFrame {
   const isSingle = (run: unknown): boolean => isRun(run) && run[1] === 1 && run[2] !== null;
   expectOfPeer(isToken(stream) && Array.isArray(runs) && runs.every(isSingle), "its message ids are bad");
   expectOfPeer(runs.length === decoded.values.length - 1, "its header does not match its bodies");
-  return { type: PARTING, stream, runs: runs as Run[], ...decoded };
+  return { type: PARTING, stream, runs: runs as Run[], socketId, ...decoded };
 }
 
 function readData(fields: unknown[], { values, offsets, levels, costs }: DecodedBundle): DataFrame {

@@ -1,16 +1,13 @@
 /** Inclusive id ranges, flat: first, last, first, last, ... */
 export type Ranges = number[];
 
-export function appendRange(ranges: Ranges, first: number, last: number): void {
-  if (ranges.length > 0 && ranges[ranges.length - 1] === first - 1) ranges[ranges.length - 1] = last;
-  else ranges.push(first, last);
-}
-
-/** The same for ranges that share `NONE` while they are empty. */
+/** Adds a range at the end. Empty ranges may be the shared `NONE`, so they are replaced and not changed. */
 export function withRange(ranges: Readonly<Ranges>, first: number, last: number): Readonly<Ranges> {
   if (ranges.length === 0) return [first, last];
-  appendRange(ranges as Ranges, first, last);
-  return ranges;
+  const own = ranges as Ranges;
+  if (own[own.length - 1] === first - 1) own[own.length - 1] = last;
+  else own.push(first, last);
+  return own;
 }
 
 /** A set of ids, kept as sorted ranges that neither touch nor overlap. */

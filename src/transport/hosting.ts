@@ -17,6 +17,7 @@ import type { V1Packet } from "./v1/format.js";
 import { unheardIn } from "./v1/stream.js";
 
 export type { Allowance, Allowances } from "../protocol/allowance.js";
+export { trimSparse } from "../protocol/bytes.js";
 export {
   decodeBody,
   encodeBody,

@@ -42,8 +42,8 @@ export interface ChannelOwner {
   took(bytes: number): void;
   /** Whether a call on this node waits to hear how the message ends. */
   isAwaited(message: Pending): boolean;
-  /** What has to be in the store, beside dead letters, before these messages leave it. */
-  outcomeWrites(closed: readonly Pending[]): StoreTask[];
+  /** The outcomes that other nodes wait for, which have to be in the store before these messages leave it. */
+  outcomeWrites(routed: readonly Pending[]): StoreTask[];
   /** A message has ended, and its caller has been told. */
   concluded(message: Pending, error: SocketGDError | undefined): void;
   /** `heard`: a listener or a caller on the peer itself has had it. */

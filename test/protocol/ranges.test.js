@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { appendRange, forEachWithin, RangeSet } from "../../src/protocol/ranges.js";
+import { forEachWithin, RangeSet, withRange } from "../../src/protocol/ranges.js";
 
 const IDS = Array.from({ length: 72 }, (_, id) => id);
 const ranges = fc.array(
@@ -28,8 +28,7 @@ test("its ranges are the fewest that hold its ids", () => {
   fc.assert(
     fc.property(ranges, (pairs) => {
       const ids = idsIn(pairs);
-      const fewest = [];
-      for (const id of ids) appendRange(fewest, id, id);
+      const fewest = ids.reduce((ranges, id) => withRange(ranges, id, id), []);
       expect(fewest.length / 2).toBe(ids.filter((id) => !ids.includes(id - 1)).length);
       expect(new RangeSet().addAll(pairs.flat()).ranges).toEqual(fewest);
     }),

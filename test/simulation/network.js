@@ -51,6 +51,10 @@ export class FakeSocket {
   }
 }
 
+/** Ids of one length, so that a frame's size does not depend on the schedules before it. */
+const ID_LENGTH = 20;
+let links = 0;
+
 /** One connection. Packets already in it can still arrive after a cut, until their receiver notices the cut. */
 export class Link {
   cut = false;
@@ -62,7 +66,8 @@ export class Link {
   constructor(sockets, onPacket) {
     this.sockets = sockets;
     this.onPacket = onPacket;
-    for (const socket of sockets) Object.assign(socket, { link: this, connected: true });
+    const id = String(++links).padStart(ID_LENGTH, "0");
+    for (const socket of sockets) Object.assign(socket, { id, link: this, connected: true });
   }
 
   take(socket, packet) {

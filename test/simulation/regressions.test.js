@@ -71,8 +71,7 @@ test("a sender that was heard only in its parting frame counts as the last peer"
   const stored = { ...message, event: "handled", call: "enqueue" };
   // prettier-ignore
   const steps = [
-    ["send", 1, 7, true, stored], ["rival", 0, 238], ["flow", 0, 219], ["close", 1, 13], ["replay", 1, 112],
-    ["setSocketAgain", 1, 87, true], ["flow", 1, 255, true], ["replay", 1, 204], ["send", 1, 166, false, stored],
+    ["send", 1, 7, true, stored], ["leave", 1, 3], ["flow", 1, 255], ["crash", 1, 1], ["send", 1, 166, false, stored],
   ];
   const { messages } = await play({
     sides: ["slow", "none"].map((store) => ({ store, limits: {} })),
@@ -157,5 +156,22 @@ test("an earlier parting frame that comes late does not deliver what a later one
     steps: steps.map(([action, pick, sameTick, message]) => ({ action, side: 1, pick, sameTick, message })),
   });
   expect(messages[0].failures.map(({ code }) => code)).toEqual(["EXPIRED"]);
+  expect([messages[0].deliveries.length, messages[1].deliveries.length > 0]).toEqual([0, true]);
+});
+
+test("a parting frame from an earlier connection does not deliver what has been given up since", async () => {
+  const expiring = { ...message, ttlMs: 20, abortable: true };
+  const later = { ...message, event: "instant", bytes: 700, replyBytes: 8 };
+  // prettier-ignore
+  const steps = [
+    ["send", 0, 91, false, expiring], ["close", 1, 14, true], ["clearPending", 0, 234, true], ["send", 0, 45, false, later],
+    ["wait", 1, 9], ["flow", 0, 188], ["flow", 1, 77, true], ["rollBack", 1, 226, true], ["crash", 1, 238], ["replay", 0, 168],
+  ];
+  const { messages } = await play({
+    sides: ["none", "slow"].map((store) => ({ store, limits: {} })),
+    maxHttpBufferSize: 2000,
+    steps: steps.map(([action, side, pick, sameTick, message]) => ({ action, side, pick, sameTick, message })),
+  });
+  expect(messages[0].failures.map(({ code }) => code)).toEqual(["CLEARED"]);
   expect([messages[0].deliveries.length, messages[1].deliveries.length > 0]).toEqual([0, true]);
 });

@@ -12,6 +12,7 @@ import {
   requireSendOptions,
   watchDeadline,
   writeDeadLetters,
+  trimSparse,
 } from "../../transport/hosting.js";
 import type { Delivered, FailureCode, Outcome, SendOptions, SocketGDError } from "../../transport/hosting.js";
 import { ByteGate } from "./byte-gate.js";
@@ -335,9 +336,9 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
     this.letGo(letter);
     this.charge(letter, LETTER_BYTES + (letter.stopDeadline ? DEADLINE_BYTES : 0));
     if (body.length > KEPT_BODY_BYTES) return;
-    // A small body is a view of memory that holds many others.
-    letter.body = new Uint8Array(body);
+    letter.body = body;
     letter.view = view;
+    trimSparse([letter]);
   }
 
   private letGo(letter: Letter): void {

@@ -10,6 +10,7 @@ import {
   MAX_NESTING_LEVELS,
   REJECTED,
   unbundle,
+  trimSparse,
 } from "../../transport/hosting.js";
 import type { FailureCode, Outcome, Pending, Row, RowWrite, Store, StoreTask } from "../../transport/hosting.js";
 import { MAILED, type Letter } from "./letter.js";
@@ -90,11 +91,7 @@ export class Replies {
     for (let polls = 1; this.calls.size > 0 && !this.node.refusesSends; polls++) {
       await this.node.sleep(POLL_MS);
       if (this.calls.size === 0 || this.node.refusesSends) break;
-      for (const letter of this.calls.values()) {
-        const { stage, body } = letter;
-        // A small body is a view of memory that holds many others.
-        if (stage === MAILED && body.buffer.byteLength > body.length) letter.body = new Uint8Array(body);
-      }
+      trimSparse([...this.calls.values()].filter(({ stage }) => stage === MAILED));
       await (polls % POLLS_PER_AUDIT === 0 ? this.audit() : this.fetch());
     }
     this.polling = false;

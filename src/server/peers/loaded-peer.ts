@@ -213,8 +213,7 @@ export class LoadedPeer implements ChannelOwner, Outlet {
     return routed && origin === this.host.node.id;
   }
 
-  outcomeWrites(closed: readonly Pending[]): StoreTask[] {
-    const routed = closed.filter((message) => message.routed && !this.isAwaited(message));
+  outcomeWrites(routed: readonly Pending[]): StoreTask[] {
     return routed.length > 0 ? routeReplies(this.host.node.settings.store, this.name, routed) : [];
   }
 

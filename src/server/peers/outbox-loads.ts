@@ -1,6 +1,6 @@
 // Keeps stored outboxes from filling the node as their peers load. A claim brings all of a name's records, so one that
 // is too heavy is dropped again, and repeated once there is memory. Its client waits meanwhile, as for a slow store.
-import { after } from "../../common/retry.js";
+import { after, isThenable } from "../../common/retry.js";
 import {
   costOfOutbox,
   sizeOfRecords,
@@ -35,7 +35,7 @@ export class OutboxLoads {
     if (ownStore) return store.claim(peer.name, request);
     if (this.blindClaims >= MAX_BLIND_CLAIMS) return this.describeThenClaim(peer, request);
     const answer = store.claim(peer.name, request);
-    if (answer instanceof Promise) {
+    if (isThenable(answer)) {
       const finished = (): void => void this.blindClaims--;
       this.blindClaims++;
       answer.then(finished, finished);

@@ -175,7 +175,7 @@ export class Connection implements LinkSink, SocketHolder {
     if (this.host.isReady) return;
     this.#receive(() => {
       const frame = readFrame(payload);
-      if (frame.type === PARTING) this.parting = frame;
+      if (frame.type === PARTING && this.#isOfThisSocket(frame)) this.parting = frame;
     });
   }
 
@@ -275,6 +275,7 @@ export class Connection implements LinkSink, SocketHolder {
 
   #takeFrame(frame: Frame, now: number): void {
     const { host, endpoint, state } = this;
+    if (frame.type === PARTING && !this.#isOfThisSocket(frame)) return;
     if (state.is !== "version 2") {
       state.v1?.yieldToVersion2();
       this.peerWasV1 = false;
@@ -298,6 +299,12 @@ export class Connection implements LinkSink, SocketHolder {
     } else if (frame.kind === "refused") {
       host.raise("error", new SocketGDError("REFUSED", `The hub refused this connection: ${frame.text}`));
     }
+  }
+
+  /** socket.io can replay a frame on a later connection, and its sender may have given the messages up by then. */
+  #isOfThisSocket({ socketId }: PartingFrame): boolean {
+    const id = this.link?.socket.id;
+    return !socketId || !id || socketId === id;
   }
 
   #takeParting(frame: PartingFrame): void {

@@ -118,7 +118,7 @@ export class Departure {
     const { link, isAgreed } = connection;
     if (!link?.socket.connected || host.pending === 0) return;
     if (!isAgreed) connection.tryV1BeforeLeaving(link);
-    const parted = isAgreed || store ? 0 : endpoint.part();
+    const parted = isAgreed || store ? 0 : endpoint.part(link.socket.id);
     host.flushOutput();
 
     // Closing without a store reports each message as undeliverable.

@@ -1,5 +1,5 @@
 import { sizeOf } from "../../protocol/bytes.js";
-import type { FrameLimits } from "../../protocol/endpoint.js";
+import type { FrameLimits } from "../../protocol/handshake.js";
 import { invalidArgument } from "../../protocol/errors.js";
 import { Fifo } from "../../protocol/fifo.js";
 import { MAX_FRAME_BYTES, MIN_FRAME_BYTES, type OutgoingFrame } from "../../protocol/frames.js";
@@ -66,6 +66,7 @@ interface Engine {
 
 /** What differs between socket.io's versions and sides. Each use allows for its absence. */
 interface SocketInternals extends SocketLike {
+  readonly id?: string;
   readonly conn?: Engine;
   readonly io?: SocketLike & { engine?: Engine; opts?: { retries?: number } };
   readonly nsp?: string | { name: string; server?: { opts?: { connectionStateRecovery?: unknown } } };

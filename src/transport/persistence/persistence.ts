@@ -285,13 +285,12 @@ export class Persistence implements CommitLoopHost {
   #outcomeWrites(closed: readonly Pending[]): StoreTask[] {
     const { host, sender, store } = this;
     const { settings } = host;
-    const rows = closed
-      .filter((message) => isDeadLetter(message) && !host.owner?.isAwaited(message))
-      .map((message) => {
-        const error = sender.errorOf(message, false) as SocketGDError;
-        return deadLetterRow(message, sender.viewOf(message), error, settings, settings.clock.now());
-      });
-    const writes = host.owner?.outcomeWrites(closed) ?? [];
+    const traced = closed.filter((message) => this.#leavesTrace(message));
+    const rows = traced.filter(isDeadLetter).map((message) => {
+      const error = sender.errorOf(message, false) as SocketGDError;
+      return deadLetterRow(message, sender.viewOf(message), error, settings, settings.clock.now());
+    });
+    const writes = host.owner?.outcomeWrites(traced.filter(({ routed }) => routed)) ?? [];
     return rows.length > 0 ? [() => writeDeadLetters(store, rows, settings), ...writes] : writes;
   }
 
