@@ -101,6 +101,12 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
     return this.outbox.openCount > 0 || this.session?.hasGap === true;
   }
 
+  /** What the outbox holds, while some of it could go in the next frame. */
+  get backlogBytes(): number {
+    const writer = this.session?.writer;
+    return writer && writer.queue.length > 0 && !writer.pacer.isBlocked ? this.outbox.openBytes : 0;
+  }
+
   get incomingCost(): number {
     return costOfIncoming(this.inbox, this.parts, this.session?.early ?? this.handshake?.beforeHello ?? NONE);
   }

@@ -64,6 +64,8 @@ export class Intake {
   private wantedCost: number | undefined;
   /** The size of a reply that was dropped. Only a new handshake brings it again. */
   private wantedReplyBytes: number | undefined;
+  /** The last message that was turned back for its decoded size, which only a scan of all its bytes had shown. */
+  private weighed: [id: number, cost: number] | undefined;
   /** Messages taken since the window was last looked at. */
   private taken = 0;
   private toldUnheard: Set<string> | undefined;
@@ -103,6 +105,11 @@ export class Intake {
     return false;
   }
 
+  /** The memory to set aside at a message's first fragment. Peers that compete for it then scan nothing in vain. */
+  reserveFor(id: number, totalBytes: number): number {
+    return this.weighed?.[0] === id ? this.weighed[1] : totalBytes;
+  }
+
   admitsReply(bytes: number): boolean {
     if (this.host.allowance.admits(0, bytes)) return true;
     this.wantedReplyBytes ??= bytes;
@@ -117,6 +124,7 @@ export class Intake {
     const isKnown = id <= stream.highestSeen && this.host.inbox.hasHad(message);
     const isPaidFor = isKnown || message.cost <= reservedBytes * RESERVE_SLACK;
     if (backlog?.state === "evicted" || !this.admits(isPaidFor ? -Infinity : message.cost, backlog)) {
+      if (reservedBytes > 0 && !isPaidFor) this.weighed = [id, message.cost];
       return this.turnBack(id, size);
     }
     this.host.inbox.receive(message);

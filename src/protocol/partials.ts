@@ -1,5 +1,6 @@
 import { allocate } from "./bytes.js";
 import { expectOfPeer } from "./errors.js";
+import type { Fragment } from "./header.js";
 import { forEachWithin, type Ranges } from "./ranges.js";
 
 /** More than one, so that the resend of an earlier large message does not wipe out the progress of a later one. */
@@ -9,6 +10,7 @@ interface Partial {
   readonly id: number;
   /** Pieces are copied into place as they come, so that no turn has to copy the whole. */
   readonly bytes: Uint8Array;
+  readonly cost: number;
   size: number;
 }
 
@@ -26,19 +28,19 @@ class Partials {
   /** Each body counts in full from its first piece, so that the room to finish it is there. */
   get cost(): number {
     let cost = 0;
-    for (const { bytes } of this.bodies.values()) cost += bytes.length;
+    for (const partial of this.bodies.values()) cost += partial.cost;
     return cost;
   }
 
   /** The whole body, if this piece completes it. "mismatch" if the sender goes by progress that is out of date. */
-  add(id: number, offset: number, totalBytes: number, piece: Uint8Array): Uint8Array | "mismatch" | undefined {
+  add(id: number, [, offset, totalBytes]: Fragment, piece: Uint8Array, cost: number): Partial | "mismatch" | undefined {
     expectOfPeer(piece.length > 0 && offset + piece.length <= totalBytes, "its fragment does not fit its body");
-    const partial = offset === 0 ? { id, bytes: allocate(totalBytes), size: 0 } : this.bodies.get(id);
+    const partial = offset === 0 ? { id, bytes: allocate(totalBytes), cost, size: 0 } : this.bodies.get(id);
     this.bodies.delete(id);
     if (partial?.size !== offset || partial.bytes.length !== totalBytes) return "mismatch";
     partial.size += piece.length;
     partial.bytes.set(piece, offset);
-    if (partial.size === totalBytes) return partial.bytes;
+    if (partial.size === totalBytes) return partial;
     if (this.bodies.size >= MAX_PARTIALS) this.bodies.delete(Math.max(...this.bodies.keys()));
     this.bodies.set(id, partial);
     return undefined;

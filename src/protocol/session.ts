@@ -213,21 +213,22 @@ export class Session<Message extends Outgoing> implements SignalSink {
 
   #takeFragment(fragment: Fragment, piece: Uint8Array, now: number): boolean {
     const { endpoint } = this;
-    const [of, offset, totalBytes] = fragment;
+    const [of, , totalBytes] = fragment;
     expectOfPeer(totalBytes <= Math.max(endpoint.limits.maxMessageBytes, 256), "a body is over maxMessageBytes");
     const isReply = typeof of === "number";
     if (isReply ? this.#skipsReply(of, fragment) : this.#skipsMessage(of[0], fragment, piece)) return true;
     const partials = (endpoint.parts ??= new HalfReceived())[isReply ? "replies" : "messages"];
     partials.grewAt = now;
-    const whole = partials.add(isReply ? of : of[0], offset, totalBytes, piece);
+    const cost = isReply ? totalBytes : this.intake.reserveFor(of[0], totalBytes);
+    const whole = partials.add(isReply ? of : of[0], fragment, piece, cost);
     if (whole === "mismatch") return false;
     if (!whole) return true;
     // The message must not be kept out by its own fragments.
     endpoint.reportIncoming();
     const { maxDecodedBytes } = endpoint.limits;
-    const body = aloneIn(whole, maxDecodedBytes);
+    const body = aloneIn(whole.bytes, maxDecodedBytes);
     if (isReply) this.#takeReply(of, outcomeIn(body, 0, maxDecodedBytes));
-    else this.#takeMessage(of, 0, body, 0, totalBytes, now);
+    else this.#takeMessage(of, 0, body, 0, whole.cost, now);
     return true;
   }
 
@@ -244,7 +245,7 @@ export class Session<Message extends Outgoing> implements SignalSink {
     const { endpoint, intake } = this;
     if (offset === 0) {
       endpoint.parts?.messages.forget(id);
-      this.skippedMessageId = intake.admits(totalBytes) ? -1 : id;
+      this.skippedMessageId = intake.admits(intake.reserveFor(id, totalBytes)) ? -1 : id;
     }
     if (id !== this.skippedMessageId) return false;
     // Other half-received messages must not keep this one out.

@@ -36,6 +36,8 @@ export interface ChannelOwner {
   heard(): void;
   /** Asked before each delivery. After false, the owner has to wake the channel, or end a pause of its deliveries. */
   mayDeliver(cost: number): boolean;
+  /** Asked before each frame, with about how much waits to be sent. After false, the owner has to wake the channel. */
+  maySend(backlogBytes: number): boolean;
   /** The channel has read, decoded or sent this much. */
   worked(bytes: number): void;
   /** A message of this many encoded bytes has had its turn. */

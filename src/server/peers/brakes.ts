@@ -16,8 +16,8 @@ const BURST_BYTES = 12_288;
 const RESUMED_BYTES = 131_072;
 /** A message this large does not even start in a turn that is spent. */
 const LARGE_BYTES = 1024 * 1024;
-/** A socket's bytes take about twice the work of a store's. */
-const WEIGHT = 2;
+/** A socket's bytes take about four times the work of a store's. */
+const WEIGHT = 4;
 
 export class Brakes {
   private readonly rateLimit: RateLimit | undefined;
@@ -27,8 +27,9 @@ export class Brakes {
   private workBytes = 0;
   private uncountedBytes = 0;
   private weighedAt = -Infinity;
-  /** "due": it has waited, and its next delivery goes ahead whatever the others have used meanwhile. */
-  private turn: "free" | "waiting" | "due" = "free";
+  private isWaiting = false;
+  /** The work that was counted when its turn came. One step of that size goes ahead whatever the others have used. */
+  private paidBytes = 0;
 
   constructor(
     private readonly node: Pick<HubNode, "settings" | "socketYielder">,
@@ -43,11 +44,9 @@ export class Brakes {
 
   /** After false, the channel is woken when deliveries may go on. */
   mayDeliver(cost: number): boolean {
-    const isLarge = cost >= LARGE_BYTES && this.turn === "free";
-    if (isLarge && this.node.socketYielder.isSpent) this.waitForTurn(cost);
+    if (cost >= LARGE_BYTES) this.takeTurn(cost);
     // What a client sent just before it left would not come again.
-    if (this.turn === "waiting" && this.channel.link?.socket.connected) return false;
-    if (this.turn === "due") this.turn = "free";
+    if (this.isWaiting && this.channel.link?.socket.connected) return false;
     if (!this.rateLimit) return true;
     const { clock } = this.node.settings;
     const waitMs = this.rateLimit.waitMs(elapsedOn(clock));
@@ -58,6 +57,12 @@ export class Brakes {
       resume();
     });
     return false;
+  }
+
+  /** A receipt waits too, since it makes the client send more. */
+  maySend(backlogBytes: number): boolean {
+    if (backlogBytes >= BURST_BYTES) this.takeTurn(BURST_BYTES);
+    return !this.isWaiting;
   }
 
   took(bytes: number): void {
@@ -72,7 +77,7 @@ export class Brakes {
     const wasSpent = yielder.isSpent;
     yielder.spend(0, bytes * WEIGHT);
     this.workBytes += bytes;
-    if (!wasSpent || this.workBytes < BURST_BYTES || this.turn === "waiting") return;
+    if (!wasSpent || this.workBytes < BURST_BYTES || this.isWaiting) return;
     const now = elapsedOn(this.node.settings.clock);
     this.workBytes = Math.max(this.workBytes - (now - this.weighedAt) * QUIET_BYTES_PER_MS, bytes);
     this.weighedAt = now;
@@ -83,19 +88,28 @@ export class Brakes {
     this.stopRateTimer?.();
   }
 
+  private takeTurn(bytes: number): void {
+    if (this.isWaiting) return;
+    if (bytes > this.paidBytes && this.node.socketYielder.isSpent) this.waitForTurn(bytes);
+    this.paidBytes = 0;
+  }
+
   private waitForTurn(expectedBytes: number): void {
     const { socketYielder: yielder } = this.node;
     const webSocket = this.channel.link?.webSocket;
-    this.turn = "waiting";
+    this.isWaiting = true;
     webSocket?.pause?.();
     void yielder.next().then(() => {
       // The work follows later in the turn, and has to count before the next peer is let in.
-      yielder.spend(0, Math.max(expectedBytes, RESUMED_BYTES) * WEIGHT);
+      this.paidBytes = Math.max(expectedBytes, RESUMED_BYTES);
+      yielder.spend(0, this.paidBytes * WEIGHT);
       this.workBytes = 0;
       this.weighedAt = elapsedOn(this.node.settings.clock);
-      this.turn = "due";
+      this.isWaiting = false;
       webSocket?.resume?.();
       this.channel.wake();
+      // What is not used in that flush is forfeit, or many peers could save up for the same turn.
+      this.node.settings.clock.defer(() => (this.paidBytes = 0));
     });
   }
 }

@@ -192,6 +192,10 @@ export class LoadedPeer implements ChannelOwner, Outlet {
     return this.isStillOwner() && this.brakes.mayDeliver(cost);
   }
 
+  maySend(backlogBytes: number): boolean {
+    return this.brakes.maySend(backlogBytes);
+  }
+
   took(bytes: number): void {
     this.brakes.took(bytes);
   }

@@ -23,7 +23,7 @@ export interface ConnectionHost extends V1Host {
   /** The stored state is here, so a handshake may begin. */
   readonly isReady: boolean;
   introduction(link: SocketLink): Introduction;
-  readonly owner?: Pick<ChannelOwner, "acceptsHello" | "worked">;
+  readonly owner?: Pick<ChannelOwner, "acceptsHello" | "maySend" | "worked">;
   /** Follows each piece of the peer's input. */
   received(duplicates: number): void;
   /** Passes on a socket's own event, or a plain socket.io message. */
@@ -227,7 +227,7 @@ export class Connection implements LinkSink, SocketHolder {
     const { clock, probeIntervalMs, handshakeTimeoutMs, stallWarningMs } = this.host.settings;
     const now = elapsedOn(clock);
     // A socket's own listeners can end the connection in the middle of an emit, so the state is read afresh.
-    this.state.v2?.transmit(now);
+    this.state.v2?.transmit(now, this.host.owner);
     this.state.v1?.transmit();
     if (this.stopTimer || this.wire !== wire) return;
     const usualMs = Math.min(MAX_TIMER_MS, probeIntervalMs / 2, handshakeTimeoutMs / 2, stallWarningMs / 2);

@@ -1,5 +1,6 @@
 import type { Endpoint } from "../../protocol/endpoint.js";
 import type { Introduction } from "../../protocol/frames.js";
+import type { ChannelOwner } from "../owner.js";
 import type { Pending } from "../sending/pending.js";
 import type { SocketLink } from "./socket-link.js";
 import type { Wire } from "./wire.js";
@@ -34,9 +35,9 @@ export class V2Wire implements Wire {
     this.#restartKnocks(now);
   }
 
-  transmit(now: number): void {
+  transmit(now: number, gate?: Pick<ChannelOwner, "maySend">): void {
     const { endpoint, link } = this;
-    while (this.isHurrying || !link.isClogged) {
+    while (this.isHurrying || (!link.isClogged && gate?.maySend(endpoint.backlogBytes) !== false)) {
       const frame = endpoint.nextFrame(now);
       if (!frame) return;
       link.sendFrame(frame);
