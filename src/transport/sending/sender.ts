@@ -194,8 +194,10 @@ export class Sender implements Outlet {
   }
 
   stored({ added, closed }: Batch<Pending>): void {
-    if (this.outbox.openCount === 0 || (this.spares && this.room.isTight)) this.spares = undefined;
-    else for (const { memory, body } of closed) if (memory === "free") (this.spares ??= new Spares()).keep(body);
+    const { openBytes } = this.outbox;
+    if (openBytes === 0 || (this.spares && this.room.isTight)) this.spares = undefined;
+    else
+      for (const { memory, body } of closed) if (memory === "free") (this.spares ??= new Spares()).keep(body, openBytes);
     if (!this.hasStore) return;
     for (const message of added) {
       message.isStored = true;

@@ -3,7 +3,8 @@
 import { MIN_PART_BYTES } from "../../protocol/frames.js";
 import type { SpareMemory } from "../../protocol/msgpack.js";
 
-const MAX_BYTES = 4 * 1024 * 1024;
+/** Spares may take this much more than the messages that are still open. */
+const SLACK_BYTES = 4 * 1024 * 1024;
 
 export class Spares implements SpareMemory {
   bytes = 0;
@@ -11,11 +12,11 @@ export class Spares implements SpareMemory {
 
   /** Whether a body is large enough to be worth it, and has its memory to itself. */
   static suits(body: Uint8Array): boolean {
-    return body.length >= MIN_PART_BYTES * 2 && body.byteOffset === 0 && body.buffer.byteLength <= MAX_BYTES / 4;
+    return body.length >= MIN_PART_BYTES * 2 && body.byteOffset === 0;
   }
 
-  keep({ buffer }: Uint8Array): void {
-    if (this.bytes + buffer.byteLength > MAX_BYTES) return;
+  keep({ buffer }: Uint8Array, openBytes: number): void {
+    if (this.bytes + buffer.byteLength > openBytes + SLACK_BYTES) return;
     this.bytes += buffer.byteLength;
     this.buffers.push(buffer);
   }
