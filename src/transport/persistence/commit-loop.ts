@@ -166,11 +166,7 @@ export class CommitLoop {
         if (!result) return channel.end("SUPERSEDED");
         this.token = result.token;
         this.#moveTo(IDLE);
-        this.stopWatching = store.watch(channel.name, () => {
-          this.isHinted = true;
-          host.mailMayWait();
-          channel.schedule();
-        });
+        this.#watch();
         host.load(result);
       },
     );
@@ -210,6 +206,15 @@ export class CommitLoop {
       // It is not repeated, since the next claim does not wait for a release.
       if (!this.isFailing) this.channel.raise("error", storeError(cause));
     }
+  }
+
+  /** A listener that was made in `claim` would keep the request in memory for as long as the name is owned. */
+  #watch(): void {
+    this.stopWatching = this.store.watch(this.channel.name, () => {
+      this.isHinted = true;
+      this.host.mailMayWait();
+      this.channel.schedule();
+    });
   }
 
   #moveTo(next: CommitState): void {
