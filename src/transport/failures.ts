@@ -14,6 +14,7 @@ const EXPLANATIONS = {
   MESSAGE_TOO_LARGE: "is over the other side's limit. Split it, or raise maxMessageBytes (for 1.x, maxHttpBufferSize)",
   OUTBOX_FULL: "found no room. Await enqueue(), or raise maxPendingMessages, maxPendingBytes or maxWaitingCalls",
   PEER_EXPIRED: "outlived its peer, which stayed away too long or cannot return",
+  PEER_REMOVED: "was dropped when its peer was removed",
   RESERVED_EVENT: "has a name that socket.io 2.5 cannot send to a 1.x peer. Choose another",
   STATE_LOST: "is no longer in the store. Check the store's eviction and persistence settings",
   STORE_FORMAT: "cannot be stored in a format of a newer socketgd. Upgrade, or use another store",
