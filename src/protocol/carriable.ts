@@ -1,7 +1,8 @@
 import { viewOf } from "./bytes.js";
 import { SocketGDError } from "./errors.js";
 
-const LONE_SURROGATE = /\p{Surrogate}/u;
+/** With the `u` flag, a pair is one character outside this range. Older Hermes cannot parse `\p{Surrogate}`. */
+const LONE_SURROGATE = /[\ud800-\udfff]/u;
 export const BYTE_ORDER_MARK = 0xfeff;
 
 export const isWellFormed: (text: string) => boolean =

@@ -1,6 +1,6 @@
 // MessagePack through msgpackr. The builds for a page have browser/msgpack in this file's place.
 import { Packr, type Options } from "msgpackr";
-import { allocate, allocateAlone, viewOf, writeHead } from "./bytes.js";
+import { allocate, allocateAlone, asBuffer, viewOf, writeHead } from "./bytes.js";
 import { asBadFrame } from "./errors.js";
 import { ARRAY_32, ARRAY_HEAD_BYTES } from "./tokens.js";
 
@@ -26,7 +26,7 @@ const LARGE_BYTES = 4096;
 type Borrowed = Uint8Array & { start: number; end: number };
 
 /** msgpackr's working buffer, while it is one that we gave it. Every user of msgpackr in the process shares that. */
-let slab: Uint8Array | undefined;
+let slab: Buffer | undefined;
 let slabMemory: ArrayBufferLike;
 
 export interface SpareMemory {
@@ -34,9 +34,9 @@ export interface SpareMemory {
 }
 
 function startSlab(size = SLAB_BYTES): void {
-  slab = allocateAlone(size);
+  slab = asBuffer(allocateAlone(size));
   slabMemory = slab.buffer;
-  packr.useBuffer(slab as Buffer);
+  packr.useBuffer(slab);
 }
 
 /** Encodes a value of ours that needs no checks, into memory of its own, as it may be kept for long. */
@@ -56,7 +56,7 @@ function copyOut(working: Borrowed, target: Uint8Array, offset: number): void {
 /** Small bodies stay where msgpackr wrote them, unless that is a buffer that its owner may write over. */
 function packSmall(value: unknown): Uint8Array {
   const working = packr.pack(value, IN_PLACE) as unknown as Borrowed;
-  if (working === slab) return new Uint8Array(slabMemory, working.start, working.end - working.start);
+  if ((working as Uint8Array) === slab) return new Uint8Array(slabMemory, working.start, working.end - working.start);
   const bytes = allocate(working.end - working.start);
   copyOut(working, bytes, 0);
   startSlab();
@@ -66,9 +66,9 @@ function packSmall(value: unknown): Uint8Array {
 /** Packs straight into memory of its own, which saves a copy. msgpackr must not go on writing there. */
 function packLarge(value: unknown, sizeHint: number, spares: SpareMemory | undefined): Uint8Array {
   const spare = spares?.take(sizeHint + LARGE_BYTES / 2);
-  packr.useBuffer((spare ? viewOf(spare) : allocateAlone(sizeHint + LARGE_BYTES)) as Buffer);
+  packr.useBuffer(asBuffer(spare ? viewOf(spare) : allocateAlone(sizeHint + LARGE_BYTES)));
   try {
-    const bytes = packr.pack(value);
+    const bytes = viewOf(packr.pack(value));
     return bytes.buffer.byteLength > bytes.length * 2 ? Uint8Array.prototype.slice.call(bytes) : bytes;
   } finally {
     startSlab(LARGE_BYTES);

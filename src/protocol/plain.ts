@@ -1,6 +1,6 @@
 // Writes a small body of plain data as MessagePack, checking it on the way. Most bodies are such, and one walk takes
 // half the time of `Carriable`'s and msgpackr's two. It gives up on anything else, and those two then do the work.
-import { allocateAlone } from "./bytes.js";
+import { allocateAlone, asBuffer } from "./bytes.js";
 import { BYTE_ORDER_MARK, isWellFormed } from "./carriable.js";
 
 const MAX_BODY_BYTES = 4096;
@@ -13,7 +13,7 @@ const MAX_LOOPED_TEXT = 64;
 const HAS_BUFFER = typeof Buffer === "function";
 
 /** Bodies are views of it, so a full one is replaced and never written over. */
-let slab = allocateAlone(0) as Buffer;
+let slab = asBuffer(allocateAlone(0));
 let memory: ArrayBufferLike;
 let numbers: DataView;
 let position = 0;
@@ -24,7 +24,7 @@ let isBusy = false;
 export function packPlain(body: readonly unknown[], maxLevels: number): Uint8Array | undefined {
   if (isBusy || !HAS_BUFFER) return undefined;
   if (slab.length - position < MAX_BODY_BYTES + SLACK_BYTES) {
-    slab = allocateAlone(SLAB_BYTES) as Buffer;
+    slab = asBuffer(allocateAlone(SLAB_BYTES));
     numbers = new DataView((memory = slab.buffer));
     position = 0;
   }
