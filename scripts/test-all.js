@@ -1,6 +1,6 @@
 // Every check, from a fresh clone. It runs before `npm ci`, so it imports nothing from node_modules.
 import { spawnSync } from "node:child_process";
-import { findChromium, findProgram, findRedis } from "../test/support/needs.js";
+import { findChromium, findProgram, findRedis, RUNTIMES_FOLDER } from "../test/support/needs.js";
 import { root } from "./entries.js";
 
 const SYSTEM_NEEDS = [
@@ -18,9 +18,9 @@ function fail(message) {
   process.exit(1);
 }
 
-function run(command, env) {
+function run(command, env, cwd = root) {
   console.log(`\n$ ${command.join(" ")}`);
-  const options = { ...spawnOptions, stdio: "inherit", env: { ...process.env, ...env } };
+  const options = { ...spawnOptions, cwd, stdio: "inherit", env: { ...process.env, ...env } };
   const { status, error } = spawnSync(command[0], command.slice(1), options);
   if (status !== 0) fail(`Failed: ${command.join(" ")}${error ? ` (${error.message})` : ""}`);
 }
@@ -43,15 +43,16 @@ function installSystemPackages() {
   }
 }
 
-function installNpmPackages() {
-  if (spawnSync("npm", ["ls", "--include=dev"], { ...spawnOptions, stdio: "ignore" }).status === 0) return;
-  console.log("Installing the npm packages.");
+function installNpmPackages(cwd) {
+  if (spawnSync("npm", ["ls", "--include=dev"], { ...spawnOptions, cwd, stdio: "ignore" }).status === 0) return;
+  console.log(`Installing the npm packages of ${cwd}`);
   // Native packages ship their binaries, and the build is a step of its own below.
-  run(["npm", "ci", "--include=dev", "--ignore-scripts"]);
+  run(["npm", "ci", "--include=dev", "--ignore-scripts"], {}, cwd);
 }
 
 installSystemPackages();
-installNpmPackages();
+installNpmPackages(root);
+installNpmPackages(RUNTIMES_FOLDER);
 run(["npm", "run", "lint"]);
 run(["npx", "tsc"]);
 run(["npm", "run", "build"]);

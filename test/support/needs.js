@@ -1,14 +1,15 @@
 // What this machine has, for `describe.skipIf(!hasRedis)`. Imports nothing from node_modules.
-import { existsSync } from "node:fs";
+import { existsSync, readdirSync } from "node:fs";
 import { delimiter, join } from "node:path";
+import { fileURLToPath } from "node:url";
 
 const MAC_BROWSERS = ["Chromium", "Google Chrome"].map((name) => `/Applications/${name}.app/Contents/MacOS/${name}`);
+const PROGRAM_SUFFIX = process.platform === "win32" ? ".exe" : "";
 
 /** The full path of the first of these programs that is on PATH. */
 export function findProgram(...names) {
   const folders = (process.env.PATH ?? "").split(delimiter);
-  const suffix = process.platform === "win32" ? ".exe" : "";
-  return names.flatMap((name) => folders.map((folder) => join(folder, name + suffix))).find(existsSync);
+  return names.flatMap((name) => folders.map((folder) => join(folder, name + PROGRAM_SUFFIX))).find(existsSync);
 }
 
 export const findRedis = () => findProgram("redis-server");
@@ -18,6 +19,26 @@ export function findChromium() {
   return findProgram("chromium", "google-chrome", "chromium-browser") ?? MAC_BROWSERS.find(existsSync);
 }
 
+/** Bun, Deno, Jest, webpack and NestJS are large, so they have a package.json of their own in this folder. */
+export const RUNTIMES_FOLDER = fileURLToPath(new URL("../runtimes", import.meta.url));
+export const runtimePackage = (...path) => join(RUNTIMES_FOLDER, "node_modules", ...path);
+
+/** npm puts the program for this platform in a package under `scope`. An install script would only copy it. */
+function findPackedProgram(scope, path) {
+  if (!existsSync(runtimePackage(scope))) return undefined;
+  // Older versions of npm install the programs for both C libraries. The one for glibc sorts first.
+  const names = readdirSync(runtimePackage(scope)).sort();
+  return names.map((name) => runtimePackage(scope, name, path + PROGRAM_SUFFIX)).find(existsSync);
+}
+
+export const findBun = () => findPackedProgram("@oven", "bin/bun") ?? findProgram("bun");
+export const findDeno = () => findPackedProgram("@deno", "deno") ?? findProgram("deno");
+
+export const hasBun = Boolean(findBun());
+export const hasDeno = Boolean(findDeno());
+export const hasJest = existsSync(runtimePackage("jest"));
+export const hasWebpack = existsSync(runtimePackage("webpack"));
+export const hasNest = existsSync(runtimePackage("@nestjs/core"));
 export const hasRedis = Boolean(findRedis());
 export const hasChromium = Boolean(findChromium());
 export const hasGit = Boolean(findProgram("git"));
