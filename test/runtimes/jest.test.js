@@ -18,7 +18,15 @@ it.skipIf(!hasJest).each([
     cacheDirectory: "<rootDir>/cache",
     watchman: false,
   };
-  const args = [runtimePackage("jest/bin/jest.js"), "--runInBand", "--json", "--config", JSON.stringify(config)];
+  // After a polling socket in jsdom, Jest can take half a minute to exit by itself.
+  const args = [
+    runtimePackage("jest/bin/jest.js"),
+    "--runInBand",
+    "--json",
+    "--forceExit",
+    "--config",
+    JSON.stringify(config),
+  ];
   const { code, stdout, stderr } = await runProgram(process.execPath, args, {
     cwd,
     env: { HUB_URL: await startEchoHub() },

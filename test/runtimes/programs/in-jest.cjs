@@ -4,14 +4,11 @@ const { runInNewContext } = require("node:vm");
 const { io } = require("socket.io-client");
 const { MemoryStore, SocketGD } = require("socketgd");
 
-// In jsdom, socket.io's own WebSocket does not work.
-const transports = [typeof window === "object" ? "polling" : "websocket"];
-
 describe.each([
   ["no store", {}],
   ["a store", { store: new MemoryStore(), name: "page" }],
 ])("with %s", (_, options) => {
-  const socket = io(process.env.HUB_URL, { transports, forceNew: true });
+  const socket = io(process.env.HUB_URL, { forceNew: true });
   const gd = new SocketGD(socket, options);
   afterAll(async () => {
     await gd.close();
