@@ -39,6 +39,7 @@ export { readFrame } from "./connection/frame-payload.js";
 export { answerCallback, SocketLink, type LinkSink } from "./connection/socket-link.js";
 export * from "./emitter.js";
 export * from "./failures.js";
+export { warnOfExtraArguments } from "./mistakes.js";
 export * from "./observers.js";
 export * from "./options.js";
 export type { ChannelOwner, Notice } from "./owner.js";

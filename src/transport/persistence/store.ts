@@ -60,6 +60,12 @@ export interface Store {
   /** One piece of mail, read in the same way. Without this method a hub finds it with `peek`. */
   peekMail?(name: string, mailId: string): Awaitable<Mail | undefined>;
 
+  /**
+   * For a store that keeps a name's state once for each tab: moves what closed tabs left into this tab's mailbox, now.
+   * Returns how many tabs' state it left alone, as they are open or another user's. `erase` calls it.
+   */
+  adoptLeftovers?(name: string): Awaitable<number>;
+
   /** Applies all the writes, or none if an `expect` is not met. Returns whether it applied them. */
   writeRows(table: string, writes: readonly RowWrite[], limits?: TableLimits): Awaitable<boolean>;
   getRows(table: string, keys: readonly string[]): Awaitable<(Uint8Array | undefined)[]>;
