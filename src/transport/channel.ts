@@ -23,8 +23,10 @@ import { Persistence, type PersistenceHost } from "./persistence/persistence.js"
 import { randomId, randomNonce } from "./random.js";
 import { Dispatcher, type DispatcherHost } from "./receiving/dispatcher.js";
 import type { Pending } from "./sending/pending.js";
+import { noDeadLetters } from "./sending/no-dead-letters.js";
+import { PendingList } from "./sending/pending-list.js";
 import { Sender, type Outlet, type SenderHost } from "./sending/sender.js";
-import { TRANSPORT_EVENTS, type Stats, type TransportEvents } from "./types.js";
+import { TRANSPORT_EVENTS, type DeadLetters, type Erased, type Stats, type TransportEvents } from "./types.js";
 import { IdShifts } from "./v1/ids.js";
 
 /** The application is warned after this many sessions in a row that got nothing through. */
@@ -45,6 +47,7 @@ export class Channel implements Hosts, LifecycleHost {
   clientId = randomId(16);
   idShifts: IdShifts | undefined;
   private usedDeparture: Departure | undefined;
+  private usedPendingList: PendingList | undefined;
   /** The link that this object has had since before its first message, if it has had no other. */
   private firstLink: SocketLink | null | undefined;
   private scheduled = false;
@@ -82,6 +85,10 @@ export class Channel implements Hosts, LifecycleHost {
     return (this.usedDeparture ??= new Departure(this, this.connection, this.endpoint));
   }
 
+  get pendingList(): PendingList {
+    return (this.usedPendingList ??= new PendingList(this));
+  }
+
   get nextId(): number {
     return this.idShifts?.shown(this.endpoint.outbox.nextId) ?? this.endpoint.outbox.nextId;
   }
@@ -105,6 +112,7 @@ export class Channel implements Hosts, LifecycleHost {
   }
 
   attach(link: SocketLink): void {
+    this.deliveries.socketLeft("server namespace disconnect");
     this.flushOutput();
     // That commit may have shown that the name is gone, and raised `superseded`.
     if (this.lifecycle.isStopped) return link.detach();
@@ -125,6 +133,16 @@ export class Channel implements Hosts, LifecycleHost {
     this.sender.failAll("CLEARED");
   }
 
+  deadLetters(): DeadLetters {
+    return this.persistence?.deadLetters() ?? noDeadLetters(this, this.sender.counts);
+  }
+
+  async erase(): Promise<Erased> {
+    if (!this.lifecycle.isStopped) this.clearPending();
+    await this.lifecycle.close(true);
+    return this.persistence?.erase() ?? { kept: 0 };
+  }
+
   stats(): Stats {
     const { sender, connection, deliveries } = this;
     const { outbox, inbox } = this.endpoint;
@@ -132,7 +150,7 @@ export class Channel implements Hosts, LifecycleHost {
       pending: sender.pending,
       pendingBytes: outbox.openBytes,
       unanswered: inbox.unanswered,
-      connected: connection.link?.socket.connected ?? false,
+      connected: this.isConnected,
       protocol: connection.protocol,
       ...sender.counts,
       delivered: deliveries.delivered,
@@ -262,7 +280,8 @@ export class Channel implements Hosts, LifecycleHost {
     if (!error) return;
     const view = this.sender.viewOf(message);
     const shown = shownError(error, view);
-    const heard = this.events.emit("undeliverable", shown, view) || message.reject !== undefined;
+    const hasCaller = (message.reject ?? message.failure?.resolve) !== undefined;
+    const heard = this.events.emit("undeliverable", shown, view) || hasCaller;
     if (this.owner) this.owner.undeliverable(error, view, heard || message.routed);
     else if (!heard) this.events.log(shown);
   }
@@ -283,6 +302,22 @@ export class Channel implements Hosts, LifecycleHost {
     return this.sender.pending;
   }
 
+  get isConnected(): boolean {
+    return this.connection.link?.socket.connected ?? false;
+  }
+
+  get needsWrappedPeer(): boolean {
+    return this.endpoint.outbox.openCount > 0 || this.deliveries.hasTakenPlain;
+  }
+
+  isHeardOnSocket(event: string): boolean {
+    return this.connection.link?.hasOtherListener(event) ?? false;
+  }
+
+  beforeDetach(): void {
+    this.deliveries.socketLeft("forced close");
+  }
+
   get isReady(): boolean {
     return this.commits?.isLoaded ?? true;
   }
@@ -301,7 +336,8 @@ export class Channel implements Hosts, LifecycleHost {
     // A client's mail is what its other tabs left, and has to be pending here before the user can change.
     const unsent = queue?.length ?? (identity ? 0 : Infinity);
     if (this.owner?.isExpiring) return true;
-    return !this.ending && unsent < this.settings.windowMessages && this.sender.room.fits(1);
+    const isWanted = unsent < this.settings.windowMessages || !!this.persistence?.gatherers;
+    return !this.ending && isWanted && this.sender.room.fits(1);
   }
 
   hasMemoryForMail(messages: number, bytes: number): boolean {
@@ -344,6 +380,7 @@ export class Channel implements Hosts, LifecycleHost {
   mayChangeIdentity(): boolean {
     const { persistence, sender, endpoint } = this;
     if (!persistence) return true;
+    persistence.beforeUserChange();
     // What a page sends as it loads is the user's whose credentials it connected with straight away.
     const isNewUsers = ({ origin }: Pending): boolean => !!this.firstLink?.isFirstAttempt && origin === endpoint.origin;
     if (endpoint.outbox.openMessages().every(isNewUsers)) return true;

@@ -16,6 +16,11 @@ interface Subscription {
   readonly once: boolean;
 }
 
+/** A server may have a SocketGD for each connection, so a client could have these printed anew by reconnecting. */
+const REMOTE_CAUSES = ["EXTRA_ARGUMENTS", "HANDLER_FAILED", "NO_WRAPPER", "PLAIN_MESSAGE"];
+const MAX_REMOTE_PRINTS = 100;
+let remotePrints = 0;
+
 export function requireFunction(value: unknown, what: string): void {
   if (typeof value !== "function") throw invalidArgument(`Pass a function as the ${what}, not ${typeof value}.`);
 }
@@ -78,6 +83,7 @@ export class Emitter<Map extends Record<keyof Map, unknown[]>> implements Events
     this.logged ??= new Set();
     if (error.code !== "LISTENER_FAILED" && (this.logged.has(kind) || this.logged.size >= 100)) return;
     this.logged.add(kind);
+    if (REMOTE_CAUSES.includes(error.code) && remotePrints++ >= MAX_REMOTE_PRINTS) return;
     const stack = error.code === "LISTENER_FAILED" ? ((error.cause as Error | undefined)?.stack ?? "") : "";
     console.warn(`socketgd: ${error.code}: ${error.message}${stack && `\n${stack}`}`);
   }

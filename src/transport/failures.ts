@@ -6,8 +6,8 @@ import type { TransportEvents } from "./types.js";
 const MAX_REJECTION_LENGTH = 4096;
 
 const EXPLANATIONS = {
-  ABORTED: "was aborted by its signal",
-  CLEARED: "was dropped by clearPending()",
+  ABORTED: "was aborted by its signal or by cancel()",
+  CLEARED: "was dropped by clearPending() or erase()",
   CLOSED: "was not settled before close(). Await drained() first",
   EXPIRED: "was not settled within its ttlMs. Check the other side, or allow more time",
   IDENTITY_CHANGED: "cannot be sent from a store that holds another user's messages. Give each user a name",
@@ -38,12 +38,12 @@ export function failure(
 const thrownBehind = new WeakMap<Rejection, ErrorOptions>();
 
 /** What crosses the wire of a handler's error: its message and code, never its stack or its other fields. */
-export function rejectionOf(error: unknown): Rejection {
+export function rejectionOf(error: unknown, thrown = error): Rejection {
   const rejection: Rejection = { message: messageOf(error ?? "no reason given").slice(0, MAX_REJECTION_LENGTH) };
   const code = (error as { code?: unknown } | null)?.code;
   if (typeof code === "string") rejection.code = code.slice(0, MAX_REJECTION_LENGTH);
   if (typeof code === "number") rejection.code = code;
-  thrownBehind.set(rejection, { cause: error });
+  thrownBehind.set(rejection, { cause: thrown });
   return rejection;
 }
 

@@ -4,15 +4,18 @@ import { isHeaders } from "../protocol/frames.js";
 import { DEFAULT_LIMITS, LIMIT_CEILINGS, type Limits } from "../protocol/limits.js";
 import { systemClock, type Clock } from "../common/clock.js";
 import { SystemContext, type ContextClass } from "./context.js";
+import { requireFunction } from "./emitter.js";
 import { HEAP_LIMIT_BYTES } from "./heap.js";
 import type { Store } from "./persistence/store.js";
-import type { SendOptions } from "./types.js";
+import type { ExposeError, Page, SendOptions } from "./types.js";
 import { ACK_EVENT as V1_ACK_EVENT } from "./v1/format.js";
 
 const ACK_MODES = ["manual", "auto", "cumulative"] as const;
 const PROTOCOLS = ["auto", 1, 2] as const;
 const MAX_NAME_LENGTH = 256;
 const MAX_EVENT_LENGTH = 1024;
+const DEFAULT_PAGE = 100;
+const MAX_PAGE = 10_000;
 
 export const FRAME_EVENT = "socketgd";
 const RESERVED_EVENTS = new Set([
@@ -26,6 +29,8 @@ export interface TransportOptions extends Partial<Limits> {
   readonly ackMode?: (typeof ACK_MODES)[number];
   readonly protocol?: (typeof PROTOCOLS)[number];
   readonly clock?: Clock;
+  /** Without it, the other side reads the message and the code of whatever rejects its message. */
+  readonly exposeError?: ExposeError;
 }
 
 export interface SocketGDOptions extends TransportOptions {
@@ -34,8 +39,11 @@ export interface SocketGDOptions extends TransportOptions {
   readonly lastAcked?: number;
 }
 
+type OptionalSetting = "store" | "exposeError";
+
 /** Checked options. A hub's peers share one. */
-export interface Settings extends Required<Omit<TransportOptions, "store">>, Pick<TransportOptions, "store"> {
+export interface Settings
+  extends Required<Omit<TransportOptions, OptionalSetting>>, Pick<TransportOptions, OptionalSetting> {
   readonly Context: ContextClass;
 }
 
@@ -54,6 +62,15 @@ export function requireLimit(name: string, value: unknown, ceiling = Infinity): 
   throw invalidArgument(`Set ${name} to a whole number from 1 to ${ceiling}.`);
 }
 
+export function requirePage(page: Page): Page & { readonly limit: number } {
+  requireOptions(page, ["after", "limit"]);
+  const after = page.after ?? undefined;
+  if (after !== undefined && typeof after !== "string") {
+    throw invalidArgument("Set after to the last pending message's key, or the last dead letter's id.");
+  }
+  return { after, limit: requireLimit("limit", page.limit ?? DEFAULT_PAGE, MAX_PAGE) };
+}
+
 function requireChoice<Choice>(name: string, value: Choice, choices: readonly Choice[]): Choice {
   if (choices.includes(value)) return value;
   throw invalidArgument(`Set ${name} to one of ${JSON.stringify(choices)}.`);
@@ -61,16 +78,18 @@ function requireChoice<Choice>(name: string, value: Choice, choices: readonly Ch
 
 export function settingsFrom(options: TransportOptions, otherKeys: readonly string[]): Settings {
   const limitNames = Object.keys(DEFAULT_LIMITS) as (keyof Limits)[];
-  requireOptions(options, [...otherKeys, "store", "ackMode", "protocol", "clock", ...limitNames]);
-  const { store, clock = systemClock, ackMode = "manual", protocol = "auto" } = options;
+  requireOptions(options, [...otherKeys, "store", "ackMode", "protocol", "clock", "exposeError", ...limitNames]);
+  const { store, exposeError, clock = systemClock, ackMode = "manual", protocol = "auto" } = options;
   if (store !== undefined && typeof store?.commit !== "function") {
     throw invalidArgument("Set store to a store object, such as new MemoryStore().");
   }
   if (typeof clock?.defer !== "function") throw invalidArgument("Give clock the methods now, after and defer.");
+  if (exposeError !== undefined) requireFunction(exposeError, "exposeError option");
   const settings = {
     ...DEFAULT_LIMITS,
     maxDecodedBytes: Math.min(DEFAULT_LIMITS.maxDecodedBytes, Math.floor(HEAP_LIMIT_BYTES / 4)),
     store,
+    exposeError,
     clock,
     Context: SystemContext,
     ackMode: requireChoice("ackMode", ackMode, ACK_MODES),
@@ -88,8 +107,8 @@ let lastSettings: Settings | undefined;
 /** A process often makes many SocketGDs with the same options. One object for all of them stays in the CPU's cache. */
 export function sharedSettingsFrom(options: TransportOptions, otherKeys: readonly string[]): Settings {
   const settings = settingsFrom(options, otherKeys);
-  // Remembering a store would keep it in memory after its users have gone.
-  if (settings.store) return settings;
+  // Remembering a store or a function would keep it in memory after its users have gone.
+  if (settings.store || settings.exposeError) return settings;
   const isSame = (Object.keys(settings) as (keyof Settings)[]).every((key) => settings[key] === lastSettings?.[key]);
   return (lastSettings = isSame ? (lastSettings as Settings) : settings);
 }

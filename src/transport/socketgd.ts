@@ -1,7 +1,8 @@
-import { invalidArgument, SocketGDError } from "../protocol/errors.js";
+import { invalidArgument, SocketGDError, type Delivered } from "../protocol/errors.js";
 import { Channel } from "./channel.js";
 import { claimName } from "./persistence/claim.js";
 import { requireFunction, type Events } from "./emitter.js";
+import { warnOfExtraArguments } from "./mistakes.js";
 import {
   requireEvent,
   requireLimit,
@@ -17,14 +18,18 @@ import { retryPolicyFrom } from "./receiving/retries.js";
 import type {
   AnyListener,
   Check,
+  DeadLetters,
   DefaultEventsMap,
+  Erased,
   EventName,
   EventsMap,
   HandleOptions,
   Handler,
   Listener,
   Observer,
+  Page,
   PayloadOf,
+  PendingMessage,
   ReplyOf,
   SendArgs,
   SendOptions,
@@ -45,9 +50,15 @@ type ListenerFor<Events extends EventsMap, Name> = Name extends SocketEvent
 type ListenName<Events> = EventName<Events> | SocketEvent | "message";
 
 /** Wraps a socket.io socket so that each message is acked by the other side, or reported as undeliverable. */
-export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents extends EventsMap = ListenEvents> {
+export class SocketGD<
+  ListenEvents extends EventsMap = DefaultEventsMap,
+  EmitEvents extends EventsMap = ListenEvents,
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- the caller knows which side's socket it passed
+  Socket = any,
+> {
   readonly #channel: Channel;
   #enabled = true;
+  #deadLetters: DeadLetters | undefined;
 
   constructor(socket?: SocketLike | null, options?: number | SocketGDOptions | null) {
     // A hub passes the channel that it has set up.
@@ -78,8 +89,15 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
     return this.#channel.events;
   }
 
+  /** This name's messages that failed while no caller was waiting. Only a store keeps them. */
+  get deadLetters(): DeadLetters {
+    return (this.#deadLetters ??= this.#channel.deadLetters());
+  }
+
   /** Sends a `message` event. */
-  send(text: string, onAck?: AnyListener): this {
+  send(text: string, onAck?: AnyListener): this;
+  send(text: string, onAck?: AnyListener, ...extra: unknown[]): this {
+    this.#checkArguments("send", "message", onAck, extra);
     const payload: unknown = text;
     const primitive = typeof payload === "number" || typeof payload === "boolean";
     if (primitive || typeof payload === "string") return this.#emit("message", String(payload), onAck);
@@ -101,8 +119,9 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
     event: Name,
     ...args: SendArgs<EmitEvents[Name], (reply: ReplyOf<EmitEvents[Name]>) => unknown>
   ): this;
-  emit(event: string, data?: unknown, onAck?: AnyListener, extra?: unknown): this {
-    if (extra !== undefined) throw invalidArgument("Pass one payload: put several values in an array or an object.");
+  emit(event: string, data?: unknown, onAck?: AnyListener, ...extra: unknown[]): this {
+    if (extra[0] !== undefined) throw invalidArgument("Pass one payload: put several values in an array or an object.");
+    this.#checkArguments("emit", event, onAck, extra);
     const callbackOnly = typeof data === "function" && onAck === undefined;
     return callbackOnly ? this.#emit(event, undefined, data as AnyListener) : this.#emit(event, data, onAck);
   }
@@ -112,8 +131,8 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
     event: Name,
     ...args: SendArgs<EmitEvents[Name], SendOptions>
   ): Promise<ReplyOf<EmitEvents[Name]>>;
-  emitWithAck(event: string, data?: unknown, options?: SendOptions): Promise<unknown> {
-    return this.#call(event, data, options, false);
+  emitWithAck(event: string, data?: unknown, options?: SendOptions, ...extra: unknown[]): Promise<unknown> {
+    return this.#call(event, data, options, false, extra);
   }
 
   /** Waits for room, and resolves with the message's key once it is in the store. */
@@ -121,8 +140,8 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
     event: Name,
     ...args: SendArgs<EmitEvents[Name], SendOptions>
   ): Promise<string>;
-  enqueue(event: string, data?: unknown, options?: SendOptions): Promise<unknown> {
-    return this.#call(event, data, options, true);
+  enqueue(event: string, data?: unknown, options?: SendOptions, ...extra: unknown[]): Promise<unknown> {
+    return this.#call(event, data, options, true, extra);
   }
 
   on<Name extends ListenName<ListenEvents>>(event: Name, listener: ListenerFor<ListenEvents, Name>): this {
@@ -189,9 +208,8 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
     return this;
   }
 
-  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- the caller knows which side's socket it passed
-  socket<Socket = any>(): Socket | null {
-    return (this.#channel.connection.link?.socket as Socket | undefined) ?? null;
+  socket<As = Socket>(): As | null {
+    return (this.#channel.connection.link?.socket as As | undefined) ?? null;
   }
 
   /** Ids up to this one count as handled, in the current stream or else the next. */
@@ -220,6 +238,16 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
   sendPending(): this {
     this.#channel.connection.resend();
     return this;
+  }
+
+  /** Own messages that are not settled, oldest first. For the next page, pass the last `key` as `after`. */
+  pending(page: Page = {}): Promise<PendingMessage<EmitEvents>[]> {
+    return this.#channel.pendingList.list(page) as Promise<PendingMessage<EmitEvents>[]>;
+  }
+
+  /** Gives one message up as ABORTED, and says whether it was delivered. Undefined if it is not pending. */
+  cancel(key: string): Promise<Exclude<Delivered, "yes"> | undefined> {
+    return this.#channel.pendingList.cancel(key);
   }
 
   /** Gives up every pending message; each is reported as CLEARED. */
@@ -258,6 +286,18 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
     return this.#channel.lifecycle.close(true);
   }
 
+  /** Closes, and deletes what the store holds for this name. Each pending message is reported as CLEARED. */
+  erase(): Promise<Erased> {
+    return this.#channel.erase();
+  }
+
+  /** A `false` or `null` in the callback's place may stand for no callback, or be a second payload. */
+  #checkArguments(call: string, event: string, onAck: unknown, extra: unknown[]): void {
+    const isDropped = onAck === false || onAck === null;
+    if (isDropped || extra.length > 0)
+      warnOfExtraArguments(this.#channel, call, requireEvent(event), isDropped ? [onAck] : extra);
+  }
+
   #emit(event: string, data: unknown, onAck: AnyListener | undefined, text?: string): this {
     const channel = this.#channel;
     const name = requireOwnEvent(event);
@@ -277,8 +317,16 @@ export class SocketGD<ListenEvents extends EventsMap = DefaultEventsMap, EmitEve
     return this;
   }
 
-  #call(event: string, data: unknown, options: SendOptions | undefined, untilStored: boolean): Promise<unknown> {
+  #call(
+    event: string,
+    data: unknown,
+    options: SendOptions | undefined,
+    untilStored: boolean,
+    extra: unknown[],
+  ): Promise<unknown> {
     try {
+      if (extra.length > 0)
+        warnOfExtraArguments(this.#channel, untilStored ? "enqueue" : "emitWithAck", requireEvent(event), extra);
       return this.#channel.outlet.call(requireOwnEvent(event), data, options, untilStored);
     } catch (error) {
       return Promise.reject(error as Error);

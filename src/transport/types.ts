@@ -1,6 +1,6 @@
 import type { Headers } from "../protocol/codec.js";
 import type { ResetReason } from "../protocol/endpoint.js";
-import type { SocketGDError } from "../protocol/errors.js";
+import type { Delivered, ErrorCode, SocketGDError } from "../protocol/errors.js";
 
 /* eslint-disable @typescript-eslint/no-explicit-any -- untyped events take anything, as socket.io's do */
 
@@ -38,6 +38,8 @@ export type SendArgs<Signature, Last> =
 /** The part of a socket.io socket, client or server, version 2.5 to 4, that socketgd relies on. */
 export interface SocketLike {
   readonly connected: boolean;
+  /** What the application keeps on a server's socket. */
+  readonly data?: any;
   on(event: any, listener: any): unknown;
   removeListener(event: any, listener: any): unknown;
   emit(event: any, ...args: any): unknown;
@@ -48,6 +50,15 @@ export type AnyListener = (...args: any[]) => unknown;
 
 /** What a check sees. It may replace `data`. A plain socket.io message has no `info`. */
 export type Packet = [event: string, data: any, info: MessageInfo | undefined];
+
+/**
+ * Decides what the other side may read of an error that rejects its message. Return `true` for the error's own message
+ * and code, others in their place, or `false` or nothing to withhold both.
+ */
+export type ExposeError = (
+  error: any,
+  about: Pick<ObservedMessage, "event" | "key" | "name">,
+) => boolean | string | { readonly message: string; readonly code?: string | number } | undefined;
 
 /* eslint-enable @typescript-eslint/no-explicit-any */
 
@@ -123,6 +134,58 @@ export interface ObservedMessage {
   readonly headers: Readonly<Headers>;
   /** The `name` of the SocketGD: on a hub, the peer's. */
   readonly name: string;
+}
+
+/** Part of a list. */
+export interface Page {
+  /** Where the page before ended. */
+  readonly after?: string;
+  /** 100 unless given, and at most 10,000. */
+  readonly limit?: number;
+}
+
+/** An own message that is not settled yet. Its `event` tells the type of its `data`, which a secret one lacks. */
+export type PendingMessage<Events extends EventsMap = DefaultEventsMap> = {
+  [Name in EventName<Events>]: {
+    readonly key: string;
+    readonly event: Name;
+    readonly data: PayloadOf<Events[Name]> | undefined;
+    readonly headers: Readonly<Headers>;
+    /** It may have reached the other side, so `cancel` would answer "unknown". */
+    readonly sent: boolean;
+  };
+}[EventName<Events>];
+
+export interface Erased {
+  /** How many other tabs' data under this name was left alone, as the tab is open or the data is another user's. */
+  readonly kept: number;
+}
+
+export interface DeadLetter {
+  readonly id: string;
+  /** On a hub, the peer that it was for. Otherwise the SocketGD's own name. */
+  readonly name: string;
+  readonly key: string;
+  readonly event: string;
+  /** Undefined for a secret message, whose payload is not kept, and with the code `STATE_LOST`. */
+  readonly data: unknown;
+  readonly headers: Readonly<Headers>;
+  readonly code: ErrorCode;
+  readonly reason: string;
+  readonly delivered: Delivered;
+  readonly failedAt: Date;
+}
+
+/** Messages that failed while no caller was waiting. The oldest make way at `maxDeadLetters`. */
+export interface DeadLetters {
+  /** Oldest first. For the next page, pass the last `id` as `after`. */
+  list(page?: Page): Promise<DeadLetter[]>;
+  count(): Promise<number>;
+  /** Sends it again with its first key, flagged `redelivered`, and removes it. False if there is no such letter. */
+  resend(id: string): Promise<boolean>;
+  remove(id: string): Promise<boolean>;
+  /** Removes all of them, and returns how many. */
+  purge(): Promise<number>;
 }
 
 export interface ReceivedMessage extends ObservedMessage {

@@ -1,3 +1,5 @@
+import { OUTBOX_ACTIONS } from "./outbox-actions.js";
+
 const FATES = ["fail before", "fail after", "turn down"];
 const DELAYS_MS = [1, 30, 300, 1200, 6000, 35_000];
 const MEMORY_BYTES = [0, 700, 1500, 1500, 4000, 4000, 8000, Infinity];
@@ -11,6 +13,7 @@ function tamper(change) {
 
 /** What can happen next. `pick` is an arbitrary whole number. */
 export const ACTIONS = {
+  ...OUTBOX_ACTIONS,
   send(_world, { life }, _pick, { event, ...plan }) {
     if (!life.ended) life.send(event, plan);
   },

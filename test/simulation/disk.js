@@ -33,7 +33,7 @@ export class Disk {
         if (!this.slow) return this.#confirm(call, this.apply(call));
         return new Promise((resolve, reject) => this.calls.push(Object.assign(call, { resolve, reject })));
       };
-    const names = ["claim", "commit", "release", "readMail", "writeRows"];
+    const names = ["claim", "commit", "release", "readMail", "writeRows", "getRows", "scanRows"];
     const watch = (_name, listener) => {
       const watcher = { life, listener };
       this.#watchers.add(watcher);

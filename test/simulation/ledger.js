@@ -56,7 +56,7 @@ export class Ledger {
     const sameId = (other) => other.id === info.id && other.stream === life.peerStream;
     const counts = (other) => other.life === life && (!rolledBack(sender, message) || sameId(other));
     this.require(!answers.some(counts), "delivered after ack", message, "in the same process");
-    if (receiver.disk && !life.isDeposed && !rolledBack(sender, message) && !rolledBack(receiver, message)) {
+    if (receiver.disk && !life.isDeposed && !rolledBack(sender, message) && !hasLost(receiver, message)) {
       this.require(!message.ackSeen, "delivered after ack", message, "whose ack the sender had");
     }
     const running = deliveries.some((other) => counts(other) && !other.answered);
@@ -90,7 +90,7 @@ export class Ledger {
     const matches = message.answers.filter((answer) => answer.first && isDeepStrictEqual(answer.outcome, outcome));
     this.require(matches.length > 0, "wrong reply", message, JSON.stringify(outcome).slice(0, 80));
     const receiver = life.side.other;
-    if (receiver.disk && !rolledBack(receiver, message)) {
+    if (receiver.disk && !hasLost(receiver, message)) {
       const streams = [...receiver.disk.contents().streams.values()];
       const stored = message.answers.some(({ id, stream }) => streams.find((s) => s.id === stream)?.settled.has(id));
       this.require(stored, "ack before store", message);
@@ -117,7 +117,7 @@ export class Ledger {
       return this.answerSeen(life, message, { rejected: true, value: error.cause.message });
     const justified = {
       EXPIRED: message.expiresAt <= Date.now(),
-      ABORTED: message.controller?.signal.aborted,
+      ABORTED: message.controller?.signal.aborted || message.cancelled,
       CLEARED: life.hasCleared,
       TOO_MANY_ATTEMPTS:
         life.side.other.lives.length > life.side.limits.maxAttempts ||
@@ -144,7 +144,7 @@ export class Ledger {
       if (senderLives)
         this.require(message.awaited ? outcomes.length : answers.length + outcomes.length, "lost", message);
       // What the application dropped itself is no dead letter, and its process can die with the report unmade.
-      const dropped = message.controller?.signal.aborted || message.mayBeCleared;
+      const dropped = message.controller?.signal.aborted || message.mayBeCleared || message.cancelled;
       if (!message.stored || !side.disk || message.n < side.messagesAtLoss || dropped) continue;
       const handled = answers.length > 0 && !message.rejects;
       const isDeadLetter = deadLettersOf(side).some(({ n }) => n === message.n);
@@ -169,7 +169,8 @@ export class Ledger {
       this.require(isTrue, "delivered despite dead letter", message);
     }
     for (const message of this.messages) {
-      if (message.side !== side || !side.disk || message.n < side.messagesAtLoss) continue;
+      // A resent message loses its letter, and `checkNothingLost` sees that it is handled or gets another.
+      if (message.side !== side || !side.disk || message.n < side.messagesAtLoss || message.resent) continue;
       for (const { life, code, hadCaller } of message.failures) {
         // The report comes first while the store is down, so a process that stopped may not have written it.
         if (hadCaller || code === "ABORTED" || code === "CLEARED" || life.dead || life.ended) continue;
@@ -230,8 +231,14 @@ function mayBeFatal({ side: { other }, deliveries }) {
   );
 }
 
+/** A resent dead letter starts again under a new id, as a message does whose store has rolled back. */
 function rolledBack(side, message) {
-  return message.n < side.messagesAtRollback;
+  return message.n < side.messagesAtRollback || message.resent === true;
+}
+
+/** Whether the receiver's store may have lost its answer. */
+function hasLost(receiver, message) {
+  return rolledBack(receiver, message) || message.n < receiver.messagesAtErasure;
 }
 
 /** Whether a promise in this process waits for the message. */

@@ -9,6 +9,7 @@ const OWNERS = { rival: 2, connectToOldOwner: 2, clearPending: 1, connect: 1 };
 const ROLLBACKS = { rollBack: 2, crash: 2, connect: 1 };
 const COPIES = { copyStore: 2, switchCopy: 3, clearPending: 1, cut: 1, connect: 1 };
 const PRESSURE = { send: 24, wait: 5, squeeze: 4 };
+const OUTBOX_CALLS = { listPending: 5, cancel: 5, resendLetter: 5 };
 
 /** How often each action is chosen. Few kinds of fault at a time reach deeper than all of them at once. */
 export const MIXES = {
@@ -22,6 +23,8 @@ export const MIXES = {
   backlogs: { ...CALM, send: 24, flow: 20, answer: 6, wait: 6, cut: 1, connect: 1 },
   "little memory": { ...CALM, ...PRESSURE, flow: 20, cut: 1, connect: 1 },
   "little memory and faults": { ...CALM, ...PRESSURE, flow: 30, ...NETWORK, ...RESTARTS, ...STORE, ...OWNERS },
+  "cancels and resends": { ...CALM, ...OUTBOX_CALLS, ...RESTARTS, ...STORE, cut: 3, rival: 1 },
+  erasures: { ...CALM, ...OUTBOX_CALLS, erase: 2, crash: 1, failStore: 2, cut: 3, connect: 2 },
 };
 
 const MAX_STEPS = 120;

@@ -29,6 +29,7 @@ class World {
       /** Messages before these come from a time that the store has forgotten: in a rollback, or also in a switch. */
       messagesAtLoss: 0,
       messagesAtRollback: 0,
+      messagesAtErasure: 0,
       hasForgotten: false,
     }));
     for (const side of this.sides) {

@@ -194,6 +194,55 @@ describe.skipIf(!hasChromium).each([
     ]);
   });
 
+  const pendingNotes = (page) => page.evaluate(async () => (await gd.pending()).map(({ data }) => data));
+
+  test("lists, cancels and resends across reloads", async () => {
+    const { server, openTab } = await setUp({ up: false });
+    const page = await openTab();
+    await page.evaluate(async () => {
+      await gd.enqueue("note", "late", { ttlMs: 500 });
+      await gd.drained();
+    });
+    const keys = await enqueue(page, ["kept", "cancelled"]);
+    await page.reload();
+    expect(await page.evaluate((key) => gd.cancel(key), keys[1])).toBe("no");
+    await page.reload();
+    await page.evaluate(async () => gd.deadLetters.resend((await gd.deadLetters.list())[0].id));
+    await page.reload();
+    expect([await pendingNotes(page), await page.evaluate(() => gd.deadLetters.count())]).toEqual([
+      ["kept", "late"],
+      0,
+    ]);
+    server.up = true;
+    await drained(page);
+    expect(server.notes).toEqual(["kept", "late"]);
+  });
+
+  test("erases its own and closed tabs' messages, and not an open tab's or another user's", async () => {
+    let user;
+    const { server, openTab } = await setUp({ up: true, identify: (_, clientId) => `${user}/${clientId}` });
+    async function tabOf(name, note) {
+      user = name;
+      const page = await openTab();
+      await who(page);
+      await page.evaluate(() => void gd.socket().disconnect());
+      await enqueue(page, [note]);
+      return page;
+    }
+    const [own, closed] = [await tabOf("ann", "own"), await tabOf("ann", "closed")];
+    const [open, bobs] = [await tabOf("ann", "open"), await tabOf("bob", "bob's")];
+    // A closed store adopts nothing, so the open tab cannot get to the leftovers first.
+    await open.evaluate(() => store.close());
+    await Promise.all([closed.close(), bobs.close()]);
+    const result = await own.evaluate(async () => {
+      const reported = [];
+      gd.events.on("undeliverable", ({ code, delivered }, { data }) => reported.push(`${data} ${code} ${delivered}`));
+      return { ...(await gd.erase()), reported, slots: (await store.list()).names.length };
+    });
+    expect(result).toEqual({ kept: 2, slots: 2, reported: ["own CLEARED no", "closed CLEARED no"] });
+    expect([await pendingNotes(open), server.notes]).toEqual([["open"], []]);
+  });
+
   test.each(["an open tab", "a later tab"])("is closed, and %s sends what it left", async (which) => {
     const { server, openTab } = await setUp({ up: false });
     const early = which === "an open tab" ? await openTab() : undefined;

@@ -248,3 +248,12 @@ describe.concurrent("a listener that never acks", () => {
     expect(server.heard.warning[0].message).toMatch(/"status".*ackMode/);
   });
 });
+
+test("pending, cancel, deadLetters and erase need no store", async ({ rig }) => {
+  const gd = rig.wrap(null);
+  const keys = [await gd.enqueue("note", 1), await gd.enqueue("note", 2)];
+  expect([await gd.deadLetters.list(), await gd.cancel(keys[0])]).toEqual([[], "no"]);
+  expect(await gd.pending()).toMatchObject([{ key: keys[1], data: 2 }]);
+  await gd.erase();
+  expect(gd.heard.undeliverable).toMatchObject([{ code: "ABORTED" }, { code: "CLEARED" }]);
+});

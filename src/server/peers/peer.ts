@@ -1,12 +1,14 @@
 import { invalidArgument, SocketGD } from "../../transport/hosting.js";
-import type { DefaultEventsMap, EventsMap, SocketLike } from "../../transport/hosting.js";
+import type { DefaultEventsMap, Erased, EventsMap, SocketLike } from "../../transport/hosting.js";
 import type { Rooms } from "../rooms/rooms.js";
 
 /** One client of a hub, across all its connections to this node. */
 export class Peer<
   ListenEvents extends EventsMap = DefaultEventsMap,
   EmitEvents extends EventsMap = ListenEvents,
-> extends SocketGD<ListenEvents, EmitEvents> {
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as in SocketGD
+  Socket = any,
+> extends SocketGD<ListenEvents, EmitEvents, Socket> {
   readonly #rooms: Pick<Rooms, "set" | "of">;
 
   /** Only a hub makes peers. */
@@ -18,6 +20,11 @@ export class Peer<
   override setSocket(socket?: SocketLike | null): this {
     if (socket) throw invalidArgument("A hub sets its peers' sockets itself. Leave setSocket out.");
     return super.setSocket(socket);
+  }
+
+  /** A peer also has rooms and mail, which only its hub can delete. */
+  override erase(): Promise<Erased> {
+    return Promise.reject(invalidArgument("To delete a peer's data, call hub.to(peer.name).remove()."));
   }
 
   /** Lasts until `leave`, or until the peer expires. A later send to the room from this hub sees it, awaited or not. */

@@ -40,6 +40,19 @@ export class IndexedDBStore extends OrderedStore {
     return claim;
   }
 
+  /** A tab that has only just closed still counts as gone, but none is given time to reload. */
+  async adoptLeftovers(name: string): Promise<number> {
+    const adoptIfGone = async (page: string): Promise<boolean> =>
+      !!(await Promise.race([isGone(page, true), sleep(PROBE_MS)])) &&
+      this.#transact(true, (tx) => adopt(tx, name, page, true));
+    try {
+      const pages = await this.#transact(false, (tx) => otherPages(tx, name));
+      return (await Promise.all(pages.map(adoptIfGone))).filter((isAdopted) => !isAdopted).length;
+    } catch (cause) {
+      throw explain(cause, this.database);
+    }
+  }
+
   override watch(name: string, listener: () => void): () => void {
     this.#listen();
     lossListeners.add(this.#wakeAll);

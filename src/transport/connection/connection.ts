@@ -4,6 +4,7 @@ import { elapsedOn, type Cancel } from "../../common/clock.js";
 import type { Batch, Endpoint } from "../../protocol/endpoint.js";
 import { expectOfPeer, messageOf, SocketGDError } from "../../protocol/errors.js";
 import { DATA, HELLO, PARTING, type Frame, type Introduction, type PartingFrame } from "../../protocol/frames.js";
+import { warnOnce } from "../mistakes.js";
 import type { ChannelOwner } from "../owner.js";
 import type { Pending } from "../sending/pending.js";
 import { transition, type Transitions } from "../states.js";
@@ -18,10 +19,15 @@ import type { Wire } from "./wire.js";
 const MAX_TIMER_MS = 500;
 /** In handshake timeouts: how long a peer that has spoken version 2 before may stay silent. */
 const KNOWN_PEER_PATIENCE = 4;
+/** The share of `stallWarningMs`, ten seconds by default, after which a silent peer is suspected of having no wrapper. */
+const SILENCE_SHARE = 1 / 3;
 
 export interface ConnectionHost extends V1Host {
   /** The stored state is here, so a handshake may begin. */
   readonly isReady: boolean;
+  readonly pending: number;
+  /** An own message waits for an ack, or a listener has been given a plain message. */
+  readonly needsWrappedPeer: boolean;
   introduction(link: SocketLink): Introduction;
   readonly owner?: Pick<ChannelOwner, "acceptsHello" | "maySend" | "worked">;
   /** Follows each piece of the peer's input. */
@@ -34,6 +40,8 @@ export interface ConnectionHost extends V1Host {
   wireEnded(): void;
   beforeDisconnect(): void;
   beforeConnect(): void;
+  /** The socket is about to be let go, and its own `disconnect` event would not be heard. */
+  beforeDetach(): void;
   /** The hub has given this client's name to another. */
   evicted(error: SocketGDError): void;
 }
@@ -75,6 +83,13 @@ export class Connection implements LinkSink, SocketHolder {
   /** A server socket that was still connected when another took its place, and the stream that it spoke for. */
   private displaced: { socket: SocketLike; stream: string | undefined } | undefined;
   private stopTimer: Cancel | undefined;
+  /** No peer has spoken either wire yet, and the application has not been warned of that. */
+  private mayBeAlone = true;
+  private stopSilenceTimer: Cancel | undefined;
+  /** Another SocketGD took the socket, and the application has not been told of any message that this one holds. */
+  private isStranded = false;
+  /** A hub's refusal waits for the disconnect that follows it, since `connect()` does nothing until then. */
+  private refusal: SocketGDError | undefined;
 
   constructor(
     private readonly host: ConnectionHost,
@@ -107,6 +122,7 @@ export class Connection implements LinkSink, SocketHolder {
     }
     if (displaces) this.displaced = { socket: old.socket, stream: this.endpoint.peerStream };
     this.link = link;
+    this.isStranded = false;
     link.sink = this;
     link.hold(this);
     for (const event of events) link.listen(event);
@@ -114,17 +130,18 @@ export class Connection implements LinkSink, SocketHolder {
   }
 
   detach(): void {
+    this.host.beforeDetach();
     if (!this.link) return;
     this.#stop();
     this.#moveTo({ is: "detached" });
     this.link.detach();
     this.link = this.displaced = undefined;
+    if (this.refusal) this.host.later(() => this.#raiseRefusal());
   }
 
   displace(): void {
     this.detach();
-    const text = "Another SocketGD took this one's socket. Wrap a socket once, not on each connect.";
-    this.host.raise("warning", new SocketGDError("NO_SOCKET", text));
+    this.host.raise("warning", this.#displacedWarning());
   }
 
   beforeDisconnect(): void {
@@ -184,7 +201,11 @@ export class Connection implements LinkSink, SocketHolder {
     if (!link) return;
     if (event === "disconnect") this.#disconnected();
     else this.start();
-    if (link.isSocketEvent(event)) return host.forward(event, args, false);
+    if (link.isSocketEvent(event)) {
+      host.forward(event, args, false);
+      if (event === "disconnect") this.#raiseRefusal();
+      return;
+    }
     const packet = readV1(event, args);
     // In a version 2 session, an unmarked payload of that shape is the application's own.
     if (!packet || (this.endpoint.session && !packet.isFallback)) {
@@ -206,6 +227,7 @@ export class Connection implements LinkSink, SocketHolder {
   receiveV1(packet: V1Packet): void {
     const { link, state, host } = this;
     if (!link) return;
+    this.#stopWatchingSilence(false);
     this.#receive((now) => {
       if (state.is === "waiting") return (state.early ??= new EarlyPackets()).add(packet, host.settings.maxHeldBytes);
       if (this.endpoint.session) return;
@@ -223,12 +245,14 @@ export class Connection implements LinkSink, SocketHolder {
 
   transmit(): void {
     const { link, wire } = this;
+    if (this.isStranded && this.host.pending > 0) this.#warnOfStranded();
     if (!link || !wire) return;
     const { clock, probeIntervalMs, handshakeTimeoutMs, stallWarningMs } = this.host.settings;
     const now = elapsedOn(clock);
     // A socket's own listeners can end the connection in the middle of an emit, so the state is read afresh.
     this.state.v2?.transmit(now, this.host.owner);
     this.state.v1?.transmit();
+    if (this.mayBeAlone) this.#watchSilence();
     if (this.stopTimer || this.wire !== wire) return;
     const usualMs = Math.min(MAX_TIMER_MS, probeIntervalMs / 2, handshakeTimeoutMs / 2, stallWarningMs / 2);
     const timerMs = Math.min(wire.timerInMs(now, usualMs), this.endpoint.needsReview ? usualMs : Infinity);
@@ -254,6 +278,7 @@ export class Connection implements LinkSink, SocketHolder {
     if (is === "waiting") return;
     this.stopTimer?.();
     this.stopTimer = undefined;
+    this.#stopWatchingSilence(this.mayBeAlone);
     v1?.end();
     v2?.end();
     this.host.wireEnded();
@@ -277,6 +302,7 @@ export class Connection implements LinkSink, SocketHolder {
     const { host, endpoint, state } = this;
     if (frame.type === PARTING && !this.#isOfThisSocket(frame)) return;
     if (state.is !== "version 2") {
+      this.#stopWatchingSilence(false);
       state.v1?.yieldToVersion2();
       this.peerWasV1 = false;
       this.#moveTo({ is: "version 2", v2: state.v2 });
@@ -297,7 +323,7 @@ export class Connection implements LinkSink, SocketHolder {
       const text = "Another client took this one's name on the hub. Give each client a name of its own in identify.";
       host.later(() => host.evicted(new SocketGDError("SUPERSEDED", text)));
     } else if (frame.kind === "refused") {
-      host.raise("error", new SocketGDError("REFUSED", `The hub refused this connection: ${frame.text}`));
+      this.refusal = new SocketGDError("REFUSED", `The hub refused this connection: ${frame.text}`);
     }
   }
 
@@ -330,6 +356,48 @@ export class Connection implements LinkSink, SocketHolder {
     this.#moveTo({ is: "version 2", v2: this.state.v2 });
     const text = 'The other side speaks the 1.x wire, which protocol: 2 ignores. Upgrade it, or use "auto".';
     this.host.raise("warning", new SocketGDError("PROTOCOL_MISMATCH", text));
+  }
+
+  #raiseRefusal(): void {
+    const { refusal } = this;
+    this.refusal = undefined;
+    if (refusal) this.host.raise("error", refusal);
+  }
+
+  #displacedWarning(): SocketGDError {
+    const { pending } = this.host;
+    this.isStranded = pending === 0;
+    const held = pending
+      ? ` This one still holds ${pending} message${pending > 1 ? "s" : ""}, which it sends only after setSocket().`
+      : "";
+    const text = `Another SocketGD took this one's socket.${held} Wrap a socket once, not on each connect.`;
+    return new SocketGDError("NO_SOCKET", text);
+  }
+
+  #warnOfStranded(): void {
+    const warning = this.#displacedWarning();
+    this.host.later(() => this.host.raise("warning", warning));
+  }
+
+  /** A 1.x peer says nothing until it sends or acks, so silence counts only while something depends on an answer. */
+  #watchSilence(): void {
+    const { host, state } = this;
+    const { clock, protocol, handshakeTimeoutMs, stallWarningMs } = host.settings;
+    const isOverdue = state.v1 !== undefined || (protocol === 2 && state.is === "greeting");
+    if (this.stopSilenceTimer || !isOverdue || !host.needsWrappedPeer || stallWarningMs === Infinity) return;
+    this.stopSilenceTimer = clock.after(Math.max(stallWarningMs * SILENCE_SHARE, handshakeTimeoutMs), () => {
+      this.#stopWatchingSilence(!host.needsWrappedPeer);
+      const text =
+        "The other side has not answered as socketgd does, so nothing is acked or guaranteed. " +
+        "Wrap its socket too, with new SocketGD(socket) or createHub(io). If it runs 1.x, it has to call ack().";
+      if (!this.mayBeAlone) warnOnce(host, "NO_WRAPPER", text);
+    });
+  }
+
+  #stopWatchingSilence(mayBeAlone: boolean): void {
+    this.mayBeAlone = mayBeAlone;
+    this.stopSilenceTimer?.();
+    this.stopSilenceTimer = undefined;
   }
 
   #warnOfSecondClient(stream?: string): void {

@@ -80,6 +80,7 @@ interface SocketInternals extends SocketLike {
   readonly subs?: unknown;
   connect?(): unknown;
   readonly flags?: { fromQueue?: boolean };
+  listeners?(event: string): unknown[];
   onAny?(listener: AnyListener): void;
   offAny?(listener: AnyListener): void;
   onevent?: (packet: { data?: unknown[] }) => void;
@@ -197,6 +198,11 @@ export class SocketLink {
       else this.#dispatched(args);
       this.sink.packet(event, args);
     });
+  }
+
+  /** Whether the application listens for the event on the socket too. */
+  hasOtherListener(event: string): boolean {
+    return (this.socket.listeners?.(event).length ?? 0) > 1;
   }
 
   /** Whether the socket itself raises this event. A peer can send the others. */

@@ -91,6 +91,8 @@ const TRANSITIONS: Transitions<CommitState> = {
 export class CommitLoop {
   /** How many batches have been stored. */
   finished = 0;
+  /** Why the store last failed. */
+  lastError: SocketGDError | undefined;
   private state: CommitState = { is: "claiming" };
   private readonly retry: Retry;
   private token = 0;
@@ -136,6 +138,11 @@ export class CommitLoop {
 
   get isFailing(): boolean {
     return this.retry.failures > 0;
+  }
+
+  /** A commit that deletes mail is under way. Its answer says whether there is more. */
+  get isTakingMail(): boolean {
+    return !!this.state.changes?.takeMail.length;
   }
 
   /** The batches that no commit has confirmed. */
@@ -301,6 +308,7 @@ export class CommitLoop {
     const { channel, host } = this;
     const { is, changes } = this.state;
     if (is === "stopped") return false;
+    this.lastError = error;
     if (error.code === "STORE_FORMAT") {
       channel.end("STORE_FORMAT", error);
       return false;

@@ -1,13 +1,15 @@
-import { encodeBody, REJECTED } from "../../protocol/codec.js";
-import type { Delivered, SocketGDError } from "../../protocol/errors.js";
+import { decodeBody, encodeBody, REJECTED, type MessageBody } from "../../protocol/codec.js";
+import { unbundle } from "../../protocol/decode.js";
+import { invalidArgument, SocketGDError, type Delivered } from "../../protocol/errors.js";
 import type { Limits } from "../../protocol/limits.js";
 import { bundle } from "../../protocol/msgpack.js";
 import { isSecret } from "../observers.js";
 import type { Pending } from "../sending/pending.js";
-import type { Awaitable, RowWrite, Store } from "./store.js";
-import type { ObservedMessage } from "../types.js";
+import type { Awaitable, Row, RowWrite, Store } from "./store.js";
+import type { DeadLetter, ObservedMessage } from "../types.js";
 
 export const DEAD_LETTERS = "dead-letters";
+const MAX_ID_LENGTH = 512;
 
 export type DeadLetterHeader = [
   name: string,
@@ -16,6 +18,8 @@ export type DeadLetterHeader = [
   reason: string,
   delivered: Delivered,
   at: number,
+  /** In a client's store, the only user that may read it. */
+  user?: string,
 ];
 
 /** Sorts by age, and is the same when the same failure is written twice. */
@@ -29,12 +33,15 @@ export function deadLetterRow(
   error: SocketGDError,
   limits: Limits,
   now: number,
+  user?: string,
 ): RowWrite {
   message.acceptedAt ||= now;
   const secret = isSecret(headers);
   // A handler's error may quote the payload.
   const reason = secret && error.code === "REJECTED" ? "The receiver rejected it." : error.message;
   const header: DeadLetterHeader = [name, key, error.code, reason, error.delivered ?? "unknown", now];
+  // A message that failed for a change of user may be either user's.
+  if (user !== undefined && error.code !== "IDENTITY_CHANGED") header.push(user);
   const body = secret
     ? encodeBody([event, undefined, headers], { ...limits, maxMessageBytes: Infinity })
     : message.body;
@@ -51,4 +58,34 @@ export function writeDeadLetters(store: Store, rows: readonly RowWrite[], limits
 export function isDeadLetter({ failure, outcome, reject }: Pending): boolean {
   if (reject) return false;
   return failure ? failure.code !== "ABORTED" && failure.code !== "CLEARED" : outcome?.[0] === REJECTED;
+}
+
+export const NOT_RESENDABLE = {
+  secret: "A secret message's payload was not kept. Send it afresh.",
+  lost: "The store lost this message's payload. Send it afresh.",
+  received: "The peer sent this one. Handle its data, then remove it.",
+};
+
+function notResendable(reason: keyof typeof NOT_RESENDABLE): SocketGDError {
+  return new SocketGDError("INVALID_ARGUMENT", NOT_RESENDABLE[reason], { cause: { reason } });
+}
+
+export function requireResendable(letter: DeadLetter): void {
+  if (isSecret(letter.headers)) throw notResendable("secret");
+  if (letter.code === "NO_LISTENER") throw notResendable("received");
+  if (letter.code === "STATE_LOST") throw notResendable("lost");
+}
+
+export function openDeadLetter({ key: id, value }: Row): { letter: DeadLetter; body: Uint8Array } {
+  const { header, bodies } = unbundle<DeadLetterHeader>(value);
+  const [name, key, code, reason, delivered, at] = header;
+  const [event, data, headers = {}] = decodeBody<MessageBody>(bodies[0]);
+  const letter = { id, name, key, event, data, headers, code, reason, delivered, failedAt: new Date(at) };
+  return { letter, body: bodies[0] };
+}
+
+export async function findDeadLetter(store: Store, id: string): Promise<Row | undefined> {
+  if (typeof id !== "string" || !id || id.length > MAX_ID_LENGTH) throw invalidArgument("Pass a dead letter's id.");
+  const [value] = await store.getRows(DEAD_LETTERS, [id]);
+  return value && { key: id, value };
 }

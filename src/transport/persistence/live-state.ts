@@ -9,7 +9,7 @@ import type { Backlog } from "./store.js";
 
 interface LiveChannel extends PersistenceHost {
   readonly endpoint: Endpoint<Pending>;
-  readonly sender: Pick<Sender, "room" | "watch">;
+  readonly sender: Pick<Sender, "room" | "watch"> & PersistenceHost["sender"];
 }
 
 export class LiveState {

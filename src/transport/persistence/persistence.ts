@@ -5,12 +5,14 @@ import { SocketGDError } from "../../protocol/errors.js";
 import { Lineage } from "../../protocol/lineage.js";
 import { NONE } from "../../protocol/lists.js";
 import { pack } from "../../protocol/msgpack.js";
+import { CLOSED, OPEN } from "../../protocol/outbox.js";
 import { guarded } from "../emitter.js";
 import { storeError } from "../failures.js";
 import type { ChannelOwner } from "../owner.js";
 import { randomNonce } from "../random.js";
 import type { Pending } from "../sending/pending.js";
 import type { Sender } from "../sending/sender.js";
+import type { DeadLetters, Erased } from "../types.js";
 import {
   CommitLoop,
   NO_BACKLOG,
@@ -20,12 +22,15 @@ import {
   type StoreTask,
 } from "./commit-loop.js";
 import { deadLetterRow, isDeadLetter, writeDeadLetters } from "./dead-letters.js";
+import { Eraser } from "./eraser.js";
 import { Journal } from "./journal.js";
+import { OwnDeadLetters, type LetterSource, type OwnDeadLettersHost } from "./own-dead-letters.js";
 import {
   decodeMessages,
   inIdOrder,
   readRecords,
   ROLLED_BACK,
+  userOf,
   type DecodedMessages,
   type StoredState,
 } from "./records.js";
@@ -35,8 +40,10 @@ import { Suspects, type SuspectsHost } from "./suspects.js";
 const MAIL_READ_BYTES = 1024 * 1024;
 /** Small messages take several times their encoded size in the outbox. */
 const MAIL_GROWTH = 8;
+/** Mail can keep coming for ever, so `gather` waits for no more commits than this. */
+const MAX_GATHERING_COMMITS = 256;
 
-export interface PersistenceHost extends CommitLoopChannel, SuspectsHost {
+export interface PersistenceHost extends CommitLoopChannel, SuspectsHost, OwnDeadLettersHost {
   clientId: string;
   readonly hasRoomForMail: boolean;
   /** Whether this much memory can be set aside without slowing anybody. */
@@ -50,7 +57,9 @@ export interface PersistenceHost extends CommitLoopChannel, SuspectsHost {
   readonly owner?: Pick<ChannelOwner, "store" | "hasLiveStore" | "isExpiring" | "isAwaited" | "outcomeWrites">;
 }
 
-export class Persistence implements CommitLoopHost {
+export class Persistence implements CommitLoopHost, LetterSource {
+  /** Calls that need the mail in the outbox, even if it cannot be sent yet. */
+  gatherers = 0;
   readonly commits: CommitLoop;
   /** Only with `maxAttempts`. */
   readonly suspects: Suspects | undefined;
@@ -64,6 +73,9 @@ export class Persistence implements CommitLoopHost {
   private storedDistrust = false;
   private clearsOnLoad = false;
   private readBytes = 0;
+  /** Whose the messages are that closed under an earlier user and have no dead letter yet. */
+  private formerUsers: WeakMap<Pending, string | undefined> | undefined;
+  private eraser: Eraser | undefined;
   /** The size of the oldest mail, if it was read and had to be left in the mailbox for lack of memory. */
   private leftMail: [messages: number, bytes: number] | undefined;
 
@@ -71,7 +83,7 @@ export class Persistence implements CommitLoopHost {
     private readonly host: PersistenceHost,
     private readonly store: Store,
     private readonly endpoint: Endpoint<Pending>,
-    private readonly sender: Pick<Sender, "watch" | "fail" | "failAll" | "viewOf" | "errorOf">,
+    private readonly sender: Pick<Sender, "watch" | "fail" | "failAll" | "viewOf" | "errorOf" | "reportErased">,
   ) {
     this.commits = new CommitLoop(host, this, host.owner?.store ?? store);
     this.journal = host.owner?.hasLiveStore ? undefined : new Journal(endpoint, host);
@@ -115,6 +127,59 @@ export class Persistence implements CommitLoopHost {
   /** Messages that could be in the store, though no commit has said so. */
   get inDoubt(): Set<Pending> {
     return new Set(this.commits.isInDoubt ? this.commits.unconfirmed.flatMap((batch) => batch.added) : []);
+  }
+
+  get user(): string | undefined {
+    return userOf(this.endpoint.identity);
+  }
+
+  beforeUserChange(): void {
+    const users = (this.formerUsers ??= new WeakMap());
+    for (const message of this.endpoint.outbox.closing) if (!users.has(message)) users.set(message, this.user);
+  }
+
+  deadLetters(): DeadLetters {
+    return new OwnDeadLetters(this.host, this.store, this);
+  }
+
+  /** Waits until the outbox has the stored messages, and as much of the mail as fits. */
+  async gather(): Promise<void> {
+    const { commits } = this;
+    const lastCommit = commits.finished + MAX_GATHERING_COMMITS;
+    const awaitsMail = (): boolean =>
+      this.wantsMail || this.readBytes > 0 || this.takenMail.length > 0 || commits.isTakingMail;
+    this.gatherers++;
+    // The hint of mail that has just been stored may be late.
+    this.mailMayWait();
+    try {
+      await this.#untilLoadedAnd(() => !awaitsMail() || commits.finished >= lastCommit);
+    } finally {
+      this.gatherers--;
+    }
+  }
+
+  /** A rejection is reported before its dead letter is written, and the listener may look for that at once. */
+  untilLettersWritten(): Promise<void> {
+    const closing = this.endpoint.outbox.messages.values().filter(({ state }) => state !== OPEN);
+    return this.#untilLoadedAnd(() => closing.every(({ state }) => state === CLOSED));
+  }
+
+  async untilStored(message: Pending): Promise<void> {
+    const { host, commits } = this;
+    await host.until(() => message.isStored || commits.isFailing);
+    if (message.isStored) return;
+    if (!host.ending) throw storeError(commits.lastError);
+    throw new SocketGDError(host.ending.code, "This SocketGD stopped before the message was stored. Its letter stays.");
+  }
+
+  /** Call it once the channel has stopped. */
+  async erase(): Promise<Erased> {
+    const { host, endpoint, distrustsMail } = this;
+    // What cannot be read cannot be reported, and may be a newer release's.
+    if (host.ending?.code === "STORE_FORMAT") throw storeError(host.ending.cause);
+    const { identity, outbox } = endpoint;
+    const last = { ...this.commits.fence, identity, messages: outbox.messages.values(), distrustsMail };
+    return (this.eraser ??= new Eraser(this.store, host.name, last, (each) => this.sender.reportErased(each))).run();
   }
 
   /** `clearPending` also covers what the store holds, if that has not loaded yet. */
@@ -270,6 +335,13 @@ export class Persistence implements CommitLoopHost {
     }
   }
 
+  /** Does not wait for a store that is failing, and throws its error if nothing has been loaded. */
+  async #untilLoadedAnd(isMet: () => boolean): Promise<void> {
+    const { host, commits } = this;
+    await host.until(() => commits.isFailing || (commits.isLoaded && isMet()));
+    if (commits.fence.token === 0 && commits.lastError) throw commits.lastError;
+  }
+
   #sealBatch(): Batch<Pending> {
     const batch = this.endpoint.seal();
     const now = batch.added.length > 0 ? this.host.settings.clock.now() : 0;
@@ -288,7 +360,8 @@ export class Persistence implements CommitLoopHost {
     const traced = closed.filter((message) => this.#leavesTrace(message));
     const rows = traced.filter(isDeadLetter).map((message) => {
       const error = sender.errorOf(message, false) as SocketGDError;
-      return deadLetterRow(message, sender.viewOf(message), error, settings, settings.clock.now());
+      const user = this.formerUsers?.get(message) ?? this.user;
+      return deadLetterRow(message, sender.viewOf(message), error, settings, settings.clock.now(), user);
     });
     const writes = host.owner?.outcomeWrites(traced.filter(({ routed }) => routed)) ?? [];
     return rows.length > 0 ? [() => writeDeadLetters(store, rows, settings), ...writes] : writes;

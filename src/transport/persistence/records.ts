@@ -189,7 +189,11 @@ export function identityIn(record: Uint8Array | undefined): Identity | undefined
 
 /** The user that the client's stored messages belong to. A guest's belong to nobody. */
 export function userIn(record: Uint8Array | undefined): string | undefined {
-  const [user, isGuest] = identityIn(record) ?? [];
+  return userOf(identityIn(record));
+}
+
+export function userOf(identity: Identity | undefined): string | undefined {
+  const [user, isGuest] = identity ?? [];
   return isGuest ? undefined : user;
 }
 

@@ -3,8 +3,9 @@ import { encodeBody, REJECTED, REPLIED, SWEPT } from "../../protocol/codec.js";
 import type { Inbox } from "../../protocol/inbox.js";
 import { GONE, RUNNING, SEEN, type Incoming } from "../../protocol/incoming.js";
 import { pack } from "../../protocol/msgpack.js";
-import { listenerFailure } from "../emitter.js";
+import { guarded, listenerFailure } from "../emitter.js";
 import { rejected, rejectionOf } from "../failures.js";
+import { warnOfExtraArguments, warnOfFailedHandler, type MistakeHost } from "../mistakes.js";
 import { isSecret, observed, shownError } from "../observers.js";
 import type { PartHost } from "../part.js";
 import { Retries, type RetryPolicy } from "./retries.js";
@@ -15,6 +16,8 @@ import type { Ack, MessageInfo, ReceivedMessage, Settlement } from "../types.js"
 const SWEPT_OUTCOME = pack([SWEPT, null]);
 /** A rejection must get through whatever the limits on replies are. */
 const REJECTION_LIMITS = { maxMessageBytes: Infinity, maxNestingLevels: 2 };
+
+const WITHHELD = "the reason was withheld";
 
 export function infoOf({ id, key, redelivered, headers }: Incoming): MessageInfo {
   return headers ? { id, key, redelivered, attempt: 1, headers } : { id, key, redelivered, attempt: 1 };
@@ -31,7 +34,7 @@ export class Deliverer {
   private views: WeakMap<Incoming, ReceivedMessage> | undefined;
 
   constructor(
-    private readonly host: PartHost,
+    private readonly host: PartHost & MistakeHost,
     private readonly inbox: Pick<Inbox, "settle" | "markDelivered" | "leftHandler">,
     private readonly routes: Pick<Routes, "takeListeners" | "freed">,
     private readonly stalls: Pick<Stalls, "leftUnacked" | "answered">,
@@ -68,10 +71,25 @@ export class Deliverer {
     enter(0);
   }
 
+  /** Rejects a message with an error of the application's, as far as `exposeError` lets the other side read it. */
   reject(message: Incoming, error: unknown): number {
+    const { name, settings } = this.host;
+    const { exposeError } = settings;
+    if (!exposeError || message.state === GONE) return this.refuse(message, error);
+    let exposed: unknown;
+    guarded(
+      () => (exposed = exposeError(error, { event: message.event, key: message.key, name })),
+      (cause) => this.host.raise("error", listenerFailure("exposeError", cause)),
+    );
+    if (!exposed || isThenable(exposed)) exposed = WITHHELD;
+    return this.refuse(message, exposed === true ? error : exposed, error);
+  }
+
+  /** Rejects a message with a reason that the other side may read. */
+  refuse(message: Incoming, reason: unknown, thrown = reason): number {
     // The handler may have failed only because this object is closing. The name's next owner delivers it again.
     if (this.host.ending && this.host.settings.store) return message.id;
-    const rejection = rejectionOf(error);
+    const rejection = rejectionOf(reason, thrown);
     if (this.#settle(message, encodeBody([REJECTED, rejection], REJECTION_LIMITS)) && this.views) {
       this.#tellAnswer(message, { error: rejected(rejection, { event: message.event, key: message.key }) });
     }
@@ -102,8 +120,14 @@ export class Deliverer {
   #callListeners(message: Incoming, route: Route, data: unknown, info: MessageInfo): void {
     const { settings } = this.host;
     const auto = settings.ackMode === "auto" && message.state === SEEN;
-    const ack = ((reply?: unknown) => this.#ack(message, reply)) as Ack;
-    ack.reject = (error) => this.reject(message, error);
+    const ack = ((reply?: unknown, ...extra: unknown[]) => {
+      if (extra.length > 0) warnOfExtraArguments(this.host, "ack", message.event, extra);
+      return this.#ack(message, reply);
+    }) as Ack;
+    ack.reject = (error, ...extra: unknown[]) => {
+      warnOfExtraArguments(this.host, "ack.reject", message.event, extra);
+      return this.reject(message, error);
+    };
     if (settings.ackMode === "cumulative") this.#noteUnacked(message);
     let promises: PromiseLike<unknown>[] | undefined;
     let takesAck = false;
@@ -137,27 +161,39 @@ export class Deliverer {
         : handler.callback(data, info);
       if (!isThenable(result)) {
         this.inbox.leftHandler(message);
-        return void this.#ack(message, result);
+        return this.#reply(message, result);
       }
     } catch (error) {
       this.inbox.leftHandler(message);
-      return void this.reject(message, error);
+      return this.#handlerFailed(message, error);
     }
     this.#count(message, route, 1);
     Promise.resolve(result).then(
       (reply) => {
         this.#count(message, route, -1);
-        try {
-          this.#ack(message, reply);
-        } catch (error) {
-          this.reject(message, error);
-        }
+        this.#reply(message, reply);
       },
       (error: unknown) => {
         this.#count(message, route, -1);
-        this.reject(message, error);
+        this.#handlerFailed(message, error);
       },
     );
+  }
+
+  #reply(message: Incoming, reply: unknown): void {
+    try {
+      this.#ack(message, reply);
+    } catch (error) {
+      // This error has a code, but no handler means to return what cannot be carried.
+      this.reject(message, error);
+      warnOfFailedHandler(this.host, message, error);
+    }
+  }
+
+  /** An error with a code is taken for a rejection on purpose, and any other for a bug. */
+  #handlerFailed(message: Incoming, error: unknown): void {
+    this.reject(message, error);
+    if (rejectionOf(error).code === undefined) warnOfFailedHandler(this.host, message, error);
   }
 
   #withRetries(

@@ -11,6 +11,7 @@ import { runChecks } from "./checks.js";
 import type { Context } from "../context.js";
 import { Deliverer, infoOf } from "./deliverer.js";
 import { guarded, listenerFailure } from "../emitter.js";
+import { warnOnce } from "../mistakes.js";
 import { isReserved } from "../options.js";
 import type { ChannelOwner } from "../owner.js";
 import { Routes, type Route } from "./routes.js";
@@ -22,12 +23,19 @@ const COST_PER_WORK_BYTE = 4;
 
 export interface DispatcherHost extends StallsHost {
   readonly owner?: Pick<ChannelOwner, "mayDeliver" | "took" | "worked">;
+  readonly isConnected: boolean;
+  /** Whether the application also listens for the event on the socket itself. */
+  isHeardOnSocket(event: string): boolean;
   /** Whether a message that an earlier process may have died on can be delivered now, or else why never. */
   clears(message: Incoming): boolean | Rejection;
 }
 
 export class Dispatcher implements Takers {
   readonly routes = new Routes();
+  /** A listener has been given a plain socket.io message. */
+  hasTakenPlain = false;
+  /** A hub's peer has raised `connect`, and no `disconnect` since. */
+  private owesDisconnect = false;
   private readonly deliverer: Deliverer;
   private readonly stalls: Stalls;
   /** Nothing is delivered while this is above 0. */
@@ -102,7 +110,7 @@ export class Dispatcher implements Takers {
   onTimer(now: number): void {
     const { checking } = this;
     if (checking?.state === QUEUED && now - checking.arrivedAt >= this.host.settings.stallWarningMs) {
-      this.deliverer.reject(checking, new Error("A check never called next()"));
+      this.deliverer.refuse(checking, new Error("A check never called next()"));
     }
     this.stalls.sweep(now);
   }
@@ -154,6 +162,8 @@ export class Dispatcher implements Takers {
   /** A socket event, or a plain socket.io message: it gets its own arguments, and no guarantee. */
   forward(event: string, args: unknown[], checked: boolean): void {
     const { routes, host } = this;
+    if (checked) this.#notePlain(event);
+    else if (host.owner && !this.#keepsPairs(event)) return;
     const deliver = (): void => {
       const route = routes.byEvent.get(event);
       const failed = (cause: unknown): void => host.raise("error", listenerFailure(`A "${event}" listener`, cause));
@@ -166,6 +176,34 @@ export class Dispatcher implements Takers {
       if (args.length > 0) args[0] = packet[1];
       if (!refusal) deliver();
     });
+  }
+
+  /** A hub's peer can lose a socket that is still connected: to a newer one, to another node, or as the hub closes. */
+  socketLeft(reason: string): void {
+    if (this.owesDisconnect) this.forward("disconnect", [reason], false);
+  }
+
+  /** False for a `connect` or a `disconnect` that would have no partner. */
+  #keepsPairs(event: string): boolean {
+    const was = this.owesDisconnect;
+    if (event === "connect") this.owesDisconnect ||= this.host.isConnected;
+    else if (event === "disconnect") this.owesDisconnect = false;
+    else return true;
+    return was !== this.owesDisconnect;
+  }
+
+  #notePlain(event: string): void {
+    const { host } = this;
+    const route = this.routes.byEvent.get(event);
+    if (route?.listeners.length) {
+      if (!this.hasTakenPlain) host.schedule();
+      this.hasTakenPlain = true;
+    } else if (route?.handler && !host.isHeardOnSocket(event)) {
+      const text =
+        `A plain socket.io "${event}" message was dropped, as handle() takes only guaranteed ones. ` +
+        "Send it through a SocketGD or a hub, or listen with on().";
+      warnOnce(host, "PLAIN_MESSAGE", text, event);
+    }
   }
 
   // Handlers from earlier connections are outside the window, so they are counted here.
@@ -213,7 +251,7 @@ export class Dispatcher implements Takers {
     if (verdict === false) return false;
     const rejection = verdict === true ? isLookedAt && open(message) : verdict;
     if (rejection) {
-      this.deliverer.reject(message, rejection);
+      this.deliverer.refuse(message, rejection);
       return message.state !== QUEUED;
     }
     if (this.host.observers.any) this.deliverer.announce(message);
@@ -236,7 +274,7 @@ export class Dispatcher implements Takers {
     if (!message.isPassed) this.host.owner?.took(message.size);
     message.isPassed = true;
     if (route?.isReserved ?? isReserved(message.event)) {
-      this.deliverer.reject(message, { code: "RESERVED_EVENT", message: "The event name is reserved" });
+      this.deliverer.refuse(message, { code: "RESERVED_EVENT", message: "The event name is reserved" });
     } else if (!route?.isServed) {
       // Messages that expire while they are held would pile up here.
       if (this.held.push(message) > message.stream.unsettled.size * 2 + 1024) this.tidy();
@@ -250,7 +288,7 @@ export class Dispatcher implements Takers {
   #deliver(message: Incoming, route: Route): void {
     this.host.owner?.worked(Math.ceil(message.cost / COST_PER_WORK_BYTE));
     const rejection = open(message);
-    if (rejection) return void this.deliverer.reject(message, rejection);
+    if (rejection) return void this.deliverer.refuse(message, rejection);
     const context = this.passed?.get(message)?.context;
     if (context) context.runInAsyncScope(() => this.deliverer.deliver(message, route));
     else this.deliverer.deliver(message, route);

@@ -1,7 +1,15 @@
+import type { Delivered } from "../../protocol/errors.js";
 import { Outgoing } from "../../protocol/outbox.js";
 import type { Cancel } from "../../common/clock.js";
 import type { FailureCode } from "../failures.js";
 import type { ObservedMessage } from "../types.js";
+
+interface Failure {
+  readonly code: FailureCode;
+  readonly cause?: unknown;
+  /** Set if a call of `cancel` waits for the verdict. */
+  readonly resolve?: (delivered: Delivered | undefined) => void;
+}
 
 /** An own message, with whoever waits for it. */
 export class Pending extends Outgoing {
@@ -18,7 +26,7 @@ export class Pending extends Outgoing {
   routed = false;
   stopDeadline: Cancel | undefined = undefined;
   /** Why it was given up. */
-  failure: { readonly code: FailureCode; readonly cause?: unknown } | undefined = undefined;
+  failure: Failure | undefined = undefined;
   /** The time is set when the message is first stored. */
   acceptedAt = 0;
   /** A commit that holds it has been confirmed. */

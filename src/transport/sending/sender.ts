@@ -174,8 +174,29 @@ export class Sender implements Outlet {
     this.host.schedule();
   }
 
+  /** Gives an open message up, and resolves when that is reported. */
+  cancel(message: Pending): Promise<Delivered | undefined> {
+    this.fail(message, "ABORTED");
+    return new Promise((resolve) => (message.failure = { code: "ABORTED", resolve }));
+  }
+
+  /** Takes a dead letter's message back in, under its first key. */
+  readmit(message: Pending): void {
+    if (this.waitingCount > 0 || !this.room.fits(message.body.length)) {
+      throw failure("OUTBOX_FULL", { event: peekAt(message.body).event, delivered: "no" });
+    }
+    this.#admit(message);
+    this.#announce(message);
+  }
+
+  /** Reports a message that was deleted from the store after the channel had stopped. */
+  reportErased(message: Pending): void {
+    if (this.outbox.messages.get(message.id) === message) this.outbox.close(message);
+    this.#reportFailure(message, this.#errorFor(message, "CLEARED", message.exposed ? "unknown" : "no"));
+  }
+
   failAll(code: FailureCode, which: (message: Pending) => boolean = () => true, cause?: unknown): void {
-    for (const message of this.#openMessages()) if (which(message)) this.fail(message, code, cause);
+    for (const message of this.openMessages()) if (which(message)) this.fail(message, code, cause);
   }
 
   /** Runs the callbacks of what has settled. Failures do not wait for a store that is down, or has stopped. */
@@ -197,7 +218,8 @@ export class Sender implements Outlet {
     const { openBytes } = this.outbox;
     if (openBytes === 0 || (this.spares && this.room.isTight)) this.spares = undefined;
     else
-      for (const { memory, body } of closed) if (memory === "free") (this.spares ??= new Spares()).keep(body, openBytes);
+      for (const { memory, body } of closed)
+        if (memory === "free") (this.spares ??= new Spares()).keep(body, openBytes);
     if (!this.hasStore) return;
     for (const message of added) {
       message.isStored = true;
@@ -252,7 +274,7 @@ export class Sender implements Outlet {
    * caller who waits for it is told. Of the `unstored`, those `inDoubt` might have got there after all.
    */
   abandon({ code, cause }: Ending, unstored?: Set<Pending>, inDoubt?: Set<Pending>): void {
-    for (const message of this.#openMessages()) {
+    for (const message of this.openMessages()) {
       message.stopDeadline?.();
       if (!unstored && message.classic) this.#reportFailure(message, this.#errorFor(message, code, "unknown"));
       else if (!unstored || message.id < 0) this.fail(message, code, cause);
@@ -264,6 +286,11 @@ export class Sender implements Outlet {
       }
     }
     this.report(true);
+  }
+
+  /** Oldest first, with the calls that wait for room. */
+  openMessages(): Pending[] {
+    return this.outbox.openMessages().concat(this.waiting?.values() ?? []);
   }
 
   viewOf(message: Pending): ObservedMessage {
@@ -283,10 +310,6 @@ export class Sender implements Outlet {
 
   #errorFor(message: Pending, code: FailureCode, delivered: Delivered, cause?: unknown): SocketGDError {
     return failure(code, { event: this.viewOf(message).event, key: message.key, delivered, cause });
-  }
-
-  #openMessages(): Pending[] {
-    return this.outbox.openMessages().concat(this.waiting?.values() ?? []);
   }
 
   #encode(event: string, data: unknown, options: SendOptions | undefined): Pending {
@@ -355,6 +378,7 @@ export class Sender implements Outlet {
     this.counts.undeliverable++;
     this.reports++;
     message.reject?.(error);
+    message.failure?.resolve?.(error.delivered);
     host.observers.tell((observer) => observer.settled?.(view, { error: shownError(error, view) }));
     host.concluded(message, error);
     this.reports--;

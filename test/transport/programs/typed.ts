@@ -53,3 +53,15 @@ export function untyped(socket: ClientSocket): void {
   gd.send("text", (reply) => reply).emit("any", { at: 1 }, (reply) => reply.field);
   gd.on("any", (data, ack, id, info) => ack([data.field, id, info.key]));
 }
+
+export async function outbox(socket: ServerSocket<Up, Down, never, { user: string }>): Promise<unknown[]> {
+  const gd = new SocketGD<Down, Up, typeof socket>(socket, { exposeError: (error) => error.code === "PUBLIC" });
+  const [message] = await gd.pending({ limit: 1 });
+  const verdict: "no" | "unknown" | undefined = await gd.cancel(message.key);
+  // @ts-expect-error a field that the socket's data lacks
+  void gd.socket()?.data.role;
+  // @ts-expect-error a payload that has not been narrowed by its event
+  void message.data?.sku;
+  const sku = message.event === "order" && message.data?.sku;
+  return [verdict, sku, gd.socket()?.data.user, (await gd.deadLetters.list())[0].failedAt, (await gd.erase()).kept];
+}
