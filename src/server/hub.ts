@@ -31,7 +31,12 @@ export interface HubStats {
 }
 
 /** Serves many clients, on one node or on several that share a store. */
-export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents extends EventsMap = ListenEvents> {
+export class Hub<
+  ListenEvents extends EventsMap = DefaultEventsMap,
+  EmitEvents extends EventsMap = ListenEvents,
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as in createHub
+  Socket = any,
+> {
   readonly deadLetters: DeadLetters;
   readonly #node: HubNode;
   readonly #mailer: Mailer;
@@ -68,13 +73,13 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
   }
 
   /** The same events as `on`, under the name that a SocketGD has for them. */
-  get events(): Events<HubEvents<Peer<ListenEvents, EmitEvents>>> {
-    return this.#node.events as Events<HubEvents<unknown>> as Events<HubEvents<Peer<ListenEvents, EmitEvents>>>;
+  get events(): Events<HubEvents<Peer<ListenEvents, EmitEvents, Socket>>> {
+    return this.#node.events as Events<HubEvents<unknown>> as Events<HubEvents<Peer<ListenEvents, EmitEvents, Socket>>>;
   }
 
   on<Name extends keyof HubEvents<unknown>>(
     name: Name,
-    listener: (...args: HubEvents<Peer<ListenEvents, EmitEvents>>[Name]) => unknown,
+    listener: (...args: HubEvents<Peer<ListenEvents, EmitEvents, Socket>>[Name]) => unknown,
   ): this {
     this.events.on(name, listener);
     return this;
@@ -82,7 +87,7 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
 
   once<Name extends keyof HubEvents<unknown>>(
     name: Name,
-    listener: (...args: HubEvents<Peer<ListenEvents, EmitEvents>>[Name]) => unknown,
+    listener: (...args: HubEvents<Peer<ListenEvents, EmitEvents, Socket>>[Name]) => unknown,
   ): this {
     this.events.once(name, listener);
     return this;
@@ -90,7 +95,7 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
 
   off<Name extends keyof HubEvents<unknown>>(
     name: Name,
-    listener: (...args: HubEvents<Peer<ListenEvents, EmitEvents>>[Name]) => unknown,
+    listener: (...args: HubEvents<Peer<ListenEvents, EmitEvents, Socket>>[Name]) => unknown,
   ): this {
     this.events.off(name, listener);
     return this;
@@ -105,9 +110,9 @@ export class Hub<ListenEvents extends EventsMap = DefaultEventsMap, EmitEvents e
   }
 
   /** The peers in this node's memory. */
-  peers(): Peer<ListenEvents, EmitEvents>[] {
+  peers(): Peer<ListenEvents, EmitEvents, Socket>[] {
     const peers: unknown[] = [...this.#peers.loaded.values()].flatMap(({ api }) => api ?? []);
-    return peers as Peer<ListenEvents, EmitEvents>[];
+    return peers as Peer<ListenEvents, EmitEvents, Socket>[];
   }
 
   /** Observes every peer and every send of this hub. Returns the function that removes the observer. */
@@ -172,6 +177,6 @@ export function createHub<
   EmitEvents extends EventsMap = ListenEvents,
   // eslint-disable-next-line @typescript-eslint/no-explicit-any -- annotate identify's parameter to narrow it
   Socket = any,
->(io: ServerLike | null | undefined, options?: HubOptions<Socket>): Hub<ListenEvents, EmitEvents> {
+>(io: ServerLike | null | undefined, options?: HubOptions<Socket>): Hub<ListenEvents, EmitEvents, Socket> {
   return new Hub(io, options as HubOptions | undefined);
 }
