@@ -12,6 +12,12 @@ export function allocateAlone(size: number): Uint8Array {
   return NodeBuffer ? NodeBuffer.allocUnsafeSlow(size) : new Uint8Array(size);
 }
 
+/** Of any realm. */
+export function isBinary(value: unknown): value is ArrayBuffer | ArrayBufferView {
+  if (ArrayBuffer.isView(value) || value instanceof ArrayBuffer) return true;
+  return !(value instanceof Object) && Object.prototype.toString.call(value) === "[object ArrayBuffer]";
+}
+
 export function viewOf(binary: ArrayBufferLike | ArrayBufferView): Uint8Array {
   if (NodeBuffer?.isBuffer(binary)) return binary;
   const { buffer, byteOffset } = ArrayBuffer.isView(binary) ? binary : { buffer: binary, byteOffset: 0 };

@@ -314,8 +314,10 @@ function readData(fields: unknown[], { values, offsets, levels, costs }: Decoded
 }
 
 export function isHeaders(value: unknown): boolean {
-  const plain = typeof value === "object" && value !== null && Object.getPrototypeOf(value) === Object.prototype;
-  return plain && Object.values(value).every((text) => typeof text === "string");
+  const prototype = typeof value === "object" && value !== null && (Object.getPrototypeOf(value) as object | null);
+  // Each realm has an Object.prototype of its own.
+  const plain = prototype === Object.prototype || (!!prototype && Object.hasOwn(prototype, "isPrototypeOf"));
+  return plain && Object.values(value as object).every((text) => typeof text === "string");
 }
 
 export function readMessage(value: unknown): MessageBody {

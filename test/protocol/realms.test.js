@@ -5,11 +5,23 @@ import { buildSync } from "esbuild";
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
 import { decodeBody, encodeBody } from "../../src/protocol/codec.js";
+import { encodeNotice, isHeaders } from "../../src/protocol/frames.js";
+import { readFrame } from "../../src/transport/connection/frame-payload.js";
 
 const LIMITS = { maxMessageBytes: 1_000_000, maxNestingLevels: 32 };
 const carry = (source) => decodeBody(encodeBody(["event", runInNewContext(`(${source})`)], LIMITS))[1];
 
 describe("from another realm", () => {
+  it("only a plain object is headers", () => {
+    const sources = ["({ a: 'b' })", "new Map()", "['b']", "new (class {})()"];
+    expect(sources.map((source) => isHeaders(runInNewContext(source)))).toEqual([true, false, false, false]);
+  });
+
+  it("an ArrayBuffer is a frame", () => {
+    const payload = runInNewContext("Uint8Array.from(bytes).buffer", { bytes: encodeNotice("superseded") });
+    expect(readFrame(payload)).toMatchObject({ kind: "superseded" });
+  });
+
   it.each([
     ["new Uint8Array([1, 2])", Buffer.from([1, 2])],
     ["new Uint8Array([1, 2]).buffer", Buffer.from([1, 2])],

@@ -1,4 +1,4 @@
-import { hasChromium, hasGit, hasRedis } from "./needs.js";
+import { hasBun, hasChromium, hasDeno, hasGit, hasJest, hasNest, hasRedis, hasWebpack } from "./needs.js";
 
 /** Says what was skipped and what this machine lacks. With FAIL_ON_SKIP set, a skip fails the run. */
 export class SkipReporter {
@@ -16,7 +16,16 @@ export class SkipReporter {
       for (const module of modules.filter((each) => count(each, "skipped") > 0)) {
         console.log(`  ${count(module, "skipped")} in ${module.relativeModuleId}`);
       }
-      const needs = { "redis-server": hasRedis, Chromium: hasChromium, git: hasGit };
+      const needs = {
+        "redis-server": hasRedis,
+        Chromium: hasChromium,
+        git: hasGit,
+        Bun: hasBun,
+        Deno: hasDeno,
+        Jest: hasJest,
+        webpack: hasWebpack,
+        NestJS: hasNest,
+      };
       const missing = Object.keys(needs).filter((name) => !needs[name]);
       if (missing.length > 0) {
         console.log(`Not on this machine: ${missing.join(", ")}. "npm run test:all" installs what is missing.`);

@@ -1,5 +1,5 @@
 // A frame as the argument of a socket.io event, and back.
-import { forParser, toBase64, viewOf } from "../../protocol/bytes.js";
+import { forParser, isBinary, toBase64, viewOf } from "../../protocol/bytes.js";
 import { expectOfPeer } from "../../protocol/errors.js";
 import { decodeFrame, decodeText, type Frame, type FrameBytes } from "../../protocol/frames.js";
 
@@ -9,7 +9,7 @@ const MAX_TEXT_FRAME_BYTES = 1024;
 const MAX_POLLED_TEXT_FRAME_BYTES = 32_768;
 
 function bytesOf(payload: unknown): Uint8Array {
-  expectOfPeer(payload instanceof ArrayBuffer || ArrayBuffer.isView(payload), "it is neither text nor binary");
+  expectOfPeer(isBinary(payload), "it is neither text nor binary");
   return viewOf(payload);
 }
 

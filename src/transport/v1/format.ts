@@ -1,5 +1,5 @@
 // What the 1.x wire puts in a socket.io event. docs/protocol.md has the table.
-import { forParser } from "../../protocol/bytes.js";
+import { forParser, isBinary } from "../../protocol/bytes.js";
 import { expectOfPeer, SocketGDError } from "../../protocol/errors.js";
 import { MAX_NESTING_LEVELS } from "../../protocol/limits.js";
 
@@ -69,7 +69,7 @@ export function sizeOfParsed(parsed: unknown): number {
     if (typeof value === "string") return sizeOfText(value);
     if (typeof value === "number") return value === (value | 0) ? 0 : HEAP.number;
     if (typeof value !== "object" || !value) return 0;
-    if (ArrayBuffer.isView(value) || value instanceof ArrayBuffer) return HEAP.binary + value.byteLength;
+    if (isBinary(value)) return HEAP.binary + value.byteLength;
     expectOfPeer(level < MAX_NESTING_LEVELS, "a 1.x message nests too deep");
     if (Array.isArray(value)) {
       return value.reduce<number>((bytes, element) => bytes + HEAP.slot + sizeOf(element, level + 1), HEAP.array);

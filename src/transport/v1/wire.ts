@@ -1,5 +1,6 @@
 // One connection's traffic on the 1.x wire. Until the peer has shown that it is 1.x, it may be a late version 2 that
 // ignores this wire. So it gets a quota of messages at a time, and nothing fails for being unfit for 1.x.
+import { isBinary } from "../../protocol/bytes.js";
 import { decodeBody, REPLIED, SWEPT, type MessageBody } from "../../protocol/codec.js";
 import type { Batch, Endpoint } from "../../protocol/endpoint.js";
 import { expectOfPeer } from "../../protocol/errors.js";
@@ -159,11 +160,13 @@ export class V1Wire implements Wire {
     let binaryBytes = 0;
     const text = JSON.stringify(payload, function (this: Record<string, unknown>, key, value: unknown) {
       const original = this[key];
-      if (!(original instanceof Uint8Array)) return typeof value === "bigint" ? 0 : value;
-      binaryBytes = Math.max(binaryBytes, original.length);
+      if (!isBinary(original)) return typeof value === "bigint" ? 0 : value;
+      binaryBytes = Math.max(binaryBytes, original.byteLength);
       return null;
     });
-    return Math.max(new TextEncoder().encode(text).length, (binaryBytes * 4) / 3) + 200 > limit;
+    // Jest's jsdom and React Native may lack TextEncoder.
+    const textBytes = unescape(encodeURIComponent(text)).length;
+    return Math.max(textBytes, (binaryBytes * 4) / 3) + 200 > limit;
   }
 
   #trySend(event: string, ...args: unknown[]): boolean {
