@@ -1,15 +1,19 @@
 import { hearProblems, invalidArgument } from "../transport/hosting.js";
 import type { DefaultEventsMap, Events, EventsMap, Observer, Store } from "../transport/hosting.js";
-import { Addresses, type PeerAddress, type RoomAddress } from "./mail/addresses.js";
+import { Addresses, type GroupAddress, type PeerAddress, type RoomAddress } from "./mail/addresses.js";
+import { audienceIn } from "./mail/audience.js";
 import { deadLettersOf, type DeadLetters } from "./mail/dead-letters.js";
 import { Mailer } from "./mail/mailer.js";
-import { namespaceOf, onEachSocket, type Namespace, type ServerLike } from "./namespaces.js";
+import { mistakeIn, namespaceOf, onEachSocket, type Namespace, type ServerLike } from "./namespaces.js";
 import { hubClosed, HubNode, type HubEvents } from "./node.js";
 import { hubSettingsFrom, type HubOptions } from "./options.js";
+import { Locator } from "./peers/locator.js";
 import type { Peer } from "./peers/peer.js";
 import { Peers } from "./peers/peers.js";
+import { Removals } from "./peers/removals.js";
 import { Retention } from "./peers/retention.js";
 import { StalledPeers } from "./peers/stalled-peers.js";
+import { RoomAsName } from "./rooms/room-as-name.js";
 import { Rooms } from "./rooms/rooms.js";
 
 export type { ServerLike };
@@ -44,6 +48,8 @@ export class Hub<
   readonly #addresses: Addresses;
   readonly #peers: Peers;
   readonly #retention: Retention;
+  readonly #locator: Locator;
+  readonly #removals: Removals;
   readonly #ended = new AbortController();
   #stopListening: (() => void) | undefined;
   #closed: Promise<void> | undefined;
@@ -51,13 +57,24 @@ export class Hub<
   constructor(io: ServerLike | null | undefined, options: HubOptions = {}) {
     const node = (this.#node = new HubNode(hubSettingsFrom(options)));
     const mailer = (this.#mailer = new Mailer(node));
-    const rooms = (this.#rooms = new Rooms(node));
-    this.#addresses = new Addresses(node, mailer, rooms);
+    const mistakes = new RoomAsName(node, (name) => this.#peers.loaded.has(name));
+    const rooms = (this.#rooms = new Rooms(node, mistakes));
+    this.#addresses = new Addresses(node, mailer, rooms, mistakes, {
+      online: (names) => this.#locator.online(names),
+      disconnect: (name) => this.#locator.disconnect(name),
+      remove: (name, turn) => this.#removals.remove(name, turn),
+    });
     this.#peers = new Peers(node, mailer, this.#addresses, rooms);
+    this.#locator = new Locator(node, this.#peers);
+    this.#removals = new Removals(node, this.#peers, rooms.membership, mailer, this.#locator);
     this.#retention = new Retention(node, this.#peers, rooms, mailer.bodies);
     this.deadLetters = deadLettersOf(node, mailer);
+    const mistake = io && mistakeIn(io);
+    // With a shared store, such a hub can still send.
+    if (mistake && node.settings.ownStore) throw invalidArgument(mistake);
     if (io) this.#listen(namespaceOf(io));
     else if (node.settings.ownStore) throw invalidArgument("A hub with no server needs the store that the nodes use.");
+    if (mistake) queueMicrotask(() => node.raise("warning", invalidArgument(mistake)));
     const stopHearing = hearProblems(this.store, (error) => node.raise("error", error));
     this.signal.addEventListener("abort", stopHearing);
     void this.store.warnings?.().then((warnings) => warnings.forEach((warning) => node.raise("warning", warning)));
@@ -101,12 +118,22 @@ export class Hub<
     return this;
   }
 
+  /** One peer. For a room, use `in`. */
   to(name: string): PeerAddress<EmitEvents> {
     return this.#addresses.peer(name) as PeerAddress<EmitEvents>;
   }
 
-  in(room: string): RoomAddress<EmitEvents> {
-    return this.#addresses.room(room) as RoomAddress<EmitEvents>;
+  /** A room, or each member of several rooms once. */
+  in(room: string): RoomAddress<EmitEvents>;
+  in(rooms: string | Iterable<string>): GroupAddress<EmitEvents>;
+  in(rooms: string | Iterable<string>): GroupAddress<EmitEvents> {
+    const address = typeof rooms === "string" ? this.#addresses.room(rooms) : this.#addresses.group(audienceIn(rooms));
+    return address as GroupAddress<EmitEvents>;
+  }
+
+  /** Every peer that has not expired, connected or not. */
+  all(): GroupAddress<EmitEvents> {
+    return this.#addresses.group({ rooms: undefined }) as GroupAddress<EmitEvents>;
   }
 
   /** The peers in this node's memory. */
@@ -146,6 +173,7 @@ export class Hub<
     const peers = this.#peers;
     this.#stopListening = onEachSocket(namespace, (socket) => void peers.admissions.begin(socket));
     peers.start();
+    if (!this.#node.settings.ownStore) this.#locator.requests.start();
     this.#retention.start();
     new StalledPeers(this.#node, peers).start();
   }
@@ -158,11 +186,15 @@ export class Hub<
     for (const admission of peers.admissions.open) admission.turnAway();
     this.#retention.stop();
     await peers.finishHandlers();
+    await this.#removals.close();
     // Peers go first: a handler whose send failed because of the close would reject its message for good.
     await peers.unloadAll();
     node.refusesSends = true;
     await this.#addresses.settled();
     await Promise.all([mailer.flush(), this.#rooms.settled(), node.work.finished()]);
+    await this.#locator.requests.stop();
+    // A removal holds later letters back until it ends, and a request may have come meanwhile.
+    await Promise.all([mailer.flush(), node.work.finished()]);
     if (node.settings.ownStore) await this.#retention.abandonAll();
     await mailer.close();
     this.#stopListening?.();

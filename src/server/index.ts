@@ -1,9 +1,9 @@
-export { createHub } from "./hub.js";
+export { createHub, Hub } from "./hub.js";
+export { Peer } from "./peers/peer.js";
 
-export type { PeerAddress, RoomAddress } from "./mail/addresses.js";
+export type { GroupAddress, PeerAddress, RoomAddress } from "./mail/addresses.js";
 export type { DeadLetter, DeadLetters } from "./mail/dead-letters.js";
 export type { MemberOutcome } from "./mail/outcomes.js";
-export type { Hub, HubStats, ServerLike } from "./hub.js";
+export type { HubStats, ServerLike } from "./hub.js";
 export type { HubEvents } from "./node.js";
 export type { HubLimits, HubOptions, Identify } from "./options.js";
-export type { Peer } from "./peers/peer.js";

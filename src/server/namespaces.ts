@@ -22,6 +22,17 @@ export function namespaceOf(io: ServerLike): Namespace {
   throw invalidArgument("Pass a socket.io server or namespace, or null for a hub that only sends.");
 }
 
+/** These have `on` as a server has, but never give a hub a socket. Returns what to tell whoever passed one. */
+export function mistakeIn(io: ServerLike): string | undefined {
+  const has = (method: string): boolean => typeof (io as unknown as Record<string, unknown>)[method] === "function";
+  if (has("of")) return undefined;
+  if (has("listen") || has("handleUpgrade")) {
+    return "createHub was given an HTTP or WebSocket server, or an app, and serves nobody. Pass socket.io's server: createHub(new Server(httpServer)).";
+  }
+  if (!has("disconnect")) return undefined;
+  return "createHub was given one socket or a client, and serves nobody. Pass socket.io's server, or use new SocketGD(socket).";
+}
+
 /** socket.io copies a parent's listeners to a child only as it makes the child, and never takes them back. */
 export function onEachSocket(namespace: Namespace, listener: (socket: SocketLike) => void): Cancel {
   const family = (): Namespace[] => [namespace, ...(namespace.children ?? [])];

@@ -21,6 +21,9 @@ const TASKS_AT_ONCE = 32;
 /** A peer's events reach the hub too, with the peer's name. */
 export interface HubEvents<Peer> {
   peer: [peer: Peer];
+  /** The peer has a client on this node. For each name, `online` and `offline` take turns, and `offline` is last. */
+  online: [peer: Peer];
+  offline: [peer: Peer];
   /** A peer stayed away past `retentionMs`. Each of its messages was reported as `undeliverable` first. */
   expired: [name: string, messages: number];
   undeliverable: TransportEvents["undeliverable"];
@@ -34,7 +37,7 @@ export interface HubEvents<Peer> {
 export class HubNode {
   /** Starts the key of each message that this hub sends, and is where its replies are routed. */
   readonly id = randomId();
-  readonly events = new Emitter<HubEvents<unknown>>(["peer", "expired", ...TRANSPORT_EVENTS]);
+  readonly events = new Emitter<HubEvents<unknown>>(["peer", "online", "offline", "expired", ...TRANSPORT_EVENTS]);
   readonly observers = new Observers((error) => this.raise("error", error));
   readonly work = new OpenWork(this);
   readonly yielder = new Yielder(this);
@@ -48,11 +51,19 @@ export class HubNode {
   /** The failure that was last reported, unless the store has worked since. */
   private outage: { readonly code: string; readonly reportedAt: number } | undefined;
   private readonly timers = new Set<() => void>();
+  private readonly announcements: [event: "online" | "offline", peer: unknown][] = [];
 
   constructor(readonly settings: HubSettings) {}
 
   raise(kind: "error" | "warning", error: SocketGDError, name?: string): void {
     if (!this.events.emit(kind, error, name)) this.events.log(error);
+  }
+
+  /** A listener may disconnect the peer, and the listeners after it must still hear `online` before `offline`. */
+  announce(event: "online" | "offline", peer: unknown): void {
+    const { announcements } = this;
+    if (announcements.push([event, peer]) > 1) return;
+    for (; announcements.length > 0; announcements.shift()) this.events.emit(...announcements[0]);
   }
 
   broken(invariant: string): void {
@@ -118,6 +129,14 @@ export class HubNode {
 
   sleep(delayMs: number): Promise<void> {
     return new Promise((resolve) => this.after(delayMs, resolve));
+  }
+
+  /** Waits for `work`, which must not reject, for at most that long. Returns whether it has ended. */
+  within(patienceMs: number, work: Promise<unknown>): Promise<boolean> {
+    return new Promise((resolve) => {
+      const stopTimer = this.after(patienceMs, () => resolve(false));
+      void work.then(() => (stopTimer(), resolve(true)));
+    });
   }
 
   nextTurn(): Promise<void> {

@@ -10,6 +10,11 @@ export class OpenWork {
     this.running.add(tracked);
   }
 
+  /** Waits only for what is running now. */
+  async soFar(): Promise<void> {
+    await Promise.all(this.running);
+  }
+
   async finished(): Promise<void> {
     while (this.running.size > 0) await Promise.all(this.running);
   }

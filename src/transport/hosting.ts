@@ -64,6 +64,8 @@ export { firstIdAt } from "./v1/ids.js";
 /** Giving a message up makes an error and a dead letter, so a large outbox takes many turns of the event loop. */
 const GIVEN_UP_AT_ONCE = 256;
 
+export type GiveUpCode = "PEER_EXPIRED" | "PEER_REMOVED" | "CLOSED";
+
 /** Cuts long work into turns of the event loop. */
 interface Pace {
   readonly isSpent: boolean;
@@ -161,6 +163,12 @@ export class HostedChannel {
     this.channel.schedule();
   }
 
+  /** Sends what is ready, with the acks that would wait for company. */
+  hurry(): void {
+    this.channel.connection.wire?.hurry();
+    this.channel.flushOutput();
+  }
+
   startIdsAt(id: number): void {
     this.channel.nextId = id;
   }
@@ -198,7 +206,7 @@ export class HostedChannel {
   }
 
   /** Reports every message and all mail as undeliverable, and stops. False if it was stopped before that was done. */
-  async giveUpAll(code: "PEER_EXPIRED" | "CLOSED", pace: Pace): Promise<boolean> {
+  async giveUpAll(code: GiveUpCode, pace: Pace): Promise<boolean> {
     const { channel, commits } = this;
     channel.persistence?.mailMayWait();
     channel.pauseDeliveries();
@@ -215,7 +223,7 @@ export class HostedChannel {
       if (channel.pending > 0 && pace.isSpent) await pace.next();
     }
     // The channel stops before its name is deleted, or it would take the deletion for a loss and write everything back.
-    channel.end(code);
+    channel.end(code === "CLOSED" ? code : "PEER_EXPIRED");
     return true;
   }
 

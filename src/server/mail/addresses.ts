@@ -1,10 +1,13 @@
-import { failure, requireName, watchDeadline } from "../../transport/hosting.js";
+import { failure, requireName, SocketGDError, watchDeadline } from "../../transport/hosting.js";
 import type { Awaitable, EventName, EventsMap, ReplyOf, SendArgs, SendOptions } from "../../transport/hosting.js";
+import { audienceIn, labelOf, without, type Audience } from "./audience.js";
 import { holderOfRoom } from "./mail-memory.js";
 import type { EncodedMessage, Mailer } from "./mailer.js";
+import { Members, type MembersHost } from "./members.js";
 import { Outcomes, type MemberOutcome } from "./outcomes.js";
 import { RoomSend } from "./room-send.js";
-import type { HubNode } from "../node.js";
+import { hubClosed, type HubNode } from "../node.js";
+import type { RoomAsName } from "../rooms/room-as-name.js";
 import type { Rooms } from "../rooms/rooms.js";
 
 /** One peer, online or not, on this node or another. */
@@ -15,9 +18,19 @@ export interface PeerAddress<Events extends EventsMap> {
     event: Name,
     ...args: SendArgs<Events[Name], SendOptions>
   ): Promise<ReplyOf<Events[Name]>>;
+  /** Whether it has a client on any node. A node that does not answer within `probeTimeoutMs` counts as having none. */
+  isOnline(): Promise<boolean>;
+  /** Closes its connection, on whichever node. The client reconnects, and is identified again. */
+  disconnect(): Promise<void>;
+  /**
+   * Deletes its mail, state, rooms and dead letters, and closes its connection. Each message that waited is reported as
+   * `PEER_REMOVED`. Resolves with how many of those were stored or held by the peer.
+   */
+  remove(): Promise<number>;
 }
 
-export interface RoomAddress<Events extends EventsMap> {
+/** Many peers. Who they are is worked out at each call. */
+export interface GroupAddress<Events extends EventsMap> {
   /** Resolves once every member's message is stored. A member whose mailbox is full fails, and holds nobody up. */
   enqueue<Name extends EventName<Events>>(
     event: Name,
@@ -29,11 +42,25 @@ export interface RoomAddress<Events extends EventsMap> {
     ...args: SendArgs<Events[Name], SendOptions>
   ): Promise<MemberOutcome<ReplyOf<Events[Name]>>[]>;
   members(): Promise<string[]>;
+  /** The same without this name, or these. */
+  except(names: string | Iterable<string>): GroupAddress<Events>;
+  /** Only those that are connected to some node at the time of the call. */
+  online(): GroupAddress<Events>;
+}
+
+export interface RoomAddress<Events extends EventsMap> extends GroupAddress<Events> {
   add(name: string): Promise<void>;
   remove(name: string): Promise<void>;
 }
 
 type Send = (event: string, data?: unknown, options?: SendOptions) => Promise<unknown>;
+type Untyped<Address> = Omit<Address, "enqueue" | "emitWithAck"> & { enqueue: Send; emitWithAck: Send };
+
+export interface AddressesHost extends MembersHost {
+  disconnect(name: string): Promise<void>;
+  /** Starts when `turn` has resolved. */
+  remove(name: string, turn: Promise<unknown>): Promise<number>;
+}
 
 /** A send that waits its turn, apart from its body: its promises and their callbacks. */
 const WAITING_SEND_BYTES = 2048;
@@ -55,29 +82,46 @@ export class Addresses {
   /** The last send that had to wait, for a room's members or behind a send that did. */
   private lastWaiting: Promise<unknown> | undefined;
   private waitingSends = 0;
+  private openRemovals = 0;
+  private readonly members: Members;
 
   constructor(
     private readonly node: HubNode,
-    private readonly mailer: Pick<Mailer, "encode" | "send" | "memory" | "bodies">,
-    private readonly rooms: Pick<Rooms, "members" | "set">,
-  ) {}
+    private readonly mailer: Pick<Mailer, "encode" | "send" | "memory" | "bodies" | "writer">,
+    private readonly rooms: Pick<Rooms, "members" | "membersOfAny" | "readInTurn" | "enterRemoval" | "set">,
+    private readonly mistakes: Pick<RoomAsName, "mailed">,
+    private readonly host: AddressesHost,
+  ) {
+    this.members = new Members(node, rooms, mailer.writer, host);
+  }
 
-  peer(name: string): { enqueue: Send; emitWithAck: Send } {
+  peer(name: string): Untyped<PeerAddress<EventsMap>> {
     requireName(name);
     return {
       enqueue: (event, data, options) => this.sendToPeer(name, event, data, options, false),
       emitWithAck: (event, data, options) => this.sendToPeer(name, event, data, options, true),
+      isOnline: () => this.beforeClose(() => this.isOnline(name)),
+      disconnect: () => this.beforeClose(() => this.host.disconnect(name)),
+      remove: () => this.beforeClose(() => this.remove(name)),
     };
   }
 
-  room(room: string): Omit<RoomAddress<EventsMap>, "enqueue" | "emitWithAck"> & { enqueue: Send; emitWithAck: Send } {
-    requireName(room, "room");
+  room(room: string): Untyped<RoomAddress<EventsMap>> {
     return {
-      enqueue: (event, data, options) => this.sendToRoom(room, event, data, options, false),
-      emitWithAck: (event, data, options) => this.sendToRoom(room, event, data, options, true),
-      members: () => this.rooms.members(room),
+      ...this.group(audienceIn(requireName(room, "room"))),
       add: (name) => this.rooms.set(room, name, true),
       remove: (name) => this.rooms.set(room, name, false),
+    };
+  }
+
+  group(audience: Audience): Untyped<GroupAddress<EventsMap>> {
+    const members = (): Promise<string[]> => this.members.of(audience, this.lastWaiting);
+    return {
+      enqueue: (event, data, options) => this.sendToGroup(audience, event, data, options, false),
+      emitWithAck: (event, data, options) => this.sendToGroup(audience, event, data, options, true),
+      members: audience.isOnlineOnly ? () => this.beforeClose(members) : members,
+      except: (names) => this.group(without(audience, names)) as GroupAddress<EventsMap>,
+      online: () => this.group({ ...audience, isOnlineOnly: true }) as GroupAddress<EventsMap>,
     };
   }
 
@@ -89,7 +133,9 @@ export class Addresses {
     reply: boolean,
   ): Promise<unknown> {
     try {
-      return this.send(name, this.mailer.encode(name, event, data, options, reply));
+      const sent = this.send(name, this.mailer.encode(name, event, data, options, reply));
+      this.mistakes.mailed(name);
+      return sent;
     } catch (error) {
       return Promise.reject(error as Error);
     }
@@ -107,15 +153,55 @@ export class Addresses {
     await this.lastWaiting;
   }
 
-  private async sendToRoom(
-    room: string,
+  /** `close` waits for these calls, since they wait for other nodes. */
+  private beforeClose<Result>(call: () => Promise<Result>): Promise<Result> {
+    if (this.node.refusesSends) return Promise.reject(hubClosed());
+    const result = call();
+    this.node.work.add(Promise.allSettled([result]));
+    return result;
+  }
+
+  private async isOnline(name: string): Promise<boolean> {
+    const unlessRemoved = await this.rooms.readInTurn([], () => Promise.resolve([name]));
+    return (await this.host.online(unlessRemoved)).length > 0;
+  }
+
+  /** It takes its place among the sends, but only those to this name wait for it. */
+  private async remove(name: string): Promise<number> {
+    const { writer } = this.mailer;
+    if (this.openRemovals >= this.node.settings.maxWaitingCalls) {
+      throw new SocketGDError("OUTBOX_FULL", "Too many removals are under way. Await some, or raise maxWaitingCalls.");
+    }
+    this.openRemovals++;
+    const place = this.rooms.enterRemoval(name);
+    const quiet = new Promise<void>((resolve) => {
+      const pause = (): void => resolve(writer.pause(name));
+      if (!this.lastWaiting) return pause();
+      const turn = this.lastWaiting.then(() => {
+        pause();
+        if (this.lastWaiting === turn) this.lastWaiting = undefined;
+      });
+      this.lastWaiting = turn;
+    });
+    try {
+      return await this.host.remove(name, Promise.all([place.reached, quiet]));
+    } finally {
+      this.openRemovals--;
+      place.leave();
+      writer.resume(name);
+    }
+  }
+
+  private async sendToGroup(
+    audience: Audience,
     event: string,
     data: unknown,
     options: SendOptions | undefined,
     reply: boolean,
   ): Promise<unknown> {
+    const room = labelOf(audience);
     const message = this.mailer.encode(room, event, data, options, reply);
-    return this.inTurn(message, holderOfRoom(room), room, (turn) => this.fanOut(room, message, turn));
+    return this.inTurn(message, holderOfRoom(room), audience, (turn) => this.fanOut(room, message, turn));
   }
 
   private async fanOut(room: string, message: EncodedMessage, { members, isWanted, begin }: Turn): Promise<void> {
@@ -146,7 +232,7 @@ export class Addresses {
   private inTurn(
     { event, body, expiresAt, signal }: EncodedMessage,
     holder: string,
-    room: string | undefined,
+    audience: Audience | undefined,
     send: (turn: Turn) => Awaitable<void>,
   ): Promise<unknown> {
     const { clock, maxWaitingCalls } = this.node.settings;
@@ -170,7 +256,7 @@ export class Addresses {
         return givenUp ? undefined : send({ members, isWanted: () => !givenUp, begin });
       };
       const lookupFailed = (error: Error): void => (memory.change(holder, -cost), reject(error));
-      const sent = Promise.all([room === undefined ? [] : this.rooms.members(room), this.lastWaiting])
+      const sent = Promise.all([audience ? this.members.of(audience, this.lastWaiting) : [], this.lastWaiting])
         .then(start, lookupFailed)
         .finally(stopDeadline);
       // A failed lookup must not let later sends overtake earlier ones.

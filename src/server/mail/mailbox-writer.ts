@@ -24,6 +24,14 @@ interface MailboxQueue {
   setbacks: number;
 }
 
+/** A name that is being removed. Its letters wait here, so that the removal does not take later ones with it. */
+interface Pause {
+  removals: number;
+  readonly letters: Letter[];
+  /** Called when the name's queue has ended. */
+  readonly onQuiet: (() => void)[];
+}
+
 /** Queues that wait to call the store, and the bytes of those that are calling it. */
 interface Allowance {
   readonly due: Fifo<MailboxQueue>;
@@ -38,10 +46,13 @@ export interface MailboxWriterHost {
   mailed(letter: Letter): void;
   /** Without an `error`, the mailbox was full or the hub has closed. "unknown": the store may have it all the same. */
   notMailed(letter: Letter, delivered: Delivered, error?: SocketGDError): void;
+  /** Its peer is being removed, and the store never had the letter. */
+  removed(letter: Letter): void;
 }
 
 export class MailboxWriter {
   private readonly queues = new Map<string, MailboxQueue>();
+  private readonly pauses = new Map<string, Pause>();
   // Queues in trouble have an allowance of their own, so that they never use up that of the healthy ones.
   private readonly healthy: Allowance = { due: new Fifo(), bytesInFlight: 0 };
   private readonly troubled: Allowance = { due: new Fifo(), bytesInFlight: 0 };
@@ -57,11 +68,34 @@ export class MailboxWriter {
   ) {}
 
   push(letter: Letter): void {
-    this.queueOf(letter.name).letters.push(letter);
+    (this.pauses.get(letter.name) ?? this.queueOf(letter.name)).letters.push(letter);
   }
 
   hasLettersFor(name: string): boolean {
-    return this.queues.has(name);
+    return this.queues.has(name) || this.pauses.has(name);
+  }
+
+  /** The names that have letters on their way to the store. */
+  addressees(): string[] {
+    const paused = [...this.pauses].filter(([, { letters }]) => letters.length > 0).map(([name]) => name);
+    return [...this.queues.keys()].filter((name) => !this.pauses.has(name)).concat(paused);
+  }
+
+  /** Fails the name's waiting letters, and keeps later ones until `resume`. Resolves when no append is under way. */
+  pause(name: string): Promise<void> {
+    const pause = this.pauses.get(name) ?? { removals: 0, letters: [], onQuiet: [] };
+    const queue = this.queues.get(name);
+    this.pauses.set(name, pause);
+    pause.removals++;
+    for (const letter of pause.letters.splice(0).concat(queue?.letters.takeAll() ?? [])) this.host.removed(letter);
+    return new Promise((resolve) => (queue ? pause.onQuiet.push(resolve) : resolve()));
+  }
+
+  resume(name: string): void {
+    const pause = this.pauses.get(name) as Pause;
+    if (--pause.removals > 0) return;
+    this.pauses.delete(name);
+    for (const letter of pause.letters) this.push(letter);
   }
 
   abort(name: string, key: string): void {
@@ -129,6 +163,7 @@ export class MailboxWriter {
 
     if (!queue.append && queue.letters.length + queue.aborted.length === 0) {
       this.queues.delete(queue.name);
+      for (const resolve of this.pauses.get(queue.name)?.onQuiet.splice(0) ?? []) resolve();
       if (this.queues.size === 0) this.onIdle?.();
       return;
     }
@@ -150,9 +185,9 @@ export class MailboxWriter {
     const { store, clock, maxPendingMessages, maxPendingBytes } = node.settings;
     const mail = append.encode(clock.now());
     if (mail.length === 0) return "appended";
-    // An abort only ever lightens a mailbox, so it goes past the limits.
-    const limit = (value: number): number =>
-      Math.min(append.letters.length ? value : Infinity, Number.MAX_SAFE_INTEGER);
+    // An abort only ever lightens a mailbox, so it goes past the limits. So does an append that a removal waits for.
+    const isLimited = append.letters.length > 0 && !this.pauses.has(name);
+    const limit = (value: number): number => Math.min(isLimited ? value : Infinity, Number.MAX_SAFE_INTEGER);
     const [maxMessages, maxBytes] = [limit(maxPendingMessages), limit(maxPendingBytes)];
     try {
       const result = await store.append(name, {
@@ -183,6 +218,7 @@ export class MailboxWriter {
       for (const letter of append.letters) if (cannotWait(letter)) this.host.notMailed(letter, "unknown");
       if (append.letters.some((letter) => letter.stage !== ENDED)) queue.append = append;
     }
+    if (this.pauses.has(queue.name)) for (const letter of queued) this.host.removed(letter);
     for (const letter of queued) if (letter.stage === QUEUED && cannotWait(letter)) this.host.notMailed(letter, "no");
     // A listener of those failures may have sent more.
     queue.letters = new Fifo(queued.filter((letter) => letter.stage === QUEUED).concat(queue.letters.takeAll()));

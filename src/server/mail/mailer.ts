@@ -51,7 +51,7 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
   private readonly readBack: ReadBack;
   /** Reports that copy a body take turns, as all the letters of a room can fail at once. */
   private readonly reports: ByteGate;
-  private readonly writer: MailboxWriter;
+  readonly writer: MailboxWriter;
   private readonly replies: Replies;
   private serial = 0;
   /** Letters on their way to the store, apart from those that `replies.calls` counts. */
@@ -59,9 +59,11 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
   /** Stored letters that nobody waits for, kept to be withdrawn at their deadline. By serial. */
   private readonly watched = new Map<number, Letter>();
   private readonly work: OpenWork;
+  private readonly deadLetterWrites: OpenWork;
 
   constructor(private readonly node: HubNode) {
     this.work = new OpenWork(node);
+    this.deadLetterWrites = new OpenWork(node);
     this.memory = new MailMemory(node.settings.memory.mail);
     this.bodies = new SharedBodies(node);
     this.readBack = new ReadBack(node, this.bodies);
@@ -175,6 +177,15 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
     this.fail(letter, code, delivered);
   }
 
+  removed(letter: Letter): void {
+    this.fail(letter, "PEER_REMOVED", "no");
+  }
+
+  /** Waits until what the letters that have ended leave to do in the store is done. */
+  async leftoversWritten(): Promise<void> {
+    await Promise.all([this.deadLetterWrites.soFar(), this.bodies.releasedSoFar()]);
+  }
+
   answered(letter: Letter, outcome: Outcome | undefined, code: FailureCode | undefined): void {
     const about = (): { event: string; key: string } => ({ event: letter.event, key: letter.key });
     // The owner writes a failure before the message has left the store, so it cannot promise "no".
@@ -198,6 +209,7 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
     await this.replies.stop();
     // A withdrawal that is under way still has its letter to report.
     await this.work.finished();
+    await this.deadLetterWrites.finished();
     for (const letter of this.watched.values()) this.conclude(letter, undefined);
     for (const letter of this.replies.calls.values()) this.answered(letter, undefined, "CLOSED");
     await this.writer.idle();
@@ -321,7 +333,7 @@ export class Mailer implements MailboxWriterHost, ReplyHost {
       roomSend?.release();
       memory.change(name, -LETTER_BYTES);
     });
-    this.work.add(written);
+    this.deadLetterWrites.add(written);
   }
 
   private releaseHold(letter: Letter): void {

@@ -79,6 +79,11 @@ export class SharedBodies {
     return this.table.sweep(node.settings.clock.now(), { mayGoOn, storeFailed: (cause) => node.storeFailed(cause) });
   }
 
+  /** Waits for the releases so far. */
+  releasedSoFar(): Promise<void> {
+    return this.work.soFar();
+  }
+
   finished(): Promise<void> {
     return this.work.finished();
   }

@@ -13,6 +13,7 @@ import type {
   Allowances,
   ChannelOwner,
   EndCode,
+  GiveUpCode,
   Hello,
   Introduction,
   Notice,
@@ -39,6 +40,9 @@ import { PeerStore } from "./peer-store.js";
 import type { Peer } from "./peer.js";
 import { reportUnheard } from "./unheard.js";
 
+/** An orderly close waits until all that was written has left, which on a dead link is never. */
+const ORDERLY_CLOSE_MS = 1000;
+
 export interface LoadedPeerHost {
   readonly node: HubNode;
   readonly mailer: Pick<Mailer, "encode" | "concludedHere" | "bodies" | "memory">;
@@ -64,12 +68,23 @@ export class LoadedPeer implements ChannelOwner, Outlet {
   /** The peer's name comes from a clientId that the hub made up, so it cannot outlast its socket. */
   isTransient = false;
   isExpiring = false;
+  /** What the hub's listeners were last told. */
+  isOnline = false;
   /** The last socket that came for this peer, until it is served. */
   admission: Pick<Admission, "isOpen"> | undefined;
   /** When the last renewal that the store confirmed began. */
   private confirmedAt: number;
   private lastClient: Client | undefined;
   private stallsChecked: number;
+  private isRemoved = false;
+
+  /** Tells the hub's listeners if the peer has gained a client or lost it. It also listens to the client's socket. */
+  readonly reviewPresence = (): void => {
+    const isOnline = this.api !== undefined && this.client !== undefined;
+    if (isOnline === this.isOnline) return;
+    this.isOnline = isOnline;
+    this.host.node.announce(isOnline ? "online" : "offline", this.api);
+  };
 
   constructor(
     private readonly host: LoadedPeerHost,
@@ -98,7 +113,9 @@ export class LoadedPeer implements ChannelOwner, Outlet {
   }
 
   serve(client: Client, hello: Hello | undefined): void {
+    this.forgetClient();
     this.lastClient = client;
+    client.link.socket.on("disconnect", this.reviewPresence);
     this.admission = undefined;
     this.seenAt = this.host.node.settings.clock.now();
     this.channel.attach(client.link, hello);
@@ -115,8 +132,30 @@ export class LoadedPeer implements ChannelOwner, Outlet {
     void this.channel.touch().then(() => (this.confirmedAt = now));
   }
 
+  /** Resolves once the connection has closed. Nothing more from it is handled, and its client reconnects. */
+  async disconnect(): Promise<void> {
+    const link = this.client?.link;
+    if (!link) return;
+    const resume = this.channel.pauseDeliveries();
+    this.channel.hurry();
+    if (link.socket.connected) {
+      const closed = new Promise((resolve) => link.socket.on("disconnect", resolve));
+      link.closeConnection();
+      if (!(await this.host.node.within(ORDERLY_CLOSE_MS, closed))) link.dropConnection();
+    }
+    resume();
+  }
+
+  /** Returns the client's link. It is closed last, or the client would be back before its name has gone. */
+  beginRemoval(): SocketLink | undefined {
+    const link = this.client?.link;
+    this.isExpiring = this.isRemoved = true;
+    this.dropClient();
+    return link;
+  }
+
   /** Gives up all that waits for the peer, and frees its state. False if it came back, or more mail came. */
-  async expire(code: "PEER_EXPIRED" | "CLOSED", beforeDeleting?: () => Promise<void>): Promise<boolean> {
+  async expire(code: GiveUpCode, beforeDeleting?: () => Promise<void>): Promise<boolean> {
     this.isExpiring = true;
     if (!(await this.channel.giveUpAll(code, this.host.node.yielder))) return false;
     await beforeDeleting?.();
@@ -213,8 +252,9 @@ export class LoadedPeer implements ChannelOwner, Outlet {
     return false;
   }
 
-  isAwaited({ routed, origin }: Pending): boolean {
-    return routed && origin === this.host.node.id;
+  /** `remove()` waits for what it drops. Dead letters of those would only push other peers' out of the table. */
+  isAwaited({ routed, origin, failure }: Pending): boolean {
+    return routed ? origin === this.host.node.id : failure?.code === "PEER_REMOVED";
   }
 
   outcomeWrites(routed: readonly Pending[]): StoreTask[] {
@@ -245,12 +285,13 @@ export class LoadedPeer implements ChannelOwner, Outlet {
 
   ended(code: EndCode, link: SocketLink | undefined): void {
     const client = this.clientOn(link);
-    this.lastClient = undefined;
+    this.forgetClient();
     this.brakes.stop();
     this.allowances.incoming.close();
     this.allowances.outgoing.close();
     this.host.unloaded(this, client);
-    reportUnheard(this.host.node, this.name, this.channel.unheard(code === "PEER_EXPIRED"));
+    reportUnheard(this.host.node, this.name, this.channel.unheard(code === "PEER_EXPIRED"), !this.isRemoved);
+    this.reviewPresence();
   }
 
   private clientOn(link: SocketLink | undefined): Client | undefined {
@@ -260,13 +301,21 @@ export class LoadedPeer implements ChannelOwner, Outlet {
   /** Lets go of the socket, so that it can be collected. */
   private dropClient(): void {
     this.channel.detach();
+    this.forgetClient();
+    // This can be in the middle of a protocol step, which must not call the application.
+    if (this.isOnline) queueMicrotask(this.reviewPresence);
+  }
+
+  private forgetClient(): void {
+    this.lastClient?.link.socket.removeListener("disconnect", this.reviewPresence);
     this.lastClient = undefined;
   }
 
   private mail(message: EncodedMessage): Promise<unknown> {
     const { addresses, node } = this.host;
-    if (!this.isTransient) return addresses.send(this.name, message);
-    const error = failure("PEER_EXPIRED", { event: message.event, delivered: "no" });
+    // Mail from a handler that still runs would bring a removed name back.
+    if (!this.isTransient && !this.isRemoved) return addresses.send(this.name, message);
+    const error = failure(this.isRemoved ? "PEER_REMOVED" : "PEER_EXPIRED", { event: message.event, delivered: "no" });
     node.reportUndeliverable(error, observedBody(message.body, "", this.name), true);
     return Promise.reject(error);
   }

@@ -8,6 +8,8 @@ const PREFIX = "hub ";
 const V1_CLIENT = "1.x";
 const SILENT_CLIENT = "silent";
 const NO_CLIENT = "none";
+/** Nodes from before requests lack this. */
+const TAKES_REQUESTS = " with requests ";
 
 function describe({ clientId, silent }: Client): string {
   if (silent) return SILENT_CLIENT;
@@ -17,12 +19,21 @@ function describe({ clientId, silent }: Client): string {
 /** Without a client, the claim is only for expiring the name. */
 export function ownerLabel({ id, settings }: HubNode, client?: Client): string {
   const [since, whom] = client ? [client.since, describe(client)] : [settings.clock.now(), NO_CLIENT];
-  return `${PREFIX}${id} on ${hostname()} process ${process.pid} since ${since} client ${whom}`;
+  return `${PREFIX}${id} on ${hostname()} process ${process.pid}${TAKES_REQUESTS}since ${since} client ${whom}`;
 }
 
 /** Undefined if the owner is no hub. */
 export function hubIn(label: string | undefined): string | undefined {
   return label?.startsWith(PREFIX) ? label.slice(PREFIX.length).split(" ")[0] : undefined;
+}
+
+export function takesRequests(label: string): boolean {
+  return label.includes(TAKES_REQUESTS);
+}
+
+/** Whether a hub claimed the name for a socket. */
+export function isForClient(label: string | undefined): label is string {
+  return label !== undefined && label.startsWith(PREFIX) && !label.endsWith(` ${NO_CLIENT}`);
 }
 
 /** Whether the claim was for another client, which is newer than this one or more surely a socketgd client. */

@@ -22,7 +22,9 @@ export class Peers implements LoadedPeerHost {
   readonly admissions: Admissions;
   readonly loads: OutboxLoads;
   onGoneForGood: ((peer: LoadedPeer) => void) | undefined;
-  private readonly presence: Presence;
+  readonly presence: Presence;
+  /** Names that are being removed. Their sockets wait. */
+  private readonly barred = new Map<string, Promise<unknown>>();
   private pulseAt: number;
   private stalls = 0;
 
@@ -72,6 +74,13 @@ export class Peers implements LoadedPeerHost {
     this.node.work.add(peer.channel.close());
   }
 
+  /** Lets no socket in under that name while `task` runs. Calls for one name must not overlap. */
+  barring<Result>(name: string, task: () => Promise<Result>): Promise<Result> {
+    const result = task().finally(() => this.barred.delete(name));
+    this.barred.set(name, Promise.allSettled([result]));
+    return result;
+  }
+
   /** Starts no more handlers, and waits a while for those that run. */
   async finishHandlers(): Promise<void> {
     const channels = [...this.loaded.values()].map(({ channel }) => channel);
@@ -92,6 +101,10 @@ export class Peers implements LoadedPeerHost {
       return this.postpone(admission);
     }
     while (admission.isOpen) {
+      if (this.barred.has(name)) {
+        await this.barred.get(name);
+        continue;
+      }
       let peer = this.loaded.get(name);
       if (peer && !peer.api) peer.admission = admission;
       if (peer?.channel.endCode || peer?.isExpiring) await peer.channel.untilStopped();
@@ -163,6 +176,7 @@ export class Peers implements LoadedPeerHost {
     if (present) this.evict(present);
     if (!peer.api) this.node.events.emit("peer", (peer.api = new Peer(channel.options as never, this.rooms as never)));
     channel.catchUp(early.packets, plain.messages);
+    peer.reviewPresence();
     resume();
   }
 

@@ -1,4 +1,4 @@
-import { decode, pack } from "../../transport/hosting.js";
+import { decode, pack, type RowWrite } from "../../transport/hosting.js";
 import type { Cancel } from "../../common/clock.js";
 import type { HubNode } from "../node.js";
 
@@ -46,6 +46,33 @@ export class Presence {
       if (typeof answer === "boolean") return answer;
     }
     return false;
+  }
+
+  /**
+   * The same for many names, of a node that takes no requests. Undefined if it answers nothing, and then it is not
+   * asked again for a minute.
+   */
+  async askOlderNode(hubId: string, names: readonly string[]): Promise<boolean[] | undefined> {
+    const { node } = this;
+    const { store, probeTimeoutMs } = node.settings;
+    const row = (key: string): RowWrite => ({ key, value: pack(null), ttlMs: QUESTION_TTL_MS });
+    const silenceKey = `silent ${hubId}`;
+    if ((await store.getRows(QUESTIONS, [silenceKey]))[0]) return undefined;
+    const keys = names.map((name) => `${hubId}:${name}`);
+    const answers = new Map<number, boolean>();
+    await store.writeRows(QUESTIONS, keys.map(row));
+    const patienceMs = Math.min(probeTimeoutMs, QUESTION_TTL_MS);
+    for (let waitedMs = 0; waitedMs < patienceMs && answers.size < keys.length; waitedMs += POLL_MS) {
+      await store.notify(channelOf(hubId));
+      await node.sleep(POLL_MS);
+      for (const [index, value] of (await store.getRows(QUESTIONS, keys)).entries()) {
+        const answer = value && decode(value).value;
+        if (typeof answer === "boolean") answers.set(index, answer);
+      }
+    }
+    if (answers.size > 0) return keys.map((_, index) => answers.get(index) === true);
+    await store.writeRows(QUESTIONS, [row(silenceKey)]);
+    return undefined;
   }
 
   private async answer(): Promise<void> {

@@ -14,8 +14,8 @@ const ANY_SIZE = { maxMessageBytes: Infinity, maxNestingLevels: MAX_NESTING_LEVE
 
 type Unheard = ReturnType<HostedChannel["unheard"]>[number];
 
-/** Reports what a 1.x client sent and no listener took, as its peer leaves memory, and keeps it as dead letters. */
-export function reportUnheard(node: HubNode, name: string, messages: readonly Unheard[]): void {
+/** Reports what a 1.x client sent and no listener took, as its peer leaves memory, and may keep it as dead letters. */
+export function reportUnheard(node: HubNode, name: string, messages: readonly Unheard[], keeps: boolean): void {
   const { settings } = node;
   const rows = messages.map((message) => {
     const { event, key, id } = message;
@@ -26,7 +26,7 @@ export function reportUnheard(node: HubNode, name: string, messages: readonly Un
     node.reportUndeliverable(error, view, false);
     return deadLetterRow(letter, view, error, settings, settings.clock.now());
   });
-  if (rows.length > 0) node.work.add(node.persist(() => writeDeadLetters(settings.store, rows, settings)));
+  if (keeps && rows.length > 0) node.work.add(node.persist(() => writeDeadLetters(settings.store, rows, settings)));
 }
 
 function bodyOf({ event, data }: Unheard): Uint8Array {

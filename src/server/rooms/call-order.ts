@@ -1,7 +1,7 @@
 /** A place in the order of calls. */
 export interface Place {
   /** Resolves when the earlier calls that this one must follow have left. */
-  readonly reached: Promise<void> | undefined;
+  readonly reached: Promise<unknown> | undefined;
   leave(): void;
 }
 

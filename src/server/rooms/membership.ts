@@ -15,7 +15,7 @@ const READS_AT_ONCE = 256;
 export const REPAIRS = "room-repairs";
 const MAX_REPAIRS = 100_000;
 
-const membersTable = (room: string): string => `room:${room}`;
+export const membersTable = (room: string): string => `room:${room}`;
 const indexTable = (name: string): string => `rooms-of:${name}`;
 
 interface MembershipSettings {
@@ -115,6 +115,26 @@ export class Membership {
       }
       if (isOver) await store.writeRows(REPAIRS, [{ key: repairKey("expired", room, name), value: null }]);
     }
+  }
+
+  /** `notedRooms` are those in which the name may be a member with no index. */
+  async leaveAll(name: string, notedRooms: readonly string[] = []): Promise<void> {
+    const joins = await this.joinsOf(name);
+    await this.noteExpiry(name, joins);
+    await this.forget(name, joins);
+    for (const room of notedRooms) if (await this.memberStamp(room, name)) await this.leave(room, name);
+  }
+
+  /** By name, the rooms that it has a note for. */
+  async notedRoomsOf(names: ReadonlySet<string>): Promise<Map<string, string[]>> {
+    const rooms = new Map<string, string[]>();
+    for (const { value } of await allRows(this.store, this.yielder, REPAIRS)) {
+      while (this.yielder.isSpent) await this.yielder.next();
+      this.yielder.spend(ITEMS_PER_ROW);
+      const [room, name] = decode(value).value as Repair;
+      if (names.has(name) && !rooms.get(name)?.push(room)) rooms.set(name, [room]);
+    }
+    return rooms;
   }
 
   /** The notes that are old enough for every join that ran beside their removal to have ended. */

@@ -1,16 +1,27 @@
 // Runs this hub's calls on rooms, and repeats them through a failure of the store. They take effect in the order they
 // were made, whether or not they were awaited. membership.ts says how a membership is stored.
 import { requireName } from "../../transport/hosting.js";
-import { CallOrder, inOrder } from "./call-order.js";
+import { CallOrder, inOrder, type Place } from "./call-order.js";
 import { Membership, type Join } from "./membership.js";
+import type { RoomAsName } from "./room-as-name.js";
 import { hubClosed, type HubNode } from "../node.js";
+
+const ROOMS_AT_ONCE = 16;
+const ITEMS_PER_MEMBER = 1 / 64;
 
 export class Rooms {
   readonly membership: Membership;
   private readonly byRoom = new CallOrder();
   private readonly byName = new CallOrder();
+  private readonly reads = new Set<Promise<unknown>>();
+  /** The removals of peers that have not ended, in the order of their calls. */
+  private readonly removals = new Set<{ readonly name: string; readonly serial: number }>();
+  private removalsCalled = 0;
 
-  constructor(private readonly node: HubNode) {
+  constructor(
+    private readonly node: HubNode,
+    private readonly mistakes: Pick<RoomAsName, "joined">,
+  ) {
     this.membership = new Membership(node.settings, node.yielder);
   }
 
@@ -20,6 +31,7 @@ export class Rooms {
     requireName(name);
     const { node, membership } = this;
     const { refusesSends } = node;
+    if (member) this.mistakes.joined(room, name);
     const change = inOrder([this.byRoom.enter(room, "change"), this.byName.enter(name)], async () => {
       if (refusesSends) throw hubClosed();
       await node.persist(() => (member ? membership.join(room, name) : membership.leave(room, name)));
@@ -34,7 +46,52 @@ export class Rooms {
   }
 
   members(room: string): Promise<string[]> {
-    return inOrder([this.byRoom.enter(room, "read")], () => this.node.persist(() => this.membership.membersOf(room)));
+    return this.readInTurn([this.byRoom.enter(room, "read")], () => this.read(room));
+  }
+
+  /** Each member once. */
+  membersOfAny(rooms: readonly string[]): Promise<string[]> {
+    const { yielder } = this.node;
+    const places = rooms.map((room) => this.byRoom.enter(room, "read"));
+    return this.readInTurn(places, async () => {
+      const names = new Set<string>();
+      const add = async (room: string): Promise<void> => {
+        const members = await this.read(room);
+        for (const name of members) names.add(name);
+        yielder.spend(1 + members.length * ITEMS_PER_MEMBER);
+      };
+      for (let from = 0; from < rooms.length; from += ROOMS_AT_ONCE) {
+        while (yielder.isSpent) await yielder.next();
+        await Promise.all(rooms.slice(from, from + ROOMS_AT_ONCE).map(add));
+      }
+      return [...names];
+    });
+  }
+
+  /** Reads names. It leaves out those whose removal was called earlier, so that one slow removal holds up no room. */
+  readInTurn(places: readonly Place[], read: () => Promise<string[]>): Promise<string[]> {
+    const { removalsCalled, reads } = this;
+    const reading = inOrder(places, () => {
+      const earlier = [...this.removals].filter(({ serial }) => serial < removalsCalled);
+      if (earlier.length === 0) return read();
+      const removed = new Set(earlier.map(({ name }) => name));
+      return read().then((names) => names.filter((name) => !removed.has(name)));
+    });
+    const done = (): boolean => reads.delete(reading);
+    reads.add(reading);
+    reading.then(done, done);
+    return reading;
+  }
+
+  /** A place for the removal of a peer: after its earlier joins and all earlier reads, and before its later joins. */
+  enterRemoval(name: string): Place {
+    const removal = { name, serial: this.removalsCalled++ };
+    const place = this.byName.enter(name);
+    this.removals.add(removal);
+    return {
+      reached: Promise.allSettled([place.reached, ...this.reads]),
+      leave: () => (this.removals.delete(removal), place.leave()),
+    };
   }
 
   async of(name: string): Promise<string[]> {
@@ -43,5 +100,9 @@ export class Rooms {
 
   joinsOf(name: string): Promise<Join[]> {
     return inOrder([this.byName.enter(name)], () => this.node.persist(() => this.membership.joinsOf(name)));
+  }
+
+  private read(room: string): Promise<string[]> {
+    return this.node.persist(() => this.membership.membersOf(room));
   }
 }

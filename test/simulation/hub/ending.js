@@ -71,7 +71,9 @@ function mayWait(world, { message }, unserved) {
   const { read, plan, isUpward } = message;
   const { hub } = world.setting;
   const isFor = (name) =>
-    read ? world.memberships.mayHold(read.room, name) : name === (message.client ?? message).name;
+    read
+      ? read.rooms === null || (read.rooms ?? [read.room]).some((room) => world.memberships.mayHold(room, name))
+      : name === (message.client ?? message).name;
   if (isFor(world.store.faults.troubledName)) return true;
   if (!unserved.some(isFor)) return false;
   // An `enqueue` waits only for room, and a room's does not even do that.

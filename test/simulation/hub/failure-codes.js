@@ -6,6 +6,7 @@ const CAUSES = {
   REJECTED: (_world, { message, deliveries }, _at, reason) =>
     message.plan.rejects && deliveries.some(({ answer }) => answer && reason.includes(answer)),
   PEER_EXPIRED: (world, { message, name }) => !message.isUpward && world.absences.mayHaveExpired(name, message.sentAt),
+  PEER_REMOVED: (world, copy) => world.removals.mayDrop(copy),
   CLOSED: (world, copy) => copy.message.sender.closing && isLeftByClose(world, copy),
   IDENTITY_CHANGED: (_world, { message: { sender, client } }) => client?.store && sender.name !== client.identity,
   // Only a call on a peer object fails when the peer moves. One through `hub.to()` follows it.
@@ -20,13 +21,14 @@ const CAUSES = {
 };
 
 /** A hub that closes first stores what was sent before, if the store works and has room. Only replies are given up. */
-function isLeftByClose({ store, setting }, { message, name }) {
+function isLeftByClose({ store, setting, removals }, { message, name }) {
   const { isUpward, isAfterClose, sender, stay, plan, data } = message;
   if (
     isUpward ||
     isAfterClose ||
     sender.metStoreFault ||
     stay?.isDeposed ||
+    removals.mayHaveHit(name, message.sentAt) ||
     setting.hub.maxPendingMessages ||
     setting.hub.maxMemoryBytes
   )

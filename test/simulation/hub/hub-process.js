@@ -38,6 +38,8 @@ export class HubProcess {
       identify: identifyFor(world, this),
     }));
     hub.on("peer", (peer) => this.dead || this.#serve(peer));
+    hub.on("online", (peer) => this.dead || world.presence.announced(this, peer, true));
+    hub.on("offline", (peer) => this.dead || world.presence.announced(this, peer, false));
     hub.on("undeliverable", reporterFor(world, this));
     hub.on("expired", (name) => this.dead || world.expired(this, name));
     hub.on("superseded", () => world.count("takeover"));
@@ -108,6 +110,47 @@ export class HubProcess {
     this.#send(this.hub.in(room), { read: this.world.memberships.read(this, room), plan, lane: this.lane });
   }
 
+  sendToGroup(step) {
+    const read = this.world.memberships.readGroup(this, step);
+    this.#send(this.#addressOf(step), { read, plan: step.plan, lane: this.lane });
+  }
+
+  readGroup(step) {
+    const { memberships } = this.world;
+    const read = memberships.readGroup(this, step);
+    const members = this.#addressOf(step).members();
+    this.followRoomCall(
+      "a read of a group",
+      members.then((names) => this.dead || memberships.sawAll(read, names)),
+    );
+  }
+
+  askIfOnline(name) {
+    const { presence, time } = this.world;
+    const since = time.now;
+    const answer = this.hub.to(name).isOnline();
+    this.followRoomCall(
+      "isOnline()",
+      answer.then((isOnline) => this.dead || presence.saw(name, isOnline, since)),
+    );
+  }
+
+  disconnect(name) {
+    const check = this.world.presence.expectDisconnect(name);
+    const disconnected = this.hub.to(name).disconnect();
+    this.followRoomCall(
+      "disconnect()",
+      disconnected.then(() => this.dead || check()),
+    );
+  }
+
+  removePeer(name) {
+    this.followRoomCall(
+      "remove()",
+      this.world.removals.follow(this, name, () => this.hub.to(name).remove()),
+    );
+  }
+
   sendOnPeer(stay, plan) {
     this.#send(stay.peer, { name: stay.name, stay, plan, lane: stay.lane });
   }
@@ -155,6 +198,7 @@ export class HubProcess {
     const { world } = this;
     this.dead = true;
     world.count("kill");
+    world.presence.killed(this);
     world.time.forget(this);
     world.store.dropWatchers(this);
     this.#dropConnections();
@@ -168,11 +212,17 @@ export class HubProcess {
     world.require(!send, "unsettled", `${send?.label} outlasts close()`);
     world.require(!world.time.timers.some(({ life }) => life === this), "leftover", "a timer after close()");
     world.require(![...world.store.watchers].some(({ process }) => process === this), "leftover", "a watcher");
+    world.presence.closed(this);
     // Only a handler that outlasts the grace may still hold memory.
     const { memoryBytes } = this.hub.stats();
     world.require(memoryBytes === 0 || this.runningHandlers > 0, "leftover", `${memoryBytes} bytes of the budget`);
     this.#dropConnections();
     world.processEnded(this);
+  }
+
+  #addressOf({ rooms, except, isOnline }) {
+    const address = (rooms ? this.hub.in(rooms) : this.hub.all()).except(except);
+    return isOnline ? address.online() : address;
   }
 
   #freezable(clock) {
@@ -226,7 +276,10 @@ export class HubProcess {
     delivery.mustBeStored = world.time.now < this.#graceEndsAt;
     // A running handler keeps its peer in memory, though not past a takeover, an expiry or the grace of `close()`.
     const mayHaveLeft =
-      stay.isDeposed || !delivery.mustBeStored || world.absences.mayHaveExpired(stay.name, stay.loadedAt);
+      stay.isDeposed ||
+      !delivery.mustBeStored ||
+      world.removals.mayHaveHit(stay.name, stay.loadedAt) ||
+      world.absences.mayHaveExpired(stay.name, stay.loadedAt);
     const isLoaded = () => this.hub.peers().includes(stay.peer);
     world.require(mayHaveLeft || isLoaded(), "unloaded too soon", `${stay.name} had a handler running`);
   }

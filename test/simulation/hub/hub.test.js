@@ -24,6 +24,9 @@ const EXERCISED = {
   "identify faults": ["identify throws", "identify rejects", "identify is late", "identify hangs", "last place"],
   "little memory": ["slowed", "rate limited", "OUTBOX_FULL", "takeover"],
   "shared bodies": ["reference", "swept body", "kill", "late", "takeover", "OUTBOX_FULL", "PEER_EXPIRED"],
+  presence: ["online", "offline", "seen online", "seen offline", "disconnect", "everyone", "several rooms", "kill"],
+  removals: ["removal", "quiet removal", "PEER_REMOVED", "reference", "takeover", "reset"],
+  "faults at removal": ["removal", "quiet removal", "PEER_REMOVED", "kill after", "fail after", "late"],
 };
 const ALWAYS_EXERCISED = ["ack", "stored", "dead letter", "EXPIRED", "ABORTED", "REJECTED"];
 

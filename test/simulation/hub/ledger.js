@@ -73,6 +73,7 @@ export class Ledger {
     const isInTime = time.now <= message.expiresAt + setting.networkMs || receiver.gotRoomAt === time.now;
     this.#require(isInTime || message.isUpward, "delivered late", copy);
     this.#require(!receiver.mustKnowItIsDeposed, "delivered by a former owner", copy);
+    this.#require(!this.world.removals.forbids(copy, receiver), "delivered after removal", copy);
     if (deliveries.length === 0) this.#checkOrder(receiver, copy);
     else this.#checkRepeat(receiver, copy, redelivered);
     const delivery = { receiver, redelivered, answer: undefined };
@@ -92,6 +93,7 @@ export class Ledger {
     this.#keyed(copy, key);
     this.#require(isInStore, "enqueue before store", copy);
     copy.isStored = true;
+    copy.storedAt = this.world.time.now;
     this.world.count("stored");
   }
 
@@ -151,6 +153,9 @@ export class Ledger {
     const { message, deliveries, failures } = copy;
     const { plan, sender, client } = message;
     const isAcked = !plan.rejects && deliveries.some(({ answer }) => answer);
+    // A removal deletes the dead letters too.
+    const mayBeUnreported = this.world.wasDisturbed || this.world.wasContended(copy.name);
+    if (this.world.removals.mayDrop(copy) && (failures.length > 0 || mayBeUnreported)) return;
     if (isAcked || copy.isDeadLetter || client?.holds(message)) return;
     // What a room's member misses of an `enqueue` becomes a dead letter, if the hub can still write one.
     const isMissed = message.read && plan.call === "enqueue" && failures.includes("OUTBOX_FULL");
@@ -184,7 +189,9 @@ export class Ledger {
     this.#require(!isSameReceiver, "handled twice", copy, "by the same receiver");
     // A receiver without a store forgets its acks. A node that has lost the peer can still start a message. One user's
     // peer knows nothing of what another's has acked.
-    const mayRepeat = !receiver.isDurable || receiver.isDeposed || isOtherUsers;
+    // A removal forgets what a peer has acked.
+    const isForgotten = receiver.isPeer && this.world.removals.mayHaveHit(receiver.name, copy.message.sentAt);
+    const mayRepeat = !receiver.isDurable || receiver.isDeposed || isOtherUsers || isForgotten;
     this.#require(!ackSeenBy || mayRepeat, "delivered after ack", copy);
     const wasHandedOver = deliveries.some(
       (other) => other.mustBeStored && other.receiver.storedItsAcks && other.receiver.name === receiver.name,

@@ -1,4 +1,4 @@
-import { NAMES } from "./names.js";
+import { NAMES, ROOMS } from "./names.js";
 
 /**
  * Who may be in which room, from the calls alone. Calls of one hub take effect in the order they were made; calls of
@@ -19,7 +19,8 @@ export class Memberships {
   change(process, room, name, member, promise) {
     const change = { process, room, name, member, start: ++this.#moment, end: Infinity, isSure: false };
     this.#changes.push(change);
-    return promise.then(() => process.dead || Object.assign(change, { end: ++this.#moment, isSure: true }));
+    const ended = () => Object.assign(change, { end: ++this.#moment, endedAt: this.world.time.now, isSure: true });
+    return promise.then(() => process.dead || ended());
   }
 
   /** Begins a send to a room, or a `members()`. */
@@ -27,9 +28,28 @@ export class Memberships {
     return { process, room, start: ++this.#moment };
   }
 
+  /** The same for several rooms, or with null for every peer. */
+  readGroup(process, { rooms, except, isOnline }) {
+    const { time, store } = this.world;
+    const stored = NAMES.filter((name) => store.memory.describe(name));
+    this.world.count(rooms ? "several rooms" : "everyone");
+    return { ...this.read(process, String(rooms ?? "all")), rooms, except, isOnline, since: time.now, stored };
+  }
+
+  /** A removal is a leave of every room. */
+  removal(process, name, promise) {
+    return Promise.all(ROOMS.map((room) => this.change(process, room, name, false, promise)));
+  }
+
   /** The read has shown that `name` is in the room, or is not. It is judged once every call has ended. */
   saw(read, name, member) {
-    this.#reads.push({ ...read, name, member, end: ++this.#moment });
+    const { world } = this;
+    if (read.except?.includes(name)) return world.require(!member, "wrong members", `${name} was excepted`);
+    if (read.isOnline && member) world.presence.saw(name, true, read.since);
+    if (read.isOnline && !member && world.presence.mayHaveBeenOffline(name, read.since)) return;
+    if (read.rooms !== null) return void this.#reads.push({ ...read, name, member, end: ++this.#moment });
+    const mayBeGone = world.removals.mayHaveHit(name, read.since) || world.absences.mayHaveExpired(name, read.since);
+    world.require(member || mayBeGone || !read.stored.includes(name), "wrong members", `all() lacks ${name}`);
   }
 
   sawAll(read, names) {
@@ -67,6 +87,11 @@ export class Memberships {
     this.#inDoubt.push({ room, name, since: moment });
   }
 
+  /** Whether a join was under way at that time, or has been made since. */
+  joinedSince(time) {
+    return this.#changes.some(({ member, endedAt = Infinity }) => member && endedAt >= time);
+  }
+
   mayHold(room, name) {
     return this.#changesOf(room, name).some((change) => change.member);
   }
@@ -74,7 +99,13 @@ export class Memberships {
   checkReads() {
     for (const read of this.#reads) {
       const { room, name, member } = read;
-      this.world.require(this.#mayShow(read), "wrong members", `${name} was ${member ? "in" : "not in"} ${room}`);
+      const shows = (each) => this.#mayShow({ ...read, room: each });
+      const { rooms = [room] } = read;
+      this.world.require(
+        member ? rooms.some(shows) : rooms.every(shows),
+        "wrong members",
+        `${name} was ${member ? "in" : "not in"} ${room}`,
+      );
     }
   }
 

@@ -4,6 +4,7 @@ import { Random } from "./random.js";
 const SENDS = { to: 8, in: 3, add: 2, peerSend: 3, clientSend: 4 };
 const MOVES = { move: 3, away: 1, reload: 1 };
 const ROOM_CALLS = { in: 8, add: 5, remove: 3, join: 2, leave: 2, members: 2 };
+const GROUP_CALLS = { group: 6, groupMembers: 2, add: 4, remove: 1 };
 
 /** How often each kind of step comes, and what the mix fixes of the setting. */
 export const MIXES = {
@@ -65,6 +66,59 @@ export const MIXES = {
     retentionMs: 200_000,
     hasLargeBodies: true,
     hasLittleMemory: true,
+  },
+  presence: {
+    weights: {
+      ...SENDS,
+      ...GROUP_CALLS,
+      ...MOVES,
+      isOnline: 5,
+      disconnect: 3,
+      login: 0.5,
+      kick: 0.5,
+      idle: 0.5,
+      close: 0.5,
+      kill: 0.7,
+      freeze: 0.3,
+      storeFault: 1,
+      loseHints: 0.3,
+      rest: 4,
+    },
+    retentionMs: 200_000,
+  },
+  removals: {
+    weights: {
+      ...SENDS,
+      ...GROUP_CALLS,
+      ...MOVES,
+      removePeer: 4,
+      removalBurst: 3,
+      fillRoom: 1,
+      idle: 0.5,
+      close: 0.3,
+      rest: 2,
+    },
+    retentionMs: 200_000,
+    hasLargeBodies: true,
+  },
+  "faults at removal": {
+    weights: {
+      ...SENDS,
+      ...GROUP_CALLS,
+      ...MOVES,
+      removePeer: 2,
+      removalBurst: 2,
+      faultAtRemoval: 3,
+      disconnect: 1,
+      storeFault: 2,
+      outage: 0.5,
+      kill: 0.3,
+      close: 0.5,
+      freeze: 0.3,
+      loseHints: 0.5,
+      rest: 1,
+    },
+    retentionMs: 200_000,
   },
 };
 
@@ -144,6 +198,11 @@ function stepMakers(random, setting, weights) {
     { do: "to", slot: slot(), name: member.name, plan: { call: "enqueue" } },
     { do: "away", name: member.name },
   ];
+  const audience = () => ({
+    rooms: random.pick([null, null, ROOMS, [room()]]),
+    except: random.chance(0.4) ? [name()] : [],
+    isOnline: random.chance(0.4),
+  });
   const canExpire = retentionMs <= 4000;
 
   return {
@@ -152,6 +211,31 @@ function stepMakers(random, setting, weights) {
     add: () => [{ do: "add", slot: slot(), room: room(), name: name() }],
     remove: () => [{ do: "remove", slot: slot(), room: room(), name: name() }],
     members: () => [{ do: "members", slot: slot(), room: room() }],
+    group: () => [{ do: "group", slot: slot(), ...audience(), plan: plan() }],
+    groupMembers: () => [{ do: "groupMembers", slot: slot(), ...audience() }],
+    isOnline: () => [{ do: "isOnline", slot: slot(), name: name() }],
+    disconnect: () => [{ do: "disconnect", slot: slot(), name: name() }],
+    removePeer: () => [{ do: "removePeer", slot: slot(), name: name() }],
+    rest: () => [wait(random.pick([200, 600, 1500]))],
+    removalBurst() {
+      const about = { slot: slot(), room: room(), name: name() };
+      const call = () => ({ do: random.pick(["to", "to", "in", "add", "members"]), ...about, plan: plan() });
+      const calls = () => Array.from({ length: random.between(1, 3) }, call);
+      return [...calls(), { do: "removePeer", ...about }, ...calls()];
+    },
+    // The second call has to finish what the first one left.
+    faultAtRemoval() {
+      const member = { room: room(), name: name() };
+      return [
+        ...neglect(member),
+        wait(200),
+        { ...aim(random.pick([kill(), ...FAILURES])), call: "any", skip: random.below(16) },
+        { do: "removePeer", slot: slot(), name: member.name },
+        wait(1000),
+        { do: "removePeer", slot: slot(), name: member.name },
+        wait(1000),
+      ];
+    },
     crowd: () => [{ do: "crowd", slot: slot() }],
     join: () => [{ do: "join", ...onPeer(), room: room() }],
     leave: () => [{ do: "leave", ...onPeer(), room: room() }],

@@ -55,6 +55,8 @@ export class SharedStore {
     if (process.dead) return never();
     // The documented shutdown closes the store straight after the hub.
     if (process.closed) return Promise.reject(new SocketGDError("STORE_UNAVAILABLE", "The store is closed."));
+    // Only the look for a room that is mailed as a peer counts rows. It takes no delay or fault from a stored schedule.
+    if (method === "countRows") return this.memory.countRows(...args);
     const call = { process, method, args, kind: kindOf(method, args), isLate: false };
     const fate = this.faults.fateOf(call);
     this.history.started(call);

@@ -65,7 +65,7 @@ export class StoreHistory {
   #deleted(process, name) {
     this.of(name).deletions++;
     this.of(name).tenures.at(-1).hasEnded = true;
-    this.world.memberships.nameDeleted(process, name);
+    if (!this.world.removals.isUnderWay(process, name)) this.world.memberships.nameDeleted(process, name);
   }
 
   #claimed(process, name, token, isLate) {

@@ -4,7 +4,9 @@ import { HubProcess } from "./hub-process.js";
 import { Ledger } from "./ledger.js";
 import { Memberships } from "./memberships.js";
 import { NAMES, OTHER_LOGIN, USERS } from "./names.js";
+import { Presence } from "./presence.js";
 import { Random } from "./random.js";
+import { Removals } from "./removals.js";
 import { SharedStore, SLOW_CALL_MS } from "./shared-store.js";
 
 /** Nodes and a worker on one store, their clients, and the records that the checks read. */
@@ -28,6 +30,8 @@ export class World {
     Object.assign(this, { time, setting, random: new Random(setting.seed, "delays") });
     this.ledger = new Ledger(this);
     this.memberships = new Memberships(this);
+    this.presence = new Presence(this);
+    this.removals = new Removals(this);
     this.absences = new Absences(time, setting.hub.retentionMs, NAMES);
     this.store = new SharedStore(this);
     for (let slot = 0; slot <= setting.nodes; slot++) this.#start(slot);

@@ -1,0 +1,103 @@
+import { MemoryStore } from "socketgd";
+import { describe, expect, test } from "vitest";
+import { until } from "../support/wait.js";
+import { connected, onEachStore, range, startNode, startWorker } from "./rig.js";
+
+function presenceOn({ hub }) {
+  const log = [];
+  for (const event of ["online", "offline"]) hub.on(event, ({ name }) => log.push(`${name} ${event}`));
+  return log;
+}
+
+/** One process's view of a store. It counts calls, and can stop hearing hints as a process that stands still does. */
+function viewOf(store) {
+  const view = { calls: [], isDeaf: false };
+  const watch = (name, listener) => store.watch(name, () => view.isDeaf || listener());
+  const counted =
+    (method) =>
+    (...args) => (view.calls.push(method), store[method](...args));
+  view.store = new Proxy(store, {
+    get: (_, method) => (method === "watch" ? watch : store[method] && counted(method)),
+  });
+  return view;
+}
+
+describe("on the default store", () => {
+  test("online and offline take turns through a second tab, disconnect() and close()", async () => {
+    let identified = 0;
+    const node = await startNode({ identify: () => (identified++, "ann") });
+    const log = presenceOn(node);
+    expect(await node.hub.to("ann").isOnline()).toBe(false);
+    await connected(node, "ann");
+    const second = await connected(node, "ann");
+    expect([log, await node.hub.to("ann").isOnline()]).toEqual([["ann online"], true]);
+    await node.hub.to("ann").disconnect();
+    expect(log).toEqual(["ann online", "ann offline"]);
+    await second.gd.emitWithAck("echo");
+    expect(identified).toBe(3);
+    await node.hub.close();
+    expect(log).toEqual(["ann online", "ann offline", "ann online", "ann offline"]);
+    await expect(node.hub.to("ann").isOnline()).rejects.toMatchObject({ code: "CLOSED" });
+  });
+
+  test("a listener that disconnects the peer does not turn the order round for the next listener", async () => {
+    const node = await startNode();
+    node.hub.once("online", (peer) => peer.socket().disconnect());
+    const log = presenceOn(node);
+    connected(node, "ann").catch(() => {});
+    await until(() => log.length === 2);
+    expect(log).toEqual(["ann online", "ann offline"]);
+  });
+});
+
+onEachStore("presence across nodes", (sharedStore) => {
+  test("a worker sees a peer come and go, and disconnects it", async () => {
+    const open = sharedStore();
+    const [one, two] = [await startNode({ store: open() }), await startNode({ store: open() })];
+    const [logOne, logTwo] = [presenceOn(one), presenceOn(two)];
+    const ann = startWorker({ store: open() }).hub.to("ann");
+    await connected(one, "ann");
+    const client = await connected(two, "ann");
+    await until(() => logOne.length === 2);
+    expect(await ann.isOnline()).toBe(true);
+    await ann.disconnect();
+    await client.gd.emitWithAck("echo");
+    expect([client.connects, two.seen.superseded]).toEqual([2, []]);
+    await client.gd.close();
+    await until(() => logTwo.length === 4);
+    expect(await ann.isOnline()).toBe(false);
+    expect([...logOne, ...logTwo]).toEqual(range(3).flatMap(() => ["ann online", "ann offline"]));
+  });
+});
+
+test("a node that does not answer is waited for once, counts again when it is back, and can lose a name", async () => {
+  const store = new MemoryStore();
+  const [nodeView, workerView] = [viewOf(store), viewOf(store)];
+  const node = await startNode({ store: nodeView.store });
+  const client = await connected(node, "ann");
+  const ann = startWorker({ store: workerView.store, probeTimeoutMs: 50 }).hub.to("ann");
+  nodeView.isDeaf = true;
+  expect(await ann.isOnline()).toBe(false);
+  workerView.calls.length = 0;
+  expect(await ann.isOnline()).toBe(false);
+  expect(workerView.calls).toEqual(["describe", "getRows", "notify"]);
+  nodeView.isDeaf = false;
+  await until(() => ann.isOnline());
+
+  nodeView.isDeaf = true;
+  await ann.disconnect();
+  nodeView.isDeaf = false;
+  await client.gd.emitWithAck("echo");
+  expect([client.connects, node.seen.superseded.length]).toEqual([2, 1]);
+});
+
+test("online() asks each node once, however many members it has", async () => {
+  const store = new MemoryStore();
+  const node = await startNode({ store });
+  const names = range(20).map((n) => `user ${n}`);
+  await Promise.all(names.map((name) => connected(node, name)));
+  const view = viewOf(store);
+  const { hub } = startWorker({ store: view.store });
+  expect((await hub.all().online().members()).sort()).toEqual(names.sort());
+  expect(view.calls.filter((method) => method === "getRows").length).toBeLessThan(5);
+});

@@ -1,0 +1,119 @@
+import { MemoryStore } from "socketgd";
+import { describe, expect, test } from "vitest";
+import { until } from "../support/wait.js";
+import { codesOf, connected, failureOf, onEachStore, range, startClient, startNode, startWorker } from "./rig.js";
+
+const LARGE = "x".repeat(20_000);
+
+function removesPeers(start) {
+  test("it reports what waited, and leaves nothing of that name", async () => {
+    const { node, hub, seen } = await start();
+    const { store } = hub;
+    await (await connected(node, "ann")).gd.close();
+    await until(() => node.hub.stats().connected === 0);
+    for (const name of ["ann", "bob:ann"]) await hub.to(name).enqueue("note", "old", { ttlMs: 30 });
+    await until(async () => seen.undeliverable.length === 2 && (await hub.deadLetters.list()).length === 2);
+    for (const name of ["ann", "cy"]) await hub.in("room").add(name);
+    await hub.in("room").enqueue("note", LARGE);
+    const call = failureOf(node.hub.to("ann").emitWithAck("note", "asked"));
+    await node.hub.to("ann").enqueue("note", "told");
+
+    expect(await hub.to("ann").remove()).toBe(3);
+    expect((await call).code).toBe("PEER_REMOVED");
+    const reports = seen.undeliverable.slice(2).map(([{ code, delivered }, { data }]) => [code, delivered, data]);
+    expect(reports).toEqual([LARGE, "asked", "told"].map((data) => ["PEER_REMOVED", "no", data]));
+    expect(await store.describe("ann")).toBeUndefined();
+    expect(await hub.in("room").members()).toEqual(["cy"]);
+    expect(await store.countRows("rooms-of:ann")).toBe(0);
+    expect((await hub.deadLetters.list()).map(({ name }) => name)).toEqual(["bob:ann"]);
+    expect(await hub.to("cy").remove()).toBe(1);
+    expect(await store.countRows("shared-bodies")).toBe(0);
+    expect(await hub.to("ann").remove()).toBe(0);
+  });
+
+  test("calls before it are undone and calls after it stand, awaited or not", async () => {
+    const { node, hub } = await start();
+    const calls = [
+      hub.in("before").add("ann"),
+      hub.in("before").enqueue("note", 1),
+      hub.to("ann").enqueue("note", 2),
+      hub.to("ann").remove(),
+      hub.in("before").enqueue("note", 3),
+      hub.to("ann").enqueue("note", 4),
+      hub.in("after").add("ann"),
+      hub.in("after").enqueue("note", 5),
+    ];
+    await Promise.allSettled(calls);
+    const ann = startClient(node, "ann");
+    await hub.to("ann").emitWithAck("note", 6);
+    expect(ann.notes).toEqual([4, 5, 6]);
+    expect(await (await node.peer("ann")).rooms()).toEqual(["after"]);
+  });
+
+  test("a connected client is identified again, and starts afresh", async () => {
+    const { node, hub, seen } = await start();
+    const ann = await connected(node, "ann");
+    const peer = await node.peer("ann");
+    await peer.join("room");
+    let hasArrived = false;
+    ann.gd.handle("hang", () => new Promise(() => (hasArrived = true)));
+    const call = failureOf(hub.to("ann").emitWithAck("hang"));
+    await until(() => hasArrived);
+    await hub.to("ann").remove();
+    expect(await call).toMatchObject({ code: "PEER_REMOVED", delivered: "unknown" });
+    await until(() => ann.seen.reset.length === 1);
+    expect(await node.peer("ann")).not.toBe(peer);
+    expect(await hub.in("room").members()).toEqual([]);
+    expect(seen.error).toEqual([]);
+  });
+}
+
+describe("remove(), on the default store", () => {
+  removesPeers(async () => {
+    const node = await startNode();
+    return { ...node, node };
+  });
+
+  test("a handler that starts the removal of its own peer is acked, and the old object sends no more", async () => {
+    const node = await startNode();
+    const ann = await connected(node, "ann");
+    const peer = await node.peer("ann");
+    const removals = [];
+    peer.handle("forget me", () => {
+      removals.push(node.hub.to("ann").remove());
+      return "bye";
+    });
+    expect(await ann.gd.emitWithAck("forget me")).toBe("bye");
+    expect(await Promise.all(removals)).toEqual([0]);
+    expect((await failureOf(peer.enqueue("note"))).code).toBe("PEER_REMOVED");
+  });
+});
+
+onEachStore("remove(), from a worker", (sharedStore) => {
+  removesPeers(async () => {
+    const open = sharedStore();
+    return { node: await startNode({ store: open() }), ...startWorker({ store: open() }) };
+  });
+});
+
+test("senders that wait for a full mailbox are told, and other peers' dead letters are not pushed out", async () => {
+  const { hub, seen } = startWorker({ store: new MemoryStore(), maxPendingMessages: 3, maxDeadLetters: 2 });
+  await hub.to("bob").enqueue("note", 0, { ttlMs: 20 });
+  await until(() => seen.undeliverable.length === 1);
+  for (const n of range(3)) await hub.to("ann").enqueue("note", n);
+  const waiting = failureOf(hub.to("ann").enqueue("note", 3));
+  await hub.to("ann").remove();
+  expect(await waiting).toMatchObject({ code: "PEER_REMOVED", delivered: "no" });
+  expect(codesOf(seen.undeliverable)).toEqual(["EXPIRED", ...Array(4).fill("PEER_REMOVED")]);
+  expect((await hub.deadLetters.list()).map(({ name }) => name)).toEqual(["bob"]);
+});
+
+test("close() lets a removal that was called finish", async () => {
+  const store = new MemoryStore();
+  const { hub } = startWorker({ store });
+  await hub.to("ann").enqueue("note");
+  const removal = hub.to("ann").remove();
+  await hub.close();
+  expect([await removal, store.describe("ann")]).toEqual([1, undefined]);
+  expect((await failureOf(hub.to("ann").remove())).code).toBe("CLOSED");
+});
