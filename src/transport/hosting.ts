@@ -113,6 +113,10 @@ export class HostedChannel {
     return this.channel.pending;
   }
 
+  get nextId(): number {
+    return this.channel.nextId;
+  }
+
   get undeliverable(): number {
     return this.channel.sender.counts.undeliverable;
   }

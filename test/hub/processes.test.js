@@ -8,7 +8,7 @@ import { hasRedis } from "../support/needs.js";
 import { startProxy } from "../support/proxy.js";
 import { startRedis } from "../support/redis.js";
 import { until } from "../support/wait.js";
-import { connected, openRedisStore, range, startNode } from "./rig.js";
+import { connected, failureOf, openRedisStore, range, startNode, startWorker } from "./rig.js";
 
 describe.skipIf(!hasRedis)("nodes in processes of their own", () => {
   let redis;
@@ -29,6 +29,21 @@ describe.skipIf(!hasRedis)("nodes in processes of their own", () => {
     proxy.retarget(other.port);
     return { child, other, proxy, ann, start };
   }
+
+  it("counts a killed node's peer as offline, and removes it", async () => {
+    const { child, other, proxy, ann } = await deployment({ socketOptions: { reconnection: false } });
+    const { hub } = startWorker({ store: other.hub.store, probeTimeoutMs: 100 });
+    expect(await other.hub.to("ann").isOnline()).toBe(true);
+    proxy.blackhole("down");
+    const call = failureOf(other.hub.to("ann").emitWithAck("note", 1));
+    await until(async () => (await hub.store.describe("ann")).outbox.messages === 1);
+    await child.kill();
+    expect(await hub.to("ann").isOnline()).toBe(false);
+    expect(await other.hub.all().online().enqueue("note", 2)).toEqual([]);
+    expect(await hub.to("ann").remove()).toBe(1);
+    expect(await call).toMatchObject({ code: "PEER_REMOVED", delivered: "unknown" });
+    expect([await hub.store.describe("ann"), ann.notes]).toEqual([undefined, []]);
+  });
 
   it("goes on in both directions when a node is killed", async () => {
     const { child, other, proxy, ann } = await deployment();

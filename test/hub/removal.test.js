@@ -1,7 +1,17 @@
 import { MemoryStore } from "socketgd";
 import { describe, expect, test } from "vitest";
 import { until } from "../support/wait.js";
-import { codesOf, connected, failureOf, onEachStore, range, startClient, startNode, startWorker } from "./rig.js";
+import {
+  codesOf,
+  connected,
+  failureOf,
+  onEachStore,
+  range,
+  startClient,
+  startNode,
+  startOldClient,
+  startWorker,
+} from "./rig.js";
 
 const LARGE = "x".repeat(20_000);
 
@@ -48,6 +58,16 @@ function removesPeers(start) {
     await hub.to("ann").emitWithAck("note", 6);
     expect(ann.notes).toEqual([4, 5, 6]);
     expect(await (await node.peer("ann")).rooms()).toEqual(["after"]);
+  });
+
+  test("a 1.x client takes nothing after it for a repeat", async () => {
+    const { node, hub } = await start();
+    const ann = startOldClient(node, "ann");
+    ann.socket.on("connect", () => ann.emit("echo"));
+    await hub.to("ann").emitWithAck("note", 1);
+    await hub.to("ann").remove();
+    await hub.to("ann").emitWithAck("note", 2);
+    expect(ann.notes).toEqual([1, 2]);
   });
 
   test("a connected client is identified again, and starts afresh", async () => {

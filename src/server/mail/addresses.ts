@@ -176,8 +176,9 @@ export class Addresses {
     const place = this.rooms.enterRemoval(name);
     const quiet = new Promise<void>((resolve) => {
       const pause = (): void => resolve(writer.pause(name));
-      if (!this.lastWaiting) return pause();
-      const turn = this.lastWaiting.then(() => {
+      const earlierSends = this.lastWaiting;
+      if (!earlierSends) return pause();
+      const turn = earlierSends.then(() => {
         pause();
         if (this.lastWaiting === turn) this.lastWaiting = undefined;
       });

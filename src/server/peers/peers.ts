@@ -9,6 +9,7 @@ import { OutboxLoads } from "./outbox-loads.js";
 import { hubIn, outranks, ownerLabel } from "./owner-label.js";
 import { Peer } from "./peer.js";
 import { Presence } from "./presence.js";
+import { mayFollowRemoval } from "./removal-mark.js";
 
 const PULSE_MS = 250;
 /** Without a pulse for this long, the process stood still long enough for a client to move elsewhere. */
@@ -115,6 +116,7 @@ export class Peers implements LoadedPeerHost {
         this.loaded.set(name, (peer = new LoadedPeer(this, name)));
         peer.admission = admission;
         await peer.channel.claim({ owner: ownerLabel(this.node, admission.client) });
+        if (!admission.hello && !admission.nameIsMadeUp) await this.skipSeenIds(peer);
       }
 
       const { endCode } = peer.channel;
@@ -126,6 +128,13 @@ export class Peers implements LoadedPeerHost {
       if (peer.api) return;
       if (admission.nameIsMadeUp) await peer.expire("PEER_EXPIRED");
       else this.unload(peer);
+    }
+  }
+
+  private async skipSeenIds(peer: LoadedPeer): Promise<void> {
+    const isNew = (): boolean => !peer.api && !peer.channel.endCode && peer.channel.nextId === 0;
+    if (isNew() && (await mayFollowRemoval(this.node)) && isNew()) {
+      peer.channel.startIdsAt(firstIdAt(this.node.settings.clock.now()));
     }
   }
 

@@ -11,6 +11,7 @@ import { LoadedPeer } from "./loaded-peer.js";
 import type { Locator } from "./locator.js";
 import { ownerLabel } from "./owner-label.js";
 import type { Peers } from "./peers.js";
+import { markRemoval } from "./removal-mark.js";
 import { SharedScan } from "./shared-scan.js";
 
 /** An attempt fails if the client connects to another node meanwhile, or another hub mails it at the last moment. */
@@ -57,6 +58,7 @@ export class Removals {
   private async deleteAll(name: string): Promise<number> {
     const { node } = this;
     const tally = { messages: 0 };
+    await markRemoval(node);
     const notedRooms = (await this.notedRooms.run(name)).get(name);
     for (let attempts = 1; !(await this.attempt(name, notedRooms, tally)); attempts++) {
       if (attempts === MAX_ATTEMPTS) {
