@@ -18,7 +18,7 @@ import { SharedScan } from "./shared-scan.js";
 const MAX_ATTEMPTS = 10;
 /** A handler may have asked for the removal. If its ack is not sent, the client repeats that message afterwards. */
 const HANDLER_GRACE_MS = 1000;
-const ITEMS_PER_ATTEMPT = 4;
+const ITEMS_PER_ATTEMPT = 16;
 const DEAD_LETTER_PAGE = { limit: 1000, maxBytes: 1024 * 1024 };
 const ITEMS_PER_DEAD_LETTER = 1 / 16;
 
