@@ -2,6 +2,7 @@ import { MemoryStore } from "socketgd";
 import { describe, expect, test } from "vitest";
 import { until } from "../support/wait.js";
 import {
+  backlogOf,
   codesOf,
   connected,
   failureOf,
@@ -19,10 +20,15 @@ function removesPeers(start) {
   test("it reports what waited, and leaves nothing of that name", async () => {
     const { node, hub, seen } = await start();
     const { store } = hub;
-    await (await connected(node, "ann")).gd.close();
+    const clients = await Promise.all([connected(node, "ann"), connected(node, "bob:ann")]);
+    for (const { gd } of clients)
+      gd.handle("bad", () => Promise.reject(Object.assign(new Error("no"), { code: "NO" })));
+    for (const name of ["ann", "bob:ann"]) await hub.to(name).enqueue("bad");
+    const isSettled = async () => (await backlogOf(store, "ann")) + (await backlogOf(store, "bob:ann")) === 0;
+    await until(async () => (await hub.deadLetters.count()) === 2 && isSettled());
+    for (const { gd } of clients) await gd.close();
     await until(() => node.hub.stats().connected === 0);
-    for (const name of ["ann", "bob:ann"]) await hub.to(name).enqueue("note", "old", { ttlMs: 30 });
-    await until(async () => seen.undeliverable.length === 2 && (await hub.deadLetters.list()).length === 2);
+    seen.undeliverable.length = 0;
     for (const name of ["ann", "cy"]) await hub.in("room").add(name);
     await hub.in("room").enqueue("note", LARGE);
     const call = failureOf(node.hub.to("ann").emitWithAck("note", "asked"));
@@ -30,7 +36,7 @@ function removesPeers(start) {
 
     expect(await hub.to("ann").remove()).toBe(3);
     expect((await call).code).toBe("PEER_REMOVED");
-    const reports = seen.undeliverable.slice(2).map(([{ code, delivered }, { data }]) => [code, delivered, data]);
+    const reports = seen.undeliverable.map(([{ code, delivered }, { data }]) => [code, delivered, data]);
     expect(reports).toEqual([LARGE, "asked", "told"].map((data) => ["PEER_REMOVED", "no", data]));
     expect(await store.describe("ann")).toBeUndefined();
     expect(await hub.in("room").members()).toEqual(["cy"]);
@@ -118,13 +124,13 @@ onEachStore("remove(), from a worker", (sharedStore) => {
 
 test("senders that wait for a full mailbox are told, and other peers' dead letters are not pushed out", async () => {
   const { hub, seen } = startWorker({ store: new MemoryStore(), maxPendingMessages: 3, maxDeadLetters: 2 });
-  await hub.to("bob").enqueue("note", 0, { ttlMs: 20 });
-  await until(() => seen.undeliverable.length === 1);
+  await hub.in("room").add("bob");
+  for (const n of range(4)) await hub.in("room").enqueue("note", n);
   for (const n of range(3)) await hub.to("ann").enqueue("note", n);
   const waiting = failureOf(hub.to("ann").enqueue("note", 3));
   await hub.to("ann").remove();
   expect(await waiting).toMatchObject({ code: "PEER_REMOVED", delivered: "no" });
-  expect(codesOf(seen.undeliverable)).toEqual(["EXPIRED", ...Array(4).fill("PEER_REMOVED")]);
+  expect(codesOf(seen.undeliverable)).toEqual(["OUTBOX_FULL", ...Array(4).fill("PEER_REMOVED")]);
   expect((await hub.deadLetters.list()).map(({ name }) => name)).toEqual(["bob"]);
 });
 
