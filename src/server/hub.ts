@@ -209,6 +209,7 @@ export function createHub<
   EmitEvents extends EventsMap = ListenEvents,
   // eslint-disable-next-line @typescript-eslint/no-explicit-any -- annotate identify's parameter to narrow it
   Socket = any,
->(io: ServerLike | null | undefined, options?: HubOptions<Socket>): Hub<ListenEvents, EmitEvents, Socket> {
+>(io: ServerLike | null | undefined, options?: HubOptions<Socket>): Hub<ListenEvents, EmitEvents> {
+  // `Socket` is not passed on: programs that annotate `identify` rely on `peer.socket()` being untyped.
   return new Hub(io, options as HubOptions | undefined);
 }

@@ -1,4 +1,4 @@
-import { failure, requireName, SocketGDError, watchDeadline } from "../../transport/hosting.js";
+import { failure, requireName, SocketGDError, warnOfExtraArguments, watchDeadline } from "../../transport/hosting.js";
 import type { Awaitable, EventName, EventsMap, ReplyOf, SendArgs, SendOptions } from "../../transport/hosting.js";
 import { audienceIn, labelOf, without, type Audience } from "./audience.js";
 import { holderOfRoom } from "./mail-memory.js";
@@ -53,7 +53,7 @@ export interface RoomAddress<Events extends EventsMap> extends GroupAddress<Even
   remove(name: string): Promise<void>;
 }
 
-type Send = (event: string, data?: unknown, options?: SendOptions) => Promise<unknown>;
+type Send = (event: string, data?: unknown, options?: SendOptions, ...extra: unknown[]) => Promise<unknown>;
 type Untyped<Address> = Omit<Address, "enqueue" | "emitWithAck"> & { enqueue: Send; emitWithAck: Send };
 
 export interface AddressesHost extends MembersHost {
@@ -98,8 +98,14 @@ export class Addresses {
   peer(name: string): Untyped<PeerAddress<EventsMap>> {
     requireName(name);
     return {
-      enqueue: (event, data, options) => this.sendToPeer(name, event, data, options, false),
-      emitWithAck: (event, data, options) => this.sendToPeer(name, event, data, options, true),
+      enqueue: (event, data, options, ...extra) => {
+        warnOfExtraArguments(this.node, "enqueue", event, extra);
+        return this.sendToPeer(name, event, data, options, false);
+      },
+      emitWithAck: (event, data, options, ...extra) => {
+        warnOfExtraArguments(this.node, "emitWithAck", event, extra);
+        return this.sendToPeer(name, event, data, options, true);
+      },
       isOnline: () => this.beforeClose(() => this.isOnline(name)),
       disconnect: () => this.beforeClose(() => this.host.disconnect(name)),
       remove: () => this.beforeClose(() => this.remove(name)),
@@ -117,8 +123,14 @@ export class Addresses {
   group(audience: Audience): Untyped<GroupAddress<EventsMap>> {
     const members = (): Promise<string[]> => this.members.of(audience, this.lastWaiting);
     return {
-      enqueue: (event, data, options) => this.sendToGroup(audience, event, data, options, false),
-      emitWithAck: (event, data, options) => this.sendToGroup(audience, event, data, options, true),
+      enqueue: (event, data, options, ...extra) => {
+        warnOfExtraArguments(this.node, "enqueue", event, extra);
+        return this.sendToGroup(audience, event, data, options, false);
+      },
+      emitWithAck: (event, data, options, ...extra) => {
+        warnOfExtraArguments(this.node, "emitWithAck", event, extra);
+        return this.sendToGroup(audience, event, data, options, true);
+      },
       members: audience.isOnlineOnly ? () => this.beforeClose(members) : members,
       except: (names) => this.group(without(audience, names)) as GroupAddress<EventsMap>,
       online: () => this.group({ ...audience, isOnlineOnly: true }) as GroupAddress<EventsMap>,

@@ -252,9 +252,8 @@ export class LoadedPeer implements ChannelOwner, Outlet {
     return false;
   }
 
-  /** `remove()` waits for what it drops. Dead letters of those would only push other peers' out of the table. */
-  isAwaited({ routed, origin, failure }: Pending): boolean {
-    return routed ? origin === this.host.node.id : failure?.code === "PEER_REMOVED";
+  isAwaited({ routed, origin }: Pending): boolean {
+    return routed && origin === this.host.node.id;
   }
 
   outcomeWrites(routed: readonly Pending[]): StoreTask[] {

@@ -10,6 +10,7 @@ import type { DeadLetter, ObservedMessage } from "../types.js";
 
 export const DEAD_LETTERS = "dead-letters";
 const MAX_ID_LENGTH = 512;
+const DROPPED_ON_PURPOSE = ["ABORTED", "CLEARED", "PEER_REMOVED"];
 
 export type DeadLetterHeader = [
   name: string,
@@ -57,7 +58,7 @@ export function writeDeadLetters(store: Store, rows: readonly RowWrite[], limits
 /** Nobody is there to be told of the failure, and the application did not drop the message itself. */
 export function isDeadLetter({ failure, outcome, reject }: Pending): boolean {
   if (reject) return false;
-  return failure ? failure.code !== "ABORTED" && failure.code !== "CLEARED" : outcome?.[0] === REJECTED;
+  return failure ? !DROPPED_ON_PURPOSE.includes(failure.code) : outcome?.[0] === REJECTED;
 }
 
 export const NOT_RESENDABLE = {
