@@ -13,7 +13,9 @@ const hub = createHub(new Server(http), { store: new FileStore(join(folder, "sto
 
 hub.on("peer", (peer) => {
   peer.handle("deposit", (amount, { key, redelivered }) => {
-    if (!Number.isSafeInteger(amount) || amount <= 0) throw new Error("Deposit a whole amount above 0.");
+    if (!Number.isSafeInteger(amount) || amount <= 0) {
+      throw Object.assign(new Error("Deposit a whole amount above 0."), { code: "BAD_AMOUNT" });
+    }
     const booked = ledger.find(key);
     if (booked) {
       console.log(`server: ${amount} is booked already (redelivered: ${redelivered})`);

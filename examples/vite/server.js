@@ -8,7 +8,7 @@ export function serveNotes(httpServer) {
   const hub = createHub(io);
   hub.on("peer", (peer) => {
     peer.handle("note", async (text) => {
-      if (typeof text !== "string") throw new Error("A note is text.");
+      if (typeof text !== "string") throw Object.assign(new Error("A note is text."), { code: "BAD_NOTE" });
       await peer.enqueue("saved", text);
     });
   });
