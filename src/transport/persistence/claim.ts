@@ -4,6 +4,7 @@ import { storeError } from "../failures.js";
 import type { PartHost } from "../part.js";
 import type { TransportEvents } from "../types.js";
 import type { CommitLoop } from "./commit-loop.js";
+import { hearWarnings } from "./problems.js";
 import type { Store } from "./store.js";
 
 /**
@@ -17,7 +18,7 @@ export function claimName(
   link: SocketLink | undefined,
 ): void {
   const { name, events } = channel;
-  void store.warnings?.().then((warnings) => warnings.forEach((each) => channel.raise("warning", each)));
+  hearWarnings(store, (warning) => channel.raise("warning", warning));
   commits.hearProblems(store);
   const { pid } = (globalThis as { process?: { pid?: number } }).process ?? {};
   const connectedAt = link?.socket.handshake?.issued;
