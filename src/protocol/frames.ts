@@ -5,6 +5,7 @@ import { Encoded, scan, scanBundle, type DecodedBundle } from "./decode.js";
 import { expectOfPeer } from "./errors.js";
 import type { DataHeader, Fragment, Run } from "./header.js";
 import type { Revision } from "./lineage.js";
+import { lastOf } from "./lists.js";
 import { bundle, unpackScanned } from "./msgpack.js";
 import type { Ranges } from "./ranges.js";
 
@@ -206,7 +207,7 @@ export function aloneIn(body: Uint8Array, maxCost: number): DecodedBundle {
 function addParts(frame: Uint8Array[], endsInFragment: boolean, decoded: DecodedBundle): void {
   for (let index = 1; index < frame.length; index++) {
     const part = frame[index];
-    const end = (decoded.offsets.at(-1) as number) + part.length;
+    const end = (lastOf(decoded.offsets) as number) + part.length;
     expectOfPeer(index <= MAX_PARTS && end <= MAX_FRAME_BYTES, "it is larger than any frame may be");
     const scanned = endsInFragment && index === frame.length - 1 ? undefined : scan(part);
     decoded.values.push(scanned ? new Encoded(part) : part);
@@ -296,7 +297,7 @@ function readData(fields: unknown[], { values, offsets, levels, costs }: Decoded
   expectOfPeer(isRanges(done) && isRanges(acks) && isIdList(replyIds), "its acks are bad");
   expectOfPeer(Array.isArray(runs) && runs.every(isRun), "its message ids are bad");
   expectOfPeer(
-    fragment === null || (isFragment(fragment) && values.at(-1) instanceof Uint8Array),
+    fragment === null || (isFragment(fragment) && lastOf(values) instanceof Uint8Array),
     "its fragment is bad",
   );
   const revision = fields[REVISION_FIELD];

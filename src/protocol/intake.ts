@@ -107,7 +107,7 @@ export class Intake {
 
   /** The memory to set aside at a message's first fragment. Peers that compete for it then scan nothing in vain. */
   reserveFor(id: number, totalBytes: number): number {
-    return this.weighed?.[0] === id ? this.weighed[1] : totalBytes;
+    return Math.max(this.weighed?.[0] === id ? this.weighed[1] : 0, totalBytes);
   }
 
   admitsReply(bytes: number): boolean {

@@ -2,6 +2,7 @@
 // a rollback or a replaced owner makes two: an id can then be settled there for another message, or as given up.
 // So a stored outbox names each of its revisions, and the receiver remembers the latest that spoke to it. A sender
 // that does not find that revision in its own past trusts none of the ids that the receiver has seen.
+import { lastOf } from "./lists.js";
 
 /** A random number that stands for the process that made it, and a count that only rises. */
 export type Revision = [author: number, count: number];
@@ -20,7 +21,7 @@ export class Lineage {
     private readonly author: number,
     public history: Revision[],
   ) {
-    this.stored = history.at(-1);
+    this.stored = lastOf(history);
   }
 
   get needsRevision(): boolean {

@@ -10,3 +10,8 @@ export function appended<Item>(list: readonly Item[], item: Item): readonly Item
   (list as Item[]).push(item);
   return list;
 }
+
+/** Older React Native engines lack `Array.prototype.at`. */
+export function lastOf<Item>(list: readonly Item[]): Item | undefined {
+  return list[list.length - 1];
+}

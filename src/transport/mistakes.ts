@@ -9,8 +9,9 @@ import type { Settings } from "./options.js";
 const MAX_KINDS_PER_CODE = 100;
 const MAX_QUOTED_LENGTH = 1000;
 const HANDLER_REPEAT_MS = 60_000;
-/** A line of a stack, as V8 writes it or as Firefox and Safari do. */
-const STACK_FRAME = /^\s+at |@.*:\d+$/;
+/** V8 starts a stack with the error's first message, which can look like a line of Firefox's or Safari's. */
+const V8_FRAME = /^\s+at /m;
+const OTHER_FRAME = /@.*:\d+:\d+$/;
 
 export interface MistakeHost {
   readonly settings: Pick<Settings, "clock">;
@@ -51,8 +52,9 @@ export function warnOfExtraArguments(host: MistakeHost, call: string, event: str
 export function warnOfFailedHandler(host: MistakeHost, { event, key, headers }: Incoming, cause: unknown): void {
   const reason = messageOf(cause);
   const stack = (cause as Error | null)?.stack;
-  const lines = typeof stack === "string" ? stack.replace(reason, "").split("\n") : [];
-  const frames = lines.filter((line) => STACK_FRAME.test(line));
+  const trace = typeof stack === "string" ? stack.replace(reason, "") : "";
+  const frame = V8_FRAME.test(trace) ? V8_FRAME : OTHER_FRAME;
+  const frames = trace.split("\n").filter((line) => frame.test(line));
   if (!isDue(host, "HANDLER_FAILED", event + frames[0], HANDLER_REPEAT_MS)) return;
   // The error may quote the payload.
   const secret = isSecret(headers);

@@ -1,5 +1,5 @@
 import { describe, expect } from "vitest";
-import { codes, echo, failureOf, range, roundTrip, test, thrownBy, until } from "./fixture.js";
+import { codes, collect, echo, failureOf, range, reconnect, roundTrip, test, thrownBy, until } from "./fixture.js";
 
 const QUICK = { handshakeTimeoutMs: 30, stallWarningMs: 90 };
 
@@ -24,6 +24,28 @@ describe("a handler that fails", () => {
     expect([message, stack, cause].join()).not.toContain("hunter2");
     expect(message).toContain("mistakes.test.js");
   });
+
+  test("does not have a secret quoted from a stack that is older than the error's message", async ({ rig }) => {
+    const { client, server } = await rig.connected();
+    server.handle("login", (data) => {
+      const error = new Error(`No answer from ann:${data}@db:5432`);
+      expect(error.stack).toContain(data);
+      throw Object.assign(error, { message: "The login failed" });
+    });
+    await failureOf(client.emitWithAck("login", "hunter2", { secret: true }));
+    expect(server.heard.warning[0].message).not.toContain("hunter2");
+  });
+});
+
+test("exposeError also covers a listener that rejects after the message has come again", async ({ rig }) => {
+  const pair = await rig.connected({ server: { exposeError: () => false } });
+  const got = collect(pair.server, "slow");
+  const failure = failureOf(pair.client.emitWithAck("slow"));
+  await until(() => got.length === 1);
+  await reconnect(pair);
+  await until(() => got.length === 2);
+  got[0].ack.reject(new Error("db password"));
+  expect((await failure).cause.message).toBe("the reason was withheld");
 });
 
 test("exposeError decides what the sender reads, of handlers, listeners and checks", async ({ rig }) => {

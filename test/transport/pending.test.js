@@ -24,7 +24,7 @@ function forwarding(store, before = () => {}) {
   const forward =
     (method) =>
     (...args) => (before(method), store[method](...args));
-  return new Proxy({}, { get: (_, method) => (method === "warnings" ? undefined : forward(method)) });
+  return new Proxy({}, { get: (_, method) => forward(method) });
 }
 
 async function leaveDeadLetter(gd, data) {
@@ -156,6 +156,32 @@ describe.each(Object.keys(STORES).filter((kind) => hasRedis || kind !== "RedisSt
   });
 });
 
+test("the next page skips nothing when the last one's end has failed and been resent", async ({ rig }) => {
+  const gd = rig.wrap(null, { store: new MemoryStore() });
+  await Promise.all([gd.enqueue("note", "retried", { ttlMs: 200 }), enqueueAll(gd, range(2))]);
+  const [{ key }] = await gd.pending({ limit: 1 });
+  const [{ id }] = await until(async () => (await gd.deadLetters.count()) && gd.deadLetters.list());
+  await gd.deadLetters.resend(id);
+  expect(dataOf(await gd.pending({ after: key }))).toEqual([0, 1, "retried"]);
+});
+
+describe("a store's warnings", () => {
+  const unsafe = new SocketGDError("STORE_UNSAFE", "It evicts.");
+  const storeWith = (warnings) => Object.assign(new MemoryStore(), { warnings });
+
+  test.for([
+    ["are raised", () => storeWith(async () => [unsafe]), ["STORE_UNSAFE"]],
+    ["may come at once", () => storeWith(() => [unsafe]), ["STORE_UNSAFE"]],
+    ["say so if they cannot be read", () => storeWith(() => Promise.reject(new Error("down"))), ["STORE_UNAVAILABLE"]],
+    ["are none behind a wrapper that only seems to have them", () => forwarding(new MemoryStore()), []],
+    ["are none behind a wrapper that skips the call", () => storeWith(() => undefined), []],
+  ])("%s", async ([, makeStore, expected], { rig }) => {
+    const { client, server } = await rig.connected({ client: { store: makeStore() } });
+    await roundTrip({ client, server });
+    expect([codes(client.heard.warning), client.heard.error]).toEqual([expected, []]);
+  });
+});
+
 describe("when the store fails", () => {
   const down = () => new SocketGDError("STORE_UNAVAILABLE", "It is down.");
 
@@ -182,6 +208,21 @@ describe("when the store fails", () => {
       expect(gd.heard.undeliverable.slice(1)).toMatchObject([{ key, delivered: cuts ? "no" : "unknown" }]);
     }
     expect(cuts).toBeGreaterThan(6);
+  });
+
+  test("an erase whose last call was applied but not answered can be repeated", async ({ rig }) => {
+    const store = new MemoryStore();
+    const release = store.release.bind(store);
+    store.release = (name, token, forgets) => {
+      const result = release(name, token, forgets);
+      if (!forgets) return result;
+      store.release = release;
+      throw down();
+    };
+    const gd = rig.wrap(null, { store });
+    await gd.enqueue("note", 1);
+    expect(await failureOf(gd.erase())).toMatchObject({ code: "STORE_UNAVAILABLE" });
+    expect([await gd.erase(), store.describe("default")]).toEqual([{ kept: 0 }, undefined]);
   });
 
   test("cancel does not say no, a resend keeps its letter, and nothing waits for ever", async ({ rig }) => {

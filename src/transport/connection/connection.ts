@@ -88,8 +88,8 @@ export class Connection implements LinkSink, SocketHolder {
   private stopSilenceTimer: Cancel | undefined;
   /** Another SocketGD took the socket, and the application has not been told of any message that this one holds. */
   private isStranded = false;
-  /** A hub's refusal waits for the disconnect that follows it, since `connect()` does nothing until then. */
-  private refusal: SocketGDError | undefined;
+  /** Set between a hub's refusal and its disconnect. `connect()` does nothing until then, so it is made again after. */
+  private afterRefusal: "stay away" | "connect" | undefined;
 
   constructor(
     private readonly host: ConnectionHost,
@@ -135,8 +135,7 @@ export class Connection implements LinkSink, SocketHolder {
     this.#stop();
     this.#moveTo({ is: "detached" });
     this.link.detach();
-    this.link = this.displaced = undefined;
-    if (this.refusal) this.host.later(() => this.#raiseRefusal());
+    this.link = this.displaced = this.afterRefusal = undefined;
   }
 
   displace(): void {
@@ -149,6 +148,7 @@ export class Connection implements LinkSink, SocketHolder {
   }
 
   beforeConnect(): void {
+    this.afterRefusal &&= "connect";
     this.host.beforeConnect();
   }
 
@@ -199,13 +199,9 @@ export class Connection implements LinkSink, SocketHolder {
   packet(event: string, args: unknown[]): void {
     const { host, link } = this;
     if (!link) return;
-    if (event === "disconnect") this.#disconnected();
+    if (event === "disconnect") this.#disconnected(link, args[0]);
     else this.start();
-    if (link.isSocketEvent(event)) {
-      host.forward(event, args, false);
-      if (event === "disconnect") this.#raiseRefusal();
-      return;
-    }
+    if (link.isSocketEvent(event)) return host.forward(event, args, false);
     const packet = readV1(event, args);
     // In a version 2 session, an unmarked payload of that shape is the application's own.
     if (!packet || (this.endpoint.session && !packet.isFallback)) {
@@ -263,7 +259,11 @@ export class Connection implements LinkSink, SocketHolder {
     this.state = transition(TRANSITIONS, this.state, next, this.host);
   }
 
-  #disconnected(): void {
+  #disconnected(link: SocketLink, reason: unknown): void {
+    if (this.afterRefusal === "connect" && reason === "io server disconnect") {
+      this.host.later(() => this.link === link && link.connectUnlessActive());
+    }
+    this.afterRefusal = undefined;
     const warning = this.state.is === "waiting" && this.state.early?.unheardWarning();
     // A busy hub may have put off the last messages, and the end of the session would drop them.
     if (this.host.owner) this.host.deliverReady();
@@ -323,7 +323,8 @@ export class Connection implements LinkSink, SocketHolder {
       const text = "Another client took this one's name on the hub. Give each client a name of its own in identify.";
       host.later(() => host.evicted(new SocketGDError("SUPERSEDED", text)));
     } else if (frame.kind === "refused") {
-      this.refusal = new SocketGDError("REFUSED", `The hub refused this connection: ${frame.text}`);
+      this.afterRefusal = "stay away";
+      host.raise("error", new SocketGDError("REFUSED", `The hub refused this connection: ${frame.text}`));
     }
   }
 
@@ -356,12 +357,6 @@ export class Connection implements LinkSink, SocketHolder {
     this.#moveTo({ is: "version 2", v2: this.state.v2 });
     const text = 'The other side speaks the 1.x wire, which protocol: 2 ignores. Upgrade it, or use "auto".';
     this.host.raise("warning", new SocketGDError("PROTOCOL_MISMATCH", text));
-  }
-
-  #raiseRefusal(): void {
-    const { refusal } = this;
-    this.refusal = undefined;
-    if (refusal) this.host.raise("error", refusal);
   }
 
   #displacedWarning(): SocketGDError {

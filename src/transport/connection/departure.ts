@@ -2,6 +2,7 @@
 // is disconnected within the call, unless something has to wait for the store or for a client's handshake.
 import type { Endpoint } from "../../protocol/endpoint.js";
 import { SocketGDError } from "../../protocol/errors.js";
+import { lastOf } from "../../protocol/lists.js";
 import { OPEN } from "../../protocol/outbox.js";
 import type { PartHost } from "../part.js";
 import type { Pending } from "../sending/pending.js";
@@ -78,7 +79,7 @@ export class Departure {
     const { host, connection } = this;
     const { link } = connection;
     const { store, clock, handshakeTimeoutMs } = host.settings;
-    const last = this.endpoint.outbox.openMessages().at(-1);
+    const last = lastOf(this.endpoint.outbox.openMessages());
     if (!link?.socket.connected || !last) return undefined;
     const maySend = (): boolean => last.id < (connection.wire?.sendableEnd ?? 0);
     // A server with no store needs no handshake for its parting frame, and whoever it turns away must not get to stay.

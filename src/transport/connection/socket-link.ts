@@ -200,6 +200,11 @@ export class SocketLink {
     });
   }
 
+  /** A second `connect()` on a connection that other sockets keep open would make two sockets on the server. */
+  connectUnlessActive(): void {
+    if (!this.socket.subs) this.socket.connect?.();
+  }
+
   /** Whether the application listens for the event on the socket too. */
   hasOtherListener(event: string): boolean {
     return (this.socket.listeners?.(event).length ?? 0) > 1;

@@ -41,8 +41,7 @@ export function deadLetterRow(
   // A handler's error may quote the payload.
   const reason = secret && error.code === "REJECTED" ? "The receiver rejected it." : error.message;
   const header: DeadLetterHeader = [name, key, error.code, reason, error.delivered ?? "unknown", now];
-  // A message that failed for a change of user may be either user's.
-  if (user !== undefined && error.code !== "IDENTITY_CHANGED") header.push(user);
+  if (user !== undefined) header.push(user);
   const body = secret
     ? encodeBody([event, undefined, headers], { ...limits, maxMessageBytes: Infinity })
     : message.body;

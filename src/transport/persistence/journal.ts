@@ -2,6 +2,7 @@ import type { Batch, Endpoint } from "../../protocol/endpoint.js";
 import type { Identity } from "../../protocol/frames.js";
 import type { InboxLog } from "../../protocol/inbox.js";
 import type { InboundStream, StoredReply } from "../../protocol/incoming.js";
+import { lastOf } from "../../protocol/lists.js";
 import { pack } from "../../protocol/msgpack.js";
 import { OPEN } from "../../protocol/outbox.js";
 import { Chunks } from "./chunks.js";
@@ -168,7 +169,7 @@ export class Journal implements InboxLog {
     if (!pages) return;
     for (const [page, changed] of pages) {
       const lastId = (page + 1) * PAGE_IDS - 1;
-      if (lastId <= cursor || ranges.at(-1) === cursor) {
+      if (lastId <= cursor || lastOf(ranges) === cursor) {
         records.set(pageKey(stream, page), null);
         pages.delete(page);
       } else if (changed) {

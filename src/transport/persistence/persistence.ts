@@ -73,7 +73,7 @@ export class Persistence implements CommitLoopHost, LetterSource {
   private storedDistrust = false;
   private clearsOnLoad = false;
   private readBytes = 0;
-  /** Whose the messages are that closed under an earlier user and have no dead letter yet. */
+  /** Whose the messages are that an earlier user left, and that have no dead letter yet. */
   private formerUsers: WeakMap<Pending, string | undefined> | undefined;
   private eraser: Eraser | undefined;
   /** The size of the oldest mail, if it was read and had to be left in the mailbox for lack of memory. */
@@ -135,7 +135,9 @@ export class Persistence implements CommitLoopHost, LetterSource {
 
   beforeUserChange(): void {
     const users = (this.formerUsers ??= new WeakMap());
-    for (const message of this.endpoint.outbox.closing) if (!users.has(message)) users.set(message, this.user);
+    for (const message of this.endpoint.outbox.closing) {
+      if (!users.has(message) && message.failure?.code !== "IDENTITY_CHANGED") users.set(message, this.user);
+    }
   }
 
   deadLetters(): DeadLetters {
@@ -329,6 +331,7 @@ export class Persistence implements CommitLoopHost, LetterSource {
     const isForeign = user !== undefined && user !== endpoint.identity?.[0];
     for (const message of messages) {
       if (this.distrustsMail) message.exposed = message.redelivered = true;
+      if (isForeign) (this.formerUsers ??= new WeakMap()).set(message, user);
       endpoint.accept(message);
       if (isLost || isForeign) sender.fail(message, isLost ? "STATE_LOST" : "IDENTITY_CHANGED");
       else sender.watch(message, undefined);
@@ -360,7 +363,8 @@ export class Persistence implements CommitLoopHost, LetterSource {
     const traced = closed.filter((message) => this.#leavesTrace(message));
     const rows = traced.filter(isDeadLetter).map((message) => {
       const error = sender.errorOf(message, false) as SocketGDError;
-      const user = this.formerUsers?.get(message) ?? this.user;
+      // What was accepted while the user changed may be either user's.
+      const user = this.formerUsers?.get(message) ?? (error.code === "IDENTITY_CHANGED" ? undefined : this.user);
       return deadLetterRow(message, sender.viewOf(message), error, settings, settings.clock.now(), user);
     });
     const writes = host.owner?.outcomeWrites(traced.filter(({ routed }) => routed)) ?? [];

@@ -75,7 +75,7 @@ export class Deliverer {
   reject(message: Incoming, error: unknown): number {
     const { name, settings } = this.host;
     const { exposeError } = settings;
-    if (!exposeError || message.state === GONE) return this.refuse(message, error);
+    if (!exposeError) return this.refuse(message, error);
     let exposed: unknown;
     guarded(
       () => (exposed = exposeError(error, { event: message.event, key: message.key, name })),

@@ -1,5 +1,6 @@
 // Shows the application its own pending messages, and gives single ones up.
 import { invalidArgument, SocketGDError, type Delivered } from "../../protocol/errors.js";
+import { lastOf } from "../../protocol/lists.js";
 import { observedBody } from "../observers.js";
 import { requirePage } from "../options.js";
 import type { PartHost } from "../part.js";
@@ -29,7 +30,7 @@ export class PendingList {
     const open = this.#open();
     const start = after === undefined ? 0 : this.#indexAfter(after, open);
     const messages = open.slice(start, start + limit);
-    const last = messages.at(-1);
+    const last = lastOf(messages);
     if (last) {
       bookmarks.delete(last.key);
       bookmarks.set(last.key, { id: last.id, origin: last.origin, serial: last.serial });
@@ -69,8 +70,8 @@ export class PendingList {
   #indexAfter(key: string, open: readonly Pending[]): number {
     const found = open.findIndex((message) => message.key === key);
     const mark = this.bookmarks.get(key);
-    if (found >= 0 || !mark) return found + 1;
-    // A call that waits for room has no id yet.
+    // A message that was resent has its key again further on. A call that waits for room has no id to go by.
+    if (!mark || (found >= 0 && mark.id < 0)) return found + 1;
     const next = open.findIndex(({ id, origin, serial }) =>
       mark.id < 0 ? origin === mark.origin && serial > mark.serial : id < 0 || id > mark.id,
     );

@@ -1,4 +1,5 @@
 import { invalidArgument } from "../../protocol/errors.js";
+import { lastOf } from "../../protocol/lists.js";
 
 /** 1.x programs pass what they read from their own storage: a number, its text, or nothing. */
 export function requireId(value: unknown, what: string, lowest: -1 | 0): number {
@@ -22,7 +23,7 @@ export class IdShifts {
   }
 
   shown(id: number): number {
-    return id + (this.shifts.filter(({ fromId }) => fromId <= id).at(-1)?.by ?? 0);
+    return id + (lastOf(this.shifts.filter(({ fromId }) => fromId <= id))?.by ?? 0);
   }
 
   /** The highest id that is shown as this one or a lower one. */

@@ -1,5 +1,6 @@
 import { hashOf } from "../../protocol/hash.js";
 import { GONE, InboundStream, QUEUED, type Incoming } from "../../protocol/incoming.js";
+import { lastOf } from "../../protocol/lists.js";
 import { randomId } from "../random.js";
 
 /** Starts the id that is made up for a 1.x sender, which names no stream. No version 2 id can hold a dot. */
@@ -32,7 +33,7 @@ export class V1Stream extends InboundStream {
   }
 
   override isBeyond(id: number): boolean {
-    return (this.settled.ranges.at(-1) ?? -1) > id;
+    return (lastOf(this.settled.ranges) ?? -1) > id;
   }
 
   /** A 1.x sender that starts again from 0 does not say so, but its messages differ from those that had these ids. */
