@@ -240,10 +240,10 @@ export class Endpoint<Message extends Outgoing> implements SessionHost<Message> 
   }
 
   /** Queues the parting frame of a side with no store and no session. Returns how many messages it holds. */
-  part(socketId: string | undefined): number {
+  part(connectionId: string | undefined): number {
     const { handshake } = this;
     if (!handshake) return 0;
-    const { frame, messages } = writeParting(this.outbox, socketId, handshake.frames.maxFrameBytes, (each) =>
+    const { frame, messages } = writeParting(this.outbox, connectionId, handshake.frames.maxFrameBytes, (each) =>
       this.hasExpired(each),
     );
     for (const message of messages) {

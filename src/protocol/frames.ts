@@ -103,8 +103,8 @@ export interface PartingFrame extends DecodedBundle {
   readonly type: typeof PARTING;
   readonly stream: string;
   readonly runs: Run[];
-  /** The id of the socket that it was sent on, which both ends know. */
-  readonly socketId: unknown;
+  /** The id of the connection that it was sent on, which both ends know. */
+  readonly connectionId: unknown;
 }
 
 /** From a hub, outside any session: "wait" while it identifies the client, or why it ends the connection. */
@@ -127,10 +127,10 @@ export function encodeNotice(kind: NoticeKind, text = ""): Uint8Array {
 export function encodeParting(
   stream: string,
   runs: Run[],
-  socketId: string | undefined,
+  connectionId: string | undefined,
   bodies: Uint8Array[],
 ): Uint8Array {
-  return bundle([NOTICE, PARTING, stream, runs, socketId ?? null], bodies);
+  return bundle([NOTICE, PARTING, stream, runs, connectionId ?? null], bodies);
 }
 
 export function encodeData(header: DataHeader, bodies: readonly Uint8Array[], fragmentBytes?: Uint8Array): FrameBytes {
@@ -283,11 +283,11 @@ function readHello(hello: Hello | undefined): Hello {
   };
 }
 
-function readPartingHeader(stream: string, runs: unknown, socketId: unknown, decoded: DecodedBundle): PartingFrame {
+function readPartingHeader(stream: string, runs: unknown, connectionId: unknown, decoded: DecodedBundle): PartingFrame {
   const isSingle = (run: unknown): boolean => isRun(run) && run[1] === 1 && run[2] !== null;
   expectOfPeer(isToken(stream) && Array.isArray(runs) && runs.every(isSingle), "its message ids are bad");
   expectOfPeer(runs.length === decoded.values.length - 1, "its header does not match its bodies");
-  return { type: PARTING, stream, runs: runs as Run[], socketId, ...decoded };
+  return { type: PARTING, stream, runs: runs as Run[], connectionId, ...decoded };
 }
 
 function readData(fields: unknown[], { values, offsets, levels, costs }: DecodedBundle): DataFrame {

@@ -12,12 +12,12 @@ import type { Outbox, Outgoing } from "./outbox.js";
 /** The oldest open messages that fit in a frame. Only for an outbox with no store, whose ids nobody else has used. */
 export function writeParting<Message extends Outgoing>(
   outbox: Outbox<Message>,
-  socketId: string | undefined,
+  connectionId: string | undefined,
   maxFrameBytes: number,
   hasExpired: (message: Message) => boolean,
 ): { frame: Uint8Array; messages: Message[] } {
   const messages: Message[] = [];
-  let room = maxFrameBytes - FIXED_HEADER_BYTES - (socketId?.length ?? 0) * 3;
+  let room = maxFrameBytes - FIXED_HEADER_BYTES - (connectionId?.length ?? 0) * 3;
   for (const message of outbox.openMessages()) {
     room -= message.body.length + RUN_BYTES;
     if (room < 0 || messages.length === MAX_BODIES_PER_FRAME) break;
@@ -28,7 +28,7 @@ export function writeParting<Message extends Outgoing>(
   // Without a handshake, nobody knows whether this receiver is the one that an earlier copy went to.
   const runs = messages.map(({ id, origin, serial }): Run => [id, 1, origin, serial, true]);
   const bodies = messages.map(({ body }) => body);
-  return { frame: encodeParting(outbox.stream, runs, socketId, bodies), messages };
+  return { frame: encodeParting(outbox.stream, runs, connectionId, bodies), messages };
 }
 
 /** The sender did not know this side's limits, so what is over them is left for a later session. */

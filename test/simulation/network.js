@@ -67,7 +67,10 @@ export class Link {
     this.sockets = sockets;
     this.onPacket = onPacket;
     const id = String(++links).padStart(ID_LENGTH, "0");
-    for (const socket of sockets) Object.assign(socket, { id, link: this, connected: true });
+    for (const socket of sockets) {
+      Object.assign(socket, { link: this, connected: true });
+      (socket.conn ?? socket.io.engine).id = id;
+    }
   }
 
   take(socket, packet) {

@@ -212,3 +212,18 @@ describe.concurrent("leaving", () => {
     expect(server.heard.warning).toMatchObject([{ code: "NOT_SENT", message: expect.stringContaining("3 messages") }]);
   });
 });
+
+test.for([4, 2])(
+  "a last message arrives though the server has renamed its socket, on socket.io %i",
+  async (version, { rig }) => {
+    const { io, dial } = await rig.network({ version, namespace: "/chat" });
+    io.on("connection", (socket) => {
+      socket.id = "ann";
+      rig.wrap(socket).emit("kicked", "bye").disconnect();
+    });
+    const socket = dial();
+    const got = collect(rig.wrap(socket), "kicked");
+    await new Promise((resolve) => socket.once("disconnect", resolve));
+    expect(got.map(({ data }) => data)).toEqual(["bye"]);
+  },
+);

@@ -57,3 +57,16 @@ test("what another user's tab left is no dead letter of this user's", async () =
   await until(() => seen.undeliverable.length);
   expect([await gd.deadLetters.list(), store.countRows("dead-letters")]).toEqual([[], 1]);
 });
+
+test.each(["close", "disconnect"])("a newer socket is served though the disconnect listener calls %s", async (call) => {
+  const node = await startNode();
+  const log = [];
+  node.hub.on("peer", (peer) => {
+    peer.on("connect", () => log.push("connect")).on("disconnect", () => log.push("disconnect"));
+    peer.once("disconnect", () => peer[call]());
+  });
+  await connected(node, "ann", { socketOptions: { reconnection: false } });
+  await connected(node, "ann");
+  expect(log).toEqual(log.map((_, index) => (index % 2 ? "disconnect" : "connect")));
+  expect([log.at(-1), node.seen.error]).toEqual(["connect", []]);
+});

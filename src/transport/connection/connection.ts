@@ -192,7 +192,7 @@ export class Connection implements LinkSink, SocketHolder {
     if (this.host.isReady) return;
     this.#receive(() => {
       const frame = readFrame(payload);
-      if (frame.type === PARTING && this.#isOfThisSocket(frame)) this.parting = frame;
+      if (frame.type === PARTING && this.#isOfThisConnection(frame)) this.parting = frame;
     });
   }
 
@@ -300,7 +300,7 @@ export class Connection implements LinkSink, SocketHolder {
 
   #takeFrame(frame: Frame, now: number): void {
     const { host, endpoint, state } = this;
-    if (frame.type === PARTING && !this.#isOfThisSocket(frame)) return;
+    if (frame.type === PARTING && !this.#isOfThisConnection(frame)) return;
     if (state.is !== "version 2") {
       this.#stopWatchingSilence(false);
       state.v1?.yieldToVersion2();
@@ -329,9 +329,9 @@ export class Connection implements LinkSink, SocketHolder {
   }
 
   /** socket.io can replay a frame on a later connection, and its sender may have given the messages up by then. */
-  #isOfThisSocket({ socketId }: PartingFrame): boolean {
-    const id = this.link?.socket.id;
-    return !socketId || !id || socketId === id;
+  #isOfThisConnection({ connectionId }: PartingFrame): boolean {
+    const id = this.link?.connectionId;
+    return !connectionId || !id || connectionId === id;
   }
 
   #takeParting(frame: PartingFrame): void {

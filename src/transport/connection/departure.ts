@@ -119,7 +119,7 @@ export class Departure {
     const { link, isAgreed } = connection;
     if (!link?.socket.connected || host.pending === 0) return;
     if (!isAgreed) connection.tryV1BeforeLeaving(link);
-    const parted = isAgreed || store ? 0 : endpoint.part(link.socket.id);
+    const parted = isAgreed || store ? 0 : endpoint.part(link.connectionId);
     host.flushOutput();
 
     // Closing without a store reports each message as undeliverable.

@@ -51,6 +51,7 @@ interface WebSocketLike {
 }
 
 interface Engine {
+  readonly id?: string;
   readonly protocol?: number;
   readonly server?: { opts?: { maxHttpBufferSize?: number }; maxHttpBufferSize?: number };
   readonly transport?: { name?: string; ws?: WebSocketLike; socket?: WebSocketLike };
@@ -66,7 +67,6 @@ interface Engine {
 
 /** What differs between socket.io's versions and sides. Each use allows for its absence. */
 interface SocketInternals extends SocketLike {
-  readonly id?: string;
   readonly conn?: Engine;
   readonly io?: SocketLike & { engine?: Engine; opts?: { retries?: number } };
   readonly nsp?: string | { name: string; server?: { opts?: { connectionStateRecovery?: unknown } } };
@@ -150,6 +150,11 @@ export class SocketLink {
 
   get isServerSide(): boolean {
     return this.socket.conn !== undefined;
+  }
+
+  /** Both ends know it. The socket's own id is no use: applications overwrite it, and state recovery keeps it. */
+  get connectionId(): string | undefined {
+    return this.engine?.id;
   }
 
   /** The most that the client may send in one message, if this side knows it. */
