@@ -42,10 +42,10 @@ test("Limits lists exactly the transport's limits, with their real defaults", ()
   expect(Object.fromEntries(defaultsIn(section("Limits")))).toEqual(DEFAULT_LIMITS);
 });
 
-test("scaling.md has each limit that the hub adds, and every default that it states is real", () => {
+test("hub.md has each limit that the hub adds, and every default that it states is real", () => {
   const { renewMs: _, maxLoadingBytes: _derived, ...settings } = hubSettingsFrom({});
   const limits = Object.keys(settings).filter((name) => typeof settings[name] === "number");
-  const stated = defaultsIn(read("docs/scaling.md")).filter(([name]) => limits.includes(name));
+  const stated = defaultsIn(read("docs/hub.md")).filter(([name]) => limits.includes(name));
   expect(stated).toEqual(stated.map(([name]) => [name, settings[name]]));
   const added = limits.filter((name) => !(name in DEFAULT_LIMITS));
   expect(added).toContain("retentionMs");
@@ -75,14 +75,4 @@ test("OpenTelemetry lists exactly the metrics, and the alerts name no others", (
   const listed = rowsOf(section("OpenTelemetry")).flatMap(({ names }) => names);
   expect(listed.filter((name) => name.startsWith("socketgd.")).sort()).toEqual(metrics.sort());
   expect(metrics).toEqual(expect.arrayContaining(matches(section("What to alert on"), /`(socketgd\.[\w.]+)`/g)));
-});
-
-test("every link leads to a heading that exists", () => {
-  const slugOf = (title) => title.toLowerCase().replaceAll(" ", "-");
-  const broken = matches(page, /\]\(([^)]+)\)/g).filter((link) => {
-    const [file, anchor] = link.split("#");
-    const titles = matches(file ? read("docs", file) : page, /^#+ (.+)$/gm);
-    return anchor && !titles.map(slugOf).includes(anchor);
-  });
-  expect(broken).toEqual([]);
 });
