@@ -1,4 +1,5 @@
 // Runs the samples of docs/from-socket-io.md, and checks what the text beside them says.
+import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { until } from "../support/wait.js";
 import { startSite } from "./fragments.js";
@@ -27,6 +28,33 @@ test("the converted program adds once, though the link drops before the reply", 
   const { gd, sum } = await site.run(client, { socket: site.socketOf("ann") });
   await gd.close();
   expect({ sum, runs, connections }).toEqual({ sum: 3, runs: 1, connections: 2 });
+});
+
+test("each send in the table of habits reaches the same clients as its counterpart", async () => {
+  const page = readFileSync(new URL("../../docs/from-socket-io.md", import.meta.url), "utf8");
+  const rows = [...page.matchAll(/^\| `(.*\.emit\("x", data\))` \| `(hub\..*)` \|$/gm)];
+  const site = await startSite();
+  const hub = site.hub();
+  const rooms = { ann: ["a"], bob: ["a", "b"], cy: ["b"], di: [] };
+  hub.on("peer", (peer) => {
+    peer.socket().join(rooms[peer.name]);
+    for (const room of rooms[peer.name]) peer.join(room);
+  });
+  const [plain, guaranteed] = [[], []];
+  for (const name of Object.keys(rooms)) {
+    const { gd, socket } = site.client(name, ["done"]);
+    socket.on("x", (row) => plain.push(`${row} ${name}`));
+    gd.on("x", (row, ack) => ack && guaranteed.push(`${row} ${name}`) && ack());
+  }
+  await until(() => hub.stats().connected === 4);
+  const [peer, bob] = ["ann", "bob"].map((name) => hub.peers().find((each) => each.name === name));
+  const given = { hub, peer, socket: peer.socket(), name: "bob", socketId: bob.socket().id, room: "a", a: "a", b: "b" };
+  for (const [data, [, habit, counterpart]] of rows.entries()) {
+    await site.run(() => `${habit}; await ${counterpart};`, { ...given, data });
+  }
+  await hub.all().emitWithAck("done");
+  expect(guaranteed.sort()).toEqual(plain.sort());
+  expect(rows.map((_, row) => plain.filter((line) => line.startsWith(`${row} `)).length)).toEqual([1, 2, 3, 4, 3, 1]);
 });
 
 test("a chat line waits for an absent member, and news of an arrival does not", async () => {

@@ -113,7 +113,7 @@ test("a disconnected user is identified again, and a deleted one is gone", async
 test("an expired message is resent from the dead letters", async () => {
   const site = await startSite();
   const hub = site.hub();
-  await hub.to("till-7").enqueue(...PRICE, { ttlMs: 250 });
+  await hub.to("till-7").enqueue(...PRICE, { ttlMs: 1000 });
   await until(() => hub.deadLetters.count());
   await site.run(sample("Dead letters"), { hub });
   const till = site.client("till-7", ["price"]);
