@@ -186,9 +186,11 @@ export class Hub<
     for (const admission of peers.admissions.open) admission.turnAway();
     this.#retention.stop();
     await peers.finishHandlers();
-    await this.#removals.close();
     // Peers go first: a handler whose send failed because of the close would reject its message for good.
     await peers.unloadAll();
+    // The `offline` listeners may have begun lookups and removals.
+    await this.#addresses.finishCalls();
+    this.#removals.stop();
     node.refusesSends = true;
     await this.#addresses.settled();
     await Promise.all([mailer.flush(), this.#rooms.settled(), node.work.finished()]);

@@ -4,6 +4,10 @@ export class OpenWork {
 
   constructor(private readonly node: { storeFailed(cause: unknown): unknown }) {}
 
+  get isIdle(): boolean {
+    return this.running.size === 0;
+  }
+
   add(work: Promise<unknown>): void {
     const done = (): boolean => this.running.delete(tracked);
     const tracked: Promise<unknown> = work.then(done, (cause) => (done(), this.node.storeFailed(cause)));

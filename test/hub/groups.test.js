@@ -3,7 +3,17 @@ import { MemoryStore } from "socketgd";
 import { createHub, Hub, Peer } from "socketgd/server";
 import { describe, expect, test } from "vitest";
 import { until } from "../support/wait.js";
-import { backlogOf, codesOf, connected, onEachStore, range, startNode, startServer, startWorker } from "./rig.js";
+import {
+  backlogOf,
+  codesOf,
+  connected,
+  onEachStore,
+  PATIENT,
+  range,
+  startNode,
+  startServer,
+  startWorker,
+} from "./rig.js";
 
 const namesOf = (outcomes) => outcomes.map(({ name }) => name).sort();
 const sorted = async (address) => (await address.members()).sort();
@@ -58,7 +68,7 @@ function addressesGroups(start) {
 
 describe("groups, on the default store", () => {
   addressesGroups(async () => {
-    const node = await startNode();
+    const node = await startNode(PATIENT);
     node.hub.on("undeliverable", () => {});
     return { ...node, nodes: [node, node] };
   });
@@ -67,8 +77,8 @@ describe("groups, on the default store", () => {
 onEachStore("groups, from a worker", (sharedStore) => {
   addressesGroups(async () => {
     const open = sharedStore();
-    const nodes = [await startNode({ store: open() }), await startNode({ store: open() })];
-    return { nodes, ...startWorker({ store: open() }) };
+    const nodes = [await startNode({ ...PATIENT, store: open() }), await startNode({ ...PATIENT, store: open() })];
+    return { nodes, ...startWorker({ ...PATIENT, store: open() }) };
   });
 });
 
@@ -81,7 +91,7 @@ test("bad rooms and names are refused", () => {
 });
 
 test("createHub says what it was given in place of a socket.io server", async () => {
-  const node = await startNode();
+  const node = await startNode(PATIENT);
   const { socket, gd } = await connected(node, "ann");
   const peer = await node.peer("ann");
   const app = Object.assign(() => {}, { on() {}, removeListener() {}, listen() {} });
@@ -94,4 +104,26 @@ test("createHub says what it was given in place of a socket.io server", async ()
   const { hub, seen } = startWorker({ store: new MemoryStore() }, createServer());
   await hub.to("ann").enqueue("note");
   expect(codesOf(seen.warning)).toEqual(["INVALID_ARGUMENT"]);
+});
+
+test("an address sends one payload, and warns once for each call and event that is given more", async () => {
+  const node = await startNode(PATIENT);
+  const { hub, seen } = node;
+  const ann = await connected(node, "ann");
+  await hub.in("room").add("ann");
+  await hub.to("ann").emitWithAck("note", 0, {}, undefined);
+  expect(seen.warning).toEqual([]);
+  for (const address of [hub.to("ann"), hub.in("room"), hub.all().online()]) await address.enqueue("note", 1, {}, "x");
+  for (const address of [hub.in("room"), hub.to("ann")]) await address.emitWithAck("note", 2, {}, "x");
+  expect(ann.notes).toEqual([0, 1, 1, 1, 2, 2]);
+  await hub.to("ann").emitWithAck("note", 3);
+  ann.gd.handle("other", () => {});
+  await hub.all().enqueue("other", 1, {}, "x");
+  await hub.to("ann").emitWithAck("other", 1, {}, "x");
+  expect(seen.warning.map(([{ code, message }]) => `${code} ${message.split(" dropped")[0]}`)).toEqual([
+    'EXTRA_ARGUMENTS enqueue() for "note"',
+    'EXTRA_ARGUMENTS emitWithAck() for "note"',
+    'EXTRA_ARGUMENTS enqueue() for "other"',
+    'EXTRA_ARGUMENTS emitWithAck() for "other"',
+  ]);
 });

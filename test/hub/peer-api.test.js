@@ -1,7 +1,17 @@
 import { MemoryStore } from "socketgd";
 import { describe, expect, test } from "vitest";
 import { until } from "../support/wait.js";
-import { codesOf, connected, failureOf, openSocket, range, startClient, startNode } from "./rig.js";
+import {
+  codesOf,
+  connected,
+  failureOf,
+  openSocket,
+  PATIENT,
+  range,
+  startClient,
+  startNode,
+  startWorker,
+} from "./rig.js";
 
 function logPresence({ hub }) {
   const log = [];
@@ -15,7 +25,7 @@ describe("a peer's connect and disconnect are paired", () => {
   const pairsOf = (...ids) => ids.flatMap((id) => [`connect ${id}`, `disconnect ${id}`]);
 
   test("when a newer socket takes over, and when the hub closes", async () => {
-    const node = await startNode();
+    const node = await startNode(PATIENT);
     const log = logPresence(node);
     const first = (await connected(node, "ann")).socket.id;
     const second = (await connected(node, "ann")).socket.id;
@@ -33,8 +43,28 @@ describe("a peer's connect and disconnect are paired", () => {
     expect(log).toEqual(pairsOf(id));
   });
 
+  test.each([
+    ["disconnect", "this node"],
+    ["disconnect", "a worker"],
+    ["remove", "this node"],
+    ["remove", "a worker"],
+  ])("through %s() from %s", async (call, from) => {
+    const store = new MemoryStore();
+    const node = await startNode({ ...PATIENT, store });
+    const { hub } = from === "a worker" ? startWorker({ ...PATIENT, store }) : node;
+    const log = logPresence(node);
+    const client = await connected(node, "ann");
+    const first = client.socket.id;
+    await hub.to("ann")[call]();
+    await until(() => log.length >= 3);
+    await client.gd.emitWithAck("echo");
+    const second = client.socket.id;
+    await node.hub.close();
+    expect(log).toEqual(pairsOf(first, second));
+  });
+
   test("when the peer listener turns the socket away", async () => {
-    const node = await startNode();
+    const node = await startNode(PATIENT);
     const log = logPresence(node);
     node.hub.on("peer", (peer) => peer.socket().disconnect());
     startClient(node, "ann");
@@ -51,10 +81,13 @@ test.each([
   const { hub } = node;
   const client = await connected(node, "ann");
   const peer = await node.peer("ann");
+  const bob = await connected(node, "bob");
+  for (const { gd } of [client, bob]) gd.once("late", (_, ack) => ack.reject("not now"));
+  for (const name of ["ann", "bob"]) await hub.to(name).enqueue("late", "late");
+  await until(async () => (await hub.deadLetters.count()) === 2 && hub.stats().pending === 0);
+  client.gd.handle("late", (data) => void client.notes.push(data));
   client.socket.disconnect();
-  await until(() => hub.stats().connected === 0);
-  for (const name of ["ann", "bob"]) await hub.to(name).enqueue("note", "late", { ttlMs: 100 });
-  await until(async () => (await hub.deadLetters.count()) === 2);
+  await until(() => hub.stats().connected === 1);
   const keys = [await hub.to("ann").enqueue("note", 0), await hub.to("ann").enqueue("note", 1)];
   expect(await peer.cancel(keys[0])).toBe("no");
   expect(await peer.pending()).toMatchObject([{ key: keys[1], data: 1, sent: false }]);
@@ -98,7 +131,7 @@ test.each(["websocket", "polling"])("connect() in the REFUSED listener connects 
 });
 
 test("a user neither reads nor erases the dead letters of an earlier user of the same name", async () => {
-  const node = await startNode();
+  const node = await startNode(PATIENT);
   node.hub.on("peer", (peer) => peer.on("bad", (_, ack) => ack.reject("no")));
   const store = new MemoryStore();
   const ann = await connected(node, "ann", { store });

@@ -1,7 +1,7 @@
 import { MemoryStore } from "socketgd";
 import { describe, expect, test } from "vitest";
 import { until } from "../support/wait.js";
-import { connected, onEachStore, range, startNode, startWorker } from "./rig.js";
+import { backlogOf, connected, onEachStore, PATIENT, range, startNode, startWorker } from "./rig.js";
 
 function presenceOn({ hub }) {
   const log = [];
@@ -25,7 +25,7 @@ function viewOf(store) {
 describe("on the default store", () => {
   test("online and offline take turns through a second tab, disconnect() and close()", async () => {
     let identified = 0;
-    const node = await startNode({ identify: () => (identified++, "ann") });
+    const node = await startNode({ ...PATIENT, identify: () => (identified++, "ann") });
     const log = presenceOn(node);
     expect(await node.hub.to("ann").isOnline()).toBe(false);
     await connected(node, "ann");
@@ -41,7 +41,7 @@ describe("on the default store", () => {
   });
 
   test("a listener that disconnects the peer does not turn the order round for the next listener", async () => {
-    const node = await startNode();
+    const node = await startNode(PATIENT);
     node.hub.once("online", (peer) => peer.socket().disconnect());
     const log = presenceOn(node);
     connected(node, "ann").catch(() => {});
@@ -53,9 +53,9 @@ describe("on the default store", () => {
 onEachStore("presence across nodes", (sharedStore) => {
   test("a worker sees a peer come and go, and disconnects it", async () => {
     const open = sharedStore();
-    const [one, two] = [await startNode({ store: open() }), await startNode({ store: open() })];
+    const [one, two] = [await startNode({ ...PATIENT, store: open() }), await startNode({ ...PATIENT, store: open() })];
     const [logOne, logTwo] = [presenceOn(one), presenceOn(two)];
-    const ann = startWorker({ store: open() }).hub.to("ann");
+    const ann = startWorker({ ...PATIENT, store: open() }).hub.to("ann");
     await connected(one, "ann");
     const client = await connected(two, "ann");
     await until(() => logOne.length === 2);
@@ -68,12 +68,24 @@ onEachStore("presence across nodes", (sharedStore) => {
     expect(await ann.isOnline()).toBe(false);
     expect([...logOne, ...logTwo]).toEqual(range(3).flatMap(() => ["ann online", "ann offline"]));
   });
+
+  test("an offline listener can ask isOnline() and then send, while its hub closes", async () => {
+    const open = sharedStore();
+    const node = await startNode({ ...PATIENT, store: open() });
+    const { hub, seen } = node;
+    hub.on("offline", async ({ name }) => {
+      if (!(await hub.to(name).isOnline())) await hub.to("absent").enqueue("left", name);
+    });
+    await connected(node, "ann");
+    await hub.close();
+    expect([seen.error, await backlogOf(hub.store, "absent")]).toEqual([[], 1]);
+  });
 });
 
 test("a node that does not answer is waited for once, counts again when it is back, and can lose a name", async () => {
   const store = new MemoryStore();
   const [nodeView, workerView] = [viewOf(store), viewOf(store)];
-  const node = await startNode({ store: nodeView.store });
+  const node = await startNode({ ...PATIENT, store: nodeView.store });
   const client = await connected(node, "ann");
   const ann = startWorker({ store: workerView.store, probeTimeoutMs: 50 }).hub.to("ann");
   nodeView.isDeaf = true;
@@ -93,11 +105,12 @@ test("a node that does not answer is waited for once, counts again when it is ba
 
 test("online() asks each node once, however many members it has", async () => {
   const store = new MemoryStore();
-  const node = await startNode({ store });
+  const node = await startNode({ ...PATIENT, store });
   const names = range(20).map((n) => `user ${n}`);
   await Promise.all(names.map((name) => connected(node, name)));
   const view = viewOf(store);
-  const { hub } = startWorker({ store: view.store });
+  const { hub } = startWorker({ ...PATIENT, store: view.store });
   expect((await hub.all().online().members()).sort()).toEqual(names.sort());
-  expect(view.calls.filter((method) => method === "getRows").length).toBeLessThan(5);
+  // One writes the request, and one deletes the answer.
+  expect(view.calls.filter((method) => method === "writeRows")).toHaveLength(2);
 });

@@ -1,3 +1,4 @@
+import { createHook } from "node:async_hooks";
 import { MemoryStore } from "socketgd";
 import { describe, expect, test } from "vitest";
 import { until } from "../support/wait.js";
@@ -6,7 +7,9 @@ import {
   codesOf,
   connected,
   failureOf,
+  gate,
   onEachStore,
+  PATIENT,
   range,
   startClient,
   startNode,
@@ -96,12 +99,12 @@ function removesPeers(start) {
 
 describe("remove(), on the default store", () => {
   removesPeers(async () => {
-    const node = await startNode();
+    const node = await startNode(PATIENT);
     return { ...node, node };
   });
 
   test("a handler that starts the removal of its own peer is acked, and the old object sends no more", async () => {
-    const node = await startNode();
+    const node = await startNode(PATIENT);
     const ann = await connected(node, "ann");
     const peer = await node.peer("ann");
     const removals = [];
@@ -113,12 +116,27 @@ describe("remove(), on the default store", () => {
     expect(await Promise.all(removals)).toEqual([0]);
     expect((await failureOf(peer.enqueue("note"))).code).toBe("PEER_REMOVED");
   });
+
+  test("the old object joins no room, during the removal or after it", async () => {
+    const node = await startNode(PATIENT);
+    await connected(node, "ann");
+    const peer = await node.peer("ann");
+    const removal = node.hub.to("ann").remove();
+    void peer.join("unawaited");
+    expect((await failureOf(peer.join("during"))).code).toBe("PEER_REMOVED");
+    await removal;
+    expect((await failureOf(peer.join("after"))).code).toBe("PEER_REMOVED");
+    expect(await node.hub.in(["unawaited", "during", "after"]).members()).toEqual([]);
+    await until(async () => (await node.peer("ann")) !== peer);
+    await (await node.peer("ann")).join("again");
+    expect(await node.hub.in("again").members()).toEqual(["ann"]);
+  });
 });
 
 onEachStore("remove(), from a worker", (sharedStore) => {
   removesPeers(async () => {
     const open = sharedStore();
-    return { node: await startNode({ store: open() }), ...startWorker({ store: open() }) };
+    return { node: await startNode({ ...PATIENT, store: open() }), ...startWorker({ ...PATIENT, store: open() }) };
   });
 });
 
@@ -136,10 +154,48 @@ test("senders that wait for a full mailbox are told, and other peers' dead lette
 
 test("close() lets a removal that was called finish", async () => {
   const store = new MemoryStore();
-  const { hub } = startWorker({ store });
+  const { hub } = startWorker({ ...PATIENT, store });
   await hub.to("ann").enqueue("note");
   const removal = hub.to("ann").remove();
   await hub.close();
   expect([await removal, store.describe("ann")]).toEqual([1, undefined]);
   expect((await failureOf(hub.to("ann").remove())).code).toBe("CLOSED");
+});
+
+test("an offline listener can remove its peer while the hub closes", async () => {
+  const store = new MemoryStore();
+  const node = await startNode({ ...PATIENT, store });
+  node.hub.on("offline", ({ name }) => node.hub.to(name).remove());
+  await connected(node, "guest");
+  await node.hub.close();
+  expect([node.seen.error, store.describe("guest")]).toEqual([[], undefined]);
+});
+
+test.each(["disconnect", "remove"])("%s() turns away a socket that was identified and still loads", async (call) => {
+  const store = new MemoryStore();
+  const [claiming, claimed] = [gate(), gate()];
+  const claim = store.claim.bind(store);
+  store.claim = (...args) => (claiming.open(), claimed.opened.then(() => claim(...args)));
+  let isRevoked = false;
+  const node = await startNode({ ...PATIENT, store, identify: () => (isRevoked ? Promise.reject("revoked") : "ann") });
+  const { seen } = startClient(node, "ann");
+  await claiming.opened;
+  isRevoked = true;
+  const done = node.hub.to("ann")[call]();
+  claimed.open();
+  await done;
+  await until(() => seen.error.length + node.seen.peer.length > 0);
+  expect([codesOf(seen.error), node.seen.peer.length]).toEqual([["REFUSED"], 0]);
+});
+
+test("a removal costs no more for the number of reads that are under way", async () => {
+  const { hub } = startWorker({ store: new MemoryStore() });
+  const calls = range(1000).map((n) => hub.to(`user ${n}`).isOnline());
+  let promises = 0;
+  const hook = createHook({ init: () => void promises++ }).enable();
+  calls.push(...range(100).map((n) => hub.to(`user ${n}`).remove()));
+  hook.disable();
+  await Promise.all(calls);
+  expect(promises).toBeGreaterThan(0);
+  expect(promises / 100).toBeLessThan(100);
 });

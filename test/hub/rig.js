@@ -14,6 +14,9 @@ import { until } from "../support/wait.js";
 
 const NOTICES = ["undeliverable", "reset", "superseded", "warning", "error"];
 
+/** For tests in which every node answers. On a busy machine the defaults would give up on one that is only slow. */
+export const PATIENT = { probeTimeoutMs: 60_000, handshakeTimeoutMs: 60_000, closeGraceMs: 30_000 };
+
 export const range = (count, from = 0) => Array.from({ length: count }, (_, index) => from + index);
 export const failureOf = (promise) =>
   promise.then(

@@ -2,7 +2,7 @@
 import { expect, onTestFinished, test, vi } from "vitest";
 import { Scanner } from "../../src/protocol/scan.js";
 import { until } from "../support/wait.js";
-import { connected, gate, range, startNode } from "./rig.js";
+import { connected, gate, PATIENT, range, startNode } from "./rig.js";
 
 const MIB = 1024 * 1024;
 
@@ -50,4 +50,27 @@ test("a message that waits for memory is not weighed again each time that it com
   await Promise.all(calls);
   expect(scans).toBeGreaterThanOrEqual(30);
   expect(scans).toBeLessThanOrEqual(60);
+});
+
+test("close() sends the last acks of peers that wait for a turn", async () => {
+  const node = await startNode(PATIENT);
+  const clients = await Promise.all(range(40).map((n) => connected(node, `user ${n}`)));
+  const finish = gate();
+  let running = 0;
+  for (const { gd } of clients) gd.handle("blob", () => {});
+  for (const peer of node.hub.peers()) {
+    peer.handle("work", async () => {
+      running++;
+      await finish.opened;
+      peer.emit("blob", Buffer.alloc(100_000));
+    });
+  }
+  let acks = 0;
+  for (const { gd } of clients) gd.emit("work", null, () => acks++);
+  await until(() => running === 40);
+  const closed = node.hub.close();
+  finish.open();
+  await closed;
+  await until(() => clients.every(({ connects }) => connects > 1));
+  expect(acks).toBe(40);
 });

@@ -44,7 +44,7 @@ class CallHandler implements Answers {
   }
 
   async pull({ taskId, journalId, key }: Request<"pull">): Promise<Reply<"pull">> {
-    if (key?.length !== 32) throw invalid("The pull is malformed.");
+    if (!(key instanceof Uint8Array) || key.length !== 32) throw invalid("The pull is malformed.");
     const take = (task: TaskRow) => !task.pulled && !task.outcome && (expireIfDue(task) ?? { pulled: true as const });
     const task = await this.table.update(taskId, (row) => this.owns(row) && take(row));
     if (!this.owns(task) || task.outcome) return null;
@@ -65,6 +65,7 @@ class CallHandler implements Answers {
   }
 
   async known({ taskId, page, sourceIdPath }: Request<"known">): Promise<KnownEntry[]> {
+    if (typeof sourceIdPath !== "string") throw invalid("The sourceIdPath is malformed.");
     return (await this.knownPage(taskId, page)).map((approval) => [
       sourceIdOf(approval, sourceIdPath) ?? null,
       approval.id,
@@ -75,6 +76,7 @@ class CallHandler implements Answers {
   }
 
   async knownRecords({ taskId, page, indexes }: Request<"knownRecords">): Promise<Approval[]> {
+    if (!Array.isArray(indexes) || !indexes.every(Number.isInteger)) throw invalid("The indexes are malformed.");
     const approvals = await this.knownPage(taskId, page);
     return indexes.map((index) => ({ ...approvals[index], public: {} }));
   }
@@ -126,6 +128,7 @@ class CallHandler implements Answers {
 
   private requireRoom(totalBytes: number): void {
     const { maxAttachmentBytes } = this.host;
+    if (typeof totalBytes !== "number") throw invalid("The attachment's size is malformed.");
     if (totalBytes <= maxAttachmentBytes) return;
     const message = `The attachment has ${totalBytes} bytes. Raise maxAttachmentBytes (${maxAttachmentBytes}) to take it.`;
     throw new ConnectorError("ATTACHMENT_TOO_LARGE", message);
@@ -142,6 +145,7 @@ class CallHandler implements Answers {
   }
 
   private async knownPage(taskId: string, page: number): Promise<Approval[]> {
+    if (!Number.isInteger(page)) throw invalid("The page is malformed.");
     await this.ownTask(taskId);
     const approvals = await this.table.read<Approval[]>(keys.known(taskId, page));
     if (approvals) return approvals;
@@ -154,6 +158,7 @@ export function answerCalls(peer: SocketGD, table: TaskTable, host: CallHandlerH
   for (const name of CALLS) {
     const answer = (request: unknown): unknown => {
       if (!isFields(request)) throw invalid(`The connector's "${name}" is not an object.`);
+      if (name !== "hello" && typeof request.taskId !== "string") throw invalid(`The "${name}" has no taskId.`);
       return handler[name](request as never);
     };
     // These run one at a time, so that a late result cannot overtake its timeout, nor an old config a newer one.

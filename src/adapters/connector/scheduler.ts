@@ -6,6 +6,7 @@ import type { MessageInfo, SocketGD } from "../../index.js";
 import { interchangeIdOf, withInterchangeId } from "../shared/targets.js";
 import { BackendClient } from "./backend-client.js";
 import { configForBl } from "./business-logic.js";
+import { invalid } from "./errors.js";
 import { safeLogger } from "./logging.js";
 import { hashOf } from "./records.js";
 import { TaskRunner, type TaskRunnerHost } from "./task-runner.js";
@@ -108,7 +109,9 @@ export class Scheduler {
     this.channel.events.off("reset", this.refresh);
   }
 
-  private readonly takeTicket = ({ taskId, task }: Ticket, { headers }: MessageInfo): void => {
+  private readonly takeTicket = (given: Ticket | undefined, { headers }: MessageInfo): void => {
+    if (typeof given?.taskId !== "string" || typeof given.task !== "string") throw invalid("The ticket is malformed.");
+    const { taskId, task } = given;
     const ticket = { taskId, task, headers: ownHeaders(headers) };
     if (this.waiting.size >= MAX_LISTED_TICKETS) this.ticketsLeftOut = true;
     else this.waiting.set(taskId, { ticket, scope: new AsyncResource("socketgd.connector.task") });

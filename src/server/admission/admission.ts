@@ -53,6 +53,8 @@ export interface Client {
 /** The sockets of one node that have no peer yet. */
 export class Admissions {
   readonly open = new Set<Admission>();
+  /** By name, those that `identify` has accepted. */
+  readonly loading = new Map<string, Set<Admission>>();
   /** This many of them wait for `identify` or for the store. */
   waiting = 0;
   /** Early messages of the sockets that have no name yet, and of those whose peers load. */
@@ -84,9 +86,16 @@ export class Admissions {
     admission.turnAway();
     return undefined;
   }
+
+  /** What `identify` said of these sockets may no longer hold. */
+  turnAwayLoading(name: string): void {
+    for (const admission of this.loading.get(name) ?? []) admission.turnAway();
+  }
 }
 
-type AdmissionState = { readonly is: "listening" | "queued" | "identifying" | "deferred" | "loading" | "over" };
+type AdmissionState =
+  | { readonly is: "listening" | "queued" | "identifying" | "deferred" | "over" }
+  | { readonly is: "loading"; readonly name: string };
 
 const TRANSITIONS: Transitions<AdmissionState> = {
   // The socket has said nothing that shows which protocol it speaks.
@@ -189,11 +198,16 @@ export class Admission implements LinkSink, IdentifyCaller {
   /** The link now belongs to a peer. */
   pass(): void {
     if (!this.isOpen) return;
-    if (this.state.is !== "listening") this.all.waiting--;
+    const { all, state } = this;
+    if (state.is !== "listening") all.waiting--;
+    if (state.is === "loading") {
+      all.loading.get(state.name)?.delete(this);
+      if (all.loading.get(state.name)?.size === 0) all.loading.delete(state.name);
+    }
     this.moveTo({ is: "over" });
     this.plain.stop();
-    this.all.queue.remove(this);
-    this.all.open.delete(this);
+    all.queue.remove(this);
+    all.open.delete(this);
   }
 
   leave(): void {
@@ -307,7 +321,8 @@ export class Admission implements LinkSink, IdentifyCaller {
       return this.refuse("identify returned no usable name");
     }
     if (this.countedBytes > this.loadingRoom) return this.overloaded("maxMemoryBytes");
-    this.moveTo({ is: "loading" });
+    this.moveTo({ is: "loading", name });
+    this.all.loading.set(name, (this.all.loading.get(name) ?? new Set<Admission>()).add(this));
     this.nameIsMadeUp = !this.hello && (!this.node.settings.identify || name.includes(clientId));
     this.all.identified(name, this);
   }

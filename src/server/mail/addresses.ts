@@ -7,6 +7,7 @@ import { Members, type MembersHost } from "./members.js";
 import { Outcomes, type MemberOutcome } from "./outcomes.js";
 import { RoomSend } from "./room-send.js";
 import { hubClosed, type HubNode } from "../node.js";
+import { OpenWork } from "../open-work.js";
 import type { RoomAsName } from "../rooms/room-as-name.js";
 import type { Rooms } from "../rooms/rooms.js";
 
@@ -84,6 +85,8 @@ export class Addresses {
   private waitingSends = 0;
   private openRemovals = 0;
   private readonly members: Members;
+  /** The calls that ask other nodes, or remove a peer. */
+  private readonly calls: OpenWork;
 
   constructor(
     private readonly node: HubNode,
@@ -93,6 +96,7 @@ export class Addresses {
     private readonly host: AddressesHost,
   ) {
     this.members = new Members(node, rooms, mailer.writer, host);
+    this.calls = new OpenWork(node);
   }
 
   peer(name: string): Untyped<PeerAddress<EventsMap>> {
@@ -165,11 +169,22 @@ export class Addresses {
     await this.lastWaiting;
   }
 
+  /** Gives lookups and removals `closeGraceMs` to end, and lets their callers send what they meant to send next. */
+  async finishCalls(): Promise<void> {
+    const { node, calls } = this;
+    const finish = async (): Promise<void> => {
+      while (!calls.isIdle) await calls.finished().then(() => node.nextTurn());
+    };
+    if (!calls.isIdle) await node.within(node.settings.closeGraceMs, finish());
+  }
+
   /** `close` waits for these calls, since they wait for other nodes. */
   private beforeClose<Result>(call: () => Promise<Result>): Promise<Result> {
     if (this.node.refusesSends) return Promise.reject(hubClosed());
     const result = call();
-    this.node.work.add(Promise.allSettled([result]));
+    const ended = Promise.allSettled([result]);
+    this.calls.add(ended);
+    this.node.work.add(ended);
     return result;
   }
 

@@ -68,6 +68,7 @@ export class LoadedPeer implements ChannelOwner, Outlet {
   /** The peer's name comes from a clientId that the hub made up, so it cannot outlast its socket. */
   isTransient = false;
   isExpiring = false;
+  isRemoved = false;
   /** What the hub's listeners were last told. */
   isOnline = false;
   /** The last socket that came for this peer, until it is served. */
@@ -76,7 +77,6 @@ export class LoadedPeer implements ChannelOwner, Outlet {
   private confirmedAt: number;
   private lastClient: Client | undefined;
   private stallsChecked: number;
-  private isRemoved = false;
 
   /** Tells the hub's listeners if the peer has gained a client or lost it. It also listens to the client's socket. */
   readonly reviewPresence = (): void => {

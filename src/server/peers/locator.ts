@@ -18,7 +18,7 @@ export class Locator {
 
   constructor(
     private readonly node: HubNode,
-    private readonly peers: Pick<Peers, "loaded" | "presence">,
+    private readonly peers: Pick<Peers, "loaded" | "presence" | "admissions">,
   ) {
     this.requests = new Requests(node, (kind, names) => this.serve(kind, names));
   }
@@ -60,8 +60,10 @@ export class Locator {
     const connected = names.map((name) => this.isHere(name));
     for (const name of kind === "online" ? [] : names) {
       const peer = this.peers.loaded.get(name);
-      if (kind === "disconnect") await peer?.disconnect();
-      else if (kind === "check") await peer?.channel.touch();
+      if (kind === "disconnect") {
+        this.peers.admissions.turnAwayLoading(name);
+        await peer?.disconnect();
+      } else if (kind === "check") await peer?.channel.touch();
     }
     return connected;
   }

@@ -7,6 +7,7 @@ import type { Rooms } from "../rooms/rooms.js";
 import { LoadedPeer, type LoadedPeerHost } from "./loaded-peer.js";
 import { OutboxLoads } from "./outbox-loads.js";
 import { hubIn, outranks, ownerLabel } from "./owner-label.js";
+import { PeerRooms } from "./peer-rooms.js";
 import { Peer } from "./peer.js";
 import { Presence } from "./presence.js";
 import { mayFollowRemoval } from "./removal-mark.js";
@@ -33,7 +34,7 @@ export class Peers implements LoadedPeerHost {
     readonly node: HubNode,
     readonly mailer: LoadedPeerHost["mailer"],
     readonly addresses: LoadedPeerHost["addresses"],
-    private readonly rooms: Pick<Rooms, "set" | "of">,
+    private readonly rooms: Pick<Rooms, "set" | "of" | "isBeingRemoved">,
   ) {
     this.loads = new OutboxLoads(node);
     this.presence = new Presence(node, (name) => this.hasClient(name));
@@ -77,6 +78,7 @@ export class Peers implements LoadedPeerHost {
 
   /** Lets no socket in under that name while `task` runs. Calls for one name must not overlap. */
   barring<Result>(name: string, task: () => Promise<Result>): Promise<Result> {
+    this.admissions.turnAwayLoading(name);
     const result = task().finally(() => this.barred.delete(name));
     this.barred.set(name, Promise.allSettled([result]));
     return result;
@@ -183,7 +185,10 @@ export class Peers implements LoadedPeerHost {
     // The commit that came first may have shown that the name is gone.
     if (channel.endCode) return client.link.closeConnection();
     if (present) this.evict(present);
-    if (!peer.api) this.node.events.emit("peer", (peer.api = new Peer(channel.options as never, this.rooms as never)));
+    if (!peer.api) {
+      peer.api = new Peer(channel.options as never, new PeerRooms(this.rooms, peer) as never);
+      this.node.events.emit("peer", peer.api);
+    }
     channel.catchUp(early.packets, plain.messages);
     peer.reviewPresence();
     resume();

@@ -23,7 +23,6 @@ const DEAD_LETTER_PAGE = { limit: 1000, maxBytes: 1024 * 1024 };
 const ITEMS_PER_DEAD_LETTER = 1 / 16;
 
 export class Removals {
-  private readonly open = new Set<Promise<unknown>>();
   private readonly emptying = new Set<LoadedPeer>();
   private readonly notedRooms: SharedScan<Map<string, string[]>>;
   private readonly deadLetters = new SharedScan((names) => this.deleteDeadLetters(names));
@@ -41,16 +40,10 @@ export class Removals {
 
   /** `turn` resolves when this hub's earlier calls have taken effect. Resolves with how many messages it reported. */
   remove(name: string, turn: Promise<unknown>): Promise<number> {
-    const removed = turn.then(() => this.peers.barring(name, () => this.deleteAll(name)));
-    const ended: Promise<unknown> = removed.catch(() => undefined).then(() => this.open.delete(ended));
-    this.open.add(ended);
-    return removed;
+    return turn.then(() => this.peers.barring(name, () => this.deleteAll(name)));
   }
 
-  /** Gives the removals that are under way `closeGraceMs` to finish. */
-  async close(): Promise<void> {
-    const { node } = this;
-    if (this.open.size > 0) await node.within(node.settings.closeGraceMs, Promise.all(this.open));
+  stop(): void {
     this.isStopped = true;
     for (const peer of this.emptying) peer.channel.end("CLOSED");
   }

@@ -8,15 +8,23 @@ import { hubClosed, type HubNode } from "../node.js";
 
 const ROOMS_AT_ONCE = 16;
 const ITEMS_PER_MEMBER = 1 / 64;
+const ALL = "";
+
+/** The times are values of `step`. */
+interface Removal {
+  readonly calledAt: number;
+  endedAt: number;
+}
 
 export class Rooms {
   readonly membership: Membership;
   private readonly byRoom = new CallOrder();
   private readonly byName = new CallOrder();
-  private readonly reads = new Set<Promise<unknown>>();
-  /** The removals of peers that have not ended, in the order of their calls. */
-  private readonly removals = new Set<{ readonly name: string; readonly serial: number }>();
-  private removalsCalled = 0;
+  private readonly reads = new CallOrder();
+  private earlierReads: Promise<unknown> = Promise.resolve();
+  /** By name. One that has ended stays until the reads that ran beside it have. */
+  private readonly removals = new Map<string, Removal[]>();
+  private step = 0;
 
   constructor(
     private readonly node: HubNode,
@@ -70,28 +78,39 @@ export class Rooms {
 
   /** Reads names. It leaves out those whose removal was called earlier, so that one slow removal holds up no room. */
   readInTurn(places: readonly Place[], read: () => Promise<string[]>): Promise<string[]> {
-    const { removalsCalled, reads } = this;
-    const reading = inOrder(places, () => {
-      const earlier = [...this.removals].filter(({ serial }) => serial < removalsCalled);
-      if (earlier.length === 0) return read();
-      const removed = new Set(earlier.map(({ name }) => name));
-      return read().then((names) => names.filter((name) => !removed.has(name)));
+    const { removals } = this;
+    const calledAt = this.step++;
+    // A read waits for no removal. It takes this place only so that later removals wait for it.
+    const amongReads = this.reads.enter(ALL, "read");
+    return inOrder([...places, { reached: undefined, leave: () => amongReads.leave() }], async () => {
+      const begunAt = this.step++;
+      const wasUnderWay = (removal: Removal): boolean => removal.calledAt < calledAt && removal.endedAt > begunAt;
+      const names = await read();
+      return removals.size === 0 ? names : names.filter((name) => !removals.get(name)?.some(wasUnderWay));
     });
-    const done = (): boolean => reads.delete(reading);
-    reads.add(reading);
-    reading.then(done, done);
-    return reading;
   }
 
   /** A place for the removal of a peer: after its earlier joins and all earlier reads, and before its later joins. */
   enterRemoval(name: string): Place {
-    const removal = { name, serial: this.removalsCalled++ };
+    const { removals } = this;
+    const removal = { calledAt: this.step++, endedAt: Infinity };
     const place = this.byName.enter(name);
-    this.removals.add(removal);
+    if (!removals.get(name)?.push(removal)) removals.set(name, [removal]);
+    // The removals of one name end in the order of their calls.
+    const forget = (): unknown =>
+      removals.get(name)?.length === 1 ? removals.delete(name) : removals.get(name)?.shift();
     return {
-      reached: Promise.allSettled([place.reached, ...this.reads]),
-      leave: () => (this.removals.delete(removal), place.leave()),
+      reached: Promise.all([place.reached, this.readsSoFar()]),
+      leave: () => {
+        removal.endedAt = this.step++;
+        place.leave();
+        void this.readsSoFar().then(forget);
+      },
     };
+  }
+
+  isBeingRemoved(name: string): boolean {
+    return this.removals.get(name)?.at(-1)?.endedAt === Infinity;
   }
 
   async of(name: string): Promise<string[]> {
@@ -100,6 +119,12 @@ export class Rooms {
 
   joinsOf(name: string): Promise<Join[]> {
     return inOrder([this.byName.enter(name)], () => this.node.persist(() => this.membership.joinsOf(name)));
+  }
+
+  private readsSoFar(): Promise<unknown> {
+    const place = this.reads.enter(ALL);
+    place.leave();
+    return place.reached ? (this.earlierReads = this.earlierReads.then(() => place.reached)) : this.earlierReads;
   }
 
   private read(room: string): Promise<string[]> {

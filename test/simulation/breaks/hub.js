@@ -113,7 +113,7 @@ export const HUB_BREAKS = [
     ["this.pauses.get(letter.name) ?? ", ""],
     "removals", 2, /^(needless failure|lost)/),
   breakOf("a room still has a peer whose removal was called", "server/rooms/rooms.ts",
-    ["if (earlier.length === 0) return read();", "return read();"],
+    ["removals.size === 0 ? names", "true ? names"],
     "removals", 11, /^wrong members/),
   breakOf("a removal keeps the dead letters", "server/peers/removals.ts",
     ["await this.deadLetters.run(name);", ""],

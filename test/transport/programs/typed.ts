@@ -1,7 +1,8 @@
 // Never run: it has to compile, and each expected error has to be one.
-import type { Socket as ServerSocket } from "socket.io";
+import type { Server, Socket as ServerSocket } from "socket.io";
 import type { Socket as ClientSocket } from "socket.io-client";
 import { SocketGD } from "../../../src/index.js";
+import { createHub, type Hub } from "../../../src/server/index.js";
 
 interface Up {
   order: (data: { sku: string }, ack: (reply: { total: number }) => void) => void;
@@ -64,4 +65,21 @@ export async function outbox(socket: ServerSocket<Up, Down, never, { user: strin
   void message.data?.sku;
   const sku = message.event === "order" && message.data?.sku;
   return [verdict, sku, gd.socket()?.data.user, (await gd.deadLetters.list())[0].failedAt, (await gd.erase()).kept];
+}
+
+type UserSocket = ServerSocket<Up, Down, never, { user: string }>;
+
+export function hubs(io: Server): void {
+  const loose = createHub(io, { identify: (socket: UserSocket) => socket.data.user });
+  loose.on("peer", (peer) => peer.socket().id);
+
+  const hub: Hub<Up, Down, UserSocket> = createHub(io, { identify: (socket: UserSocket) => socket.data.user });
+  hub.on("online", (peer) => peer.socket()?.data.user.trim());
+  // @ts-expect-error a field that the socket's data lacks
+  hub.on("offline", (peer) => peer.socket()?.data.role);
+  void hub.all().except("ann").online().enqueue("price", 1);
+  // @ts-expect-error a wrong payload
+  void hub.in(["a", "b"]).enqueue("price", "1");
+  // @ts-expect-error only one room can be joined
+  void hub.in(["a", "b"]).add("ann");
 }
