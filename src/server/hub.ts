@@ -61,6 +61,7 @@ export class Hub<
     const rooms = (this.#rooms = new Rooms(node, mistakes));
     this.#addresses = new Addresses(node, mailer, rooms, mistakes, {
       online: (names) => this.#locator.online(names),
+      recipients: (names) => this.#locator.recipients(names),
       disconnect: (name) => this.#locator.disconnect(name),
       remove: (name, turn) => this.#removals.remove(name, turn),
     });

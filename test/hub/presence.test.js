@@ -114,3 +114,50 @@ test("online() asks each node once, however many members it has", async () => {
   // One writes the request, and one deletes the answer.
   expect(view.calls.filter((method) => method === "writeRows")).toHaveLength(2);
 });
+
+test("a node that is slow to answer holds up only the sends to its own peers, which keep their order", async () => {
+  const store = new MemoryStore();
+  const slowView = viewOf(store);
+  const slow = await startNode({ ...PATIENT, store: slowView.store });
+  const healthy = await startNode({ ...PATIENT, store });
+  const [ann, bob] = [await connected(slow, "ann"), await connected(healthy, "bob")];
+  const { hub } = startWorker({ ...PATIENT, store });
+  for (const name of ["ann", "bob"]) await hub.in("room").add(name);
+  slowView.isDeaf = true;
+  const calls = [
+    hub.in("room").online().emitWithAck("note", 1),
+    hub.to("ann").emitWithAck("note", 2),
+    hub.all().emitWithAck("note", 3),
+    hub.all().online().emitWithAck("note", 4),
+  ];
+  void hub.to("bob").enqueue("note", 5);
+  await until(() => bob.notes.length === 4);
+  expect(ann.notes).toEqual([]);
+  slowView.isDeaf = false;
+  const [first] = await Promise.all(calls);
+  expect(first.map(({ value }) => value).sort()).toEqual(["ann got 1", "bob got 1"]);
+  expect(ann.notes).toEqual([1, 2, 3, 4]);
+  expect(bob.notes).toEqual([1, 3, 4, 5]);
+});
+
+test("a send that waits for a slow node can be aborted, comes before a later removal, and outlasts close()", async () => {
+  const store = new MemoryStore();
+  const slowView = viewOf(store);
+  const slow = await startNode({ ...PATIENT, store: slowView.store });
+  const [ann] = [await connected(slow, "ann"), await connected(slow, "bob")];
+  const { hub } = startWorker({ ...PATIENT, store });
+  const controller = new AbortController();
+  slowView.isDeaf = true;
+  const calls = [hub.all().online().enqueue("note", 1), hub.to("ann").enqueue("note", 2)];
+  const aborted = hub.to("ann").enqueue("note", 3, { signal: controller.signal });
+  calls.push(hub.to("bob").enqueue("note", 4));
+  await hub.to("absent").enqueue("note");
+  controller.abort();
+  await expect(aborted).rejects.toMatchObject({ code: "ABORTED", delivered: "no" });
+  const ended = Promise.allSettled([...calls, hub.to("bob").remove(), hub.close()]);
+  slowView.isDeaf = false;
+  await ended;
+  await slow.hub.to("ann").emitWithAck("note", 5);
+  expect([ann.notes, await backlogOf(store, "bob")]).toEqual([[1, 2, 5], 0]);
+  expect(hub.stats().memoryBytes).toBe(0);
+});

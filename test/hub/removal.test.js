@@ -199,3 +199,15 @@ test("a removal costs no more for the number of reads that are under way", async
   expect(promises).toBeGreaterThan(0);
   expect(promises / 100).toBeLessThan(100);
 });
+
+test("a call that another hub waits for leaves no dead letter either", async () => {
+  const options = { store: new MemoryStore(), maxPendingMessages: 1, maxDeadLetters: 1 };
+  const [{ hub }, other] = [startWorker(options), startWorker(options)];
+  await hub.in("room").add("bob");
+  for (const n of range(2)) await hub.in("room").enqueue("note", n);
+  const call = failureOf(other.hub.to("ann").emitWithAck("note"));
+  await until(async () => (await backlogOf(hub.store, "ann")) + (await hub.deadLetters.count()) === 2);
+  await hub.to("ann").remove();
+  expect((await call).code).toBe("PEER_REMOVED");
+  expect((await hub.deadLetters.list()).map(({ name }) => name)).toEqual(["bob"]);
+});

@@ -62,9 +62,11 @@ test("close() sends the last acks of peers that wait for a turn", async () => {
     peer.handle("work", async () => {
       running++;
       await finish.opened;
-      peer.emit("blob", Buffer.alloc(100_000));
+      peer.emit("blob", Buffer.alloc(50_000));
     });
   }
+  const sendToEach = () => node.hub.peers().map((peer) => peer.emitWithAck("blob", Buffer.alloc(100_000)));
+  for (let round = 0; round < 3; round++) await Promise.all(sendToEach());
   let acks = 0;
   for (const { gd } of clients) gd.emit("work", null, () => acks++);
   await until(() => running === 40);

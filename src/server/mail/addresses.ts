@@ -1,11 +1,12 @@
 import { failure, requireName, SocketGDError, warnOfExtraArguments, watchDeadline } from "../../transport/hosting.js";
 import type { Awaitable, EventName, EventsMap, ReplyOf, SendArgs, SendOptions } from "../../transport/hosting.js";
-import { audienceIn, labelOf, without, type Audience } from "./audience.js";
+import { audienceIn, labelOf, without, type Audience, type Recipients } from "./audience.js";
 import { holderOfRoom } from "./mail-memory.js";
 import type { EncodedMessage, Mailer } from "./mailer.js";
 import { Members, type MembersHost } from "./members.js";
 import { Outcomes, type MemberOutcome } from "./outcomes.js";
 import { RoomSend } from "./room-send.js";
+import { SlowLane } from "./slow-lane.js";
 import { hubClosed, type HubNode } from "../node.js";
 import { OpenWork } from "../open-work.js";
 import type { RoomAsName } from "../rooms/room-as-name.js";
@@ -65,13 +66,13 @@ export interface AddressesHost extends MembersHost {
 
 /** A send that waits its turn, apart from its body: its promises and their callbacks. */
 const WAITING_SEND_BYTES = 2048;
+const HELD_NAME_BYTES = 64;
 /** The rest of each turn is left for their appends, so that the letters of a large room do not all wait at once. */
 const MEMBERS_PER_TURN = 128;
 const ITEMS_PER_MEMBER = 1 / 4;
 
 /** What a send is given when all earlier ones have reached the mailer. */
-interface Turn {
-  readonly members: readonly string[];
+interface Turn extends Recipients {
   /** False once its deadline has failed the call as a whole. */
   readonly isWanted: () => boolean;
   /** Hands the caller its result. This has to come before the first letter. */
@@ -82,6 +83,7 @@ interface Turn {
 export class Addresses {
   /** The last send that had to wait, for a room's members or behind a send that did. */
   private lastWaiting: Promise<unknown> | undefined;
+  private readonly slowLane = new SlowLane();
   private waitingSends = 0;
   private openRemovals = 0;
   private readonly members: Members;
@@ -158,15 +160,19 @@ export class Addresses {
   }
 
   send(name: string, message: EncodedMessage): Promise<unknown> {
-    if (!this.lastWaiting) return this.mailer.send(name, message);
-    return this.inTurn(message, name, undefined, ({ begin }) => {
-      begin(this.mailer.send(name, message));
+    const { mailer, slowLane } = this;
+    if (!this.lastWaiting && !slowLane.holds(name)) return mailer.send(name, message);
+    return this.inTurn(message, name, undefined, ({ isWanted, begin }) => {
+      const send = (): void => void (isWanted() && begin(mailer.send(name, message)));
+      if (slowLane.holds(name)) this.inSlowLane(message, name, [name], send);
+      else send();
     });
   }
 
   /** Waits until every send so far has reached the mailer. */
   async settled(): Promise<void> {
     await this.lastWaiting;
+    await this.slowLane.last;
   }
 
   /** Gives lookups and removals `closeGraceMs` to end, and lets their callers send what they meant to send next. */
@@ -196,6 +202,7 @@ export class Addresses {
   /** It takes its place among the sends, but only those to this name wait for it. */
   private async remove(name: string): Promise<number> {
     const { writer } = this.mailer;
+    const { slowLane } = this;
     if (this.openRemovals >= this.node.settings.maxWaitingCalls) {
       throw new SocketGDError("OUTBOX_FULL", "Too many removals are under way. Await some, or raise maxWaitingCalls.");
     }
@@ -204,8 +211,9 @@ export class Addresses {
     const quiet = new Promise<void>((resolve) => {
       const pause = (): void => resolve(writer.pause(name));
       const earlierSends = this.lastWaiting;
-      if (!earlierSends) return pause();
-      const turn = earlierSends.then(() => {
+      if (!earlierSends && !slowLane.holds(name)) return pause();
+      const turn = Promise.resolve(earlierSends).then(async () => {
+        if (slowLane.holds(name)) await slowLane.last;
         pause();
         if (this.lastWaiting === turn) this.lastWaiting = undefined;
       });
@@ -229,7 +237,35 @@ export class Addresses {
   ): Promise<unknown> {
     const room = labelOf(audience);
     const message = this.mailer.encode(room, event, data, options, reply);
-    return this.inTurn(message, holderOfRoom(room), audience, (turn) => this.fanOut(room, message, turn));
+    return this.inTurn(message, holderOfRoom(room), audience, (turn) => this.fanOutInLanes(room, message, turn));
+  }
+
+  /** The members that the slow lane holds, and those that may yet turn out to be online, get their letters there. */
+  private fanOutInLanes(room: string, message: EncodedMessage, turn: Turn): Promise<void> {
+    const { slowLane } = this;
+    const { members, late, isWanted } = turn;
+    const held = slowLane.last ? members.filter((name) => slowLane.holds(name)) : [];
+    if (!late && held.length === 0) return this.fanOut(room, message, turn);
+    const sendRest = (begin: Turn["begin"]): void =>
+      this.inSlowLane(message, holderOfRoom(room), held.concat(late?.undecided ?? []), async () =>
+        this.fanOut(room, message, { members: held.concat((await late?.found) ?? []), isWanted, begin }),
+      );
+    const begin = (first: Promise<unknown>): void =>
+      turn.begin(Promise.all([first, new Promise(sendRest)]).then((outcomes) => outcomes.flat()));
+    return this.fanOut(room, message, { members: members.filter((name) => !slowLane.holds(name)), isWanted, begin });
+  }
+
+  /** The send has been admitted, and goes on counting as one that waits. */
+  private inSlowLane({ body }: EncodedMessage, holder: string, names: readonly string[], send: () => unknown): void {
+    const { memory } = this.mailer;
+    const cost = WAITING_SEND_BYTES + body.length + names.length * HELD_NAME_BYTES;
+    this.waitingSends++;
+    memory.change(holder, cost);
+    this.slowLane.add(names, () => {
+      this.waitingSends--;
+      memory.change(holder, -cost);
+      return send();
+    });
   }
 
   private async fanOut(room: string, message: EncodedMessage, { members, isWanted, begin }: Turn): Promise<void> {
@@ -275,18 +311,18 @@ export class Addresses {
       let givenUp = false;
       const stopDeadline = watchDeadline(clock, expiresAt, signal, (code, cause) => {
         givenUp = true;
+        stopDeadline?.();
         reject(failure(code, { event, delivered: "no", cause }));
       });
       // From here on each letter watches the deadline, since some may be delivered.
       const begin = (result: Promise<unknown>): void => (stopDeadline?.(), resolve(result));
-      const start = ([members]: [string[], unknown]): Awaitable<void> => {
+      const start = ([recipients]: [Recipients, unknown]): Awaitable<void> => {
         memory.change(holder, -cost);
-        return givenUp ? undefined : send({ members, isWanted: () => !givenUp, begin });
+        return givenUp ? undefined : send({ ...recipients, isWanted: () => !givenUp, begin });
       };
-      const lookupFailed = (error: Error): void => (memory.change(holder, -cost), reject(error));
-      const sent = Promise.all([audience ? this.members.of(audience, this.lastWaiting) : [], this.lastWaiting])
-        .then(start, lookupFailed)
-        .finally(stopDeadline);
+      const lookupFailed = (error: Error): void => (memory.change(holder, -cost), stopDeadline?.(), reject(error));
+      const recipients = audience ? this.members.recipients(audience, this.lastWaiting) : { members: [] };
+      const sent = Promise.all([recipients, this.lastWaiting]).then(start, lookupFailed);
       // A failed lookup must not let later sends overtake earlier ones.
       const turn = Promise.all([this.lastWaiting, sent]).then(() => {
         this.waitingSends--;

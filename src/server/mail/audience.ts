@@ -11,6 +11,13 @@ export interface Audience {
   readonly isOnlineOnly?: boolean;
 }
 
+/** The names that an audience has turned out to be. */
+export interface Recipients {
+  readonly members: readonly string[];
+  /** Names whose nodes have not said yet whether they are online, and those of them that turn out to be. */
+  readonly late?: { readonly undecided: readonly string[]; readonly found: Promise<readonly string[]> };
+}
+
 export function audienceIn(rooms: string | Iterable<string>): Audience {
   return { rooms: [...withEach(new Set(), rooms, "room", MAX_ROOMS)] };
 }

@@ -2,7 +2,7 @@
 import type { HubNode } from "../node.js";
 import { hubIn } from "../peers/owner-label.js";
 import type { Rooms } from "../rooms/rooms.js";
-import type { Audience } from "./audience.js";
+import type { Audience, Recipients } from "./audience.js";
 import type { MailboxWriter } from "./mailbox-writer.js";
 
 const ITEMS_PER_LISTED_NAME = 1 / 8;
@@ -10,6 +10,7 @@ const ITEMS_PER_LISTED_NAME = 1 / 8;
 export interface MembersHost {
   /** Those of the names that are connected to any node. */
   online(names: readonly string[]): Promise<string[]>;
+  recipients(names: readonly string[]): Promise<Recipients>;
 }
 
 export class Members {
@@ -21,14 +22,23 @@ export class Members {
   ) {}
 
   /** `earlierSends` resolves when those have reached the mailer. Each may make a new peer. */
-  of({ rooms, except, isOnlineOnly }: Audience, earlierSends: Promise<unknown> | undefined): Promise<string[]> {
+  async of(audience: Audience, earlierSends: Promise<unknown> | undefined): Promise<string[]> {
+    const names = await this.candidates(audience, earlierSends);
+    return audience.isOnlineOnly ? this.host.online(names) : names;
+  }
+
+  async recipients(audience: Audience, earlierSends: Promise<unknown> | undefined): Promise<Recipients> {
+    const members = await this.candidates(audience, earlierSends);
+    return audience.isOnlineOnly ? this.host.recipients(members) : { members };
+  }
+
+  private candidates({ rooms, except }: Audience, earlierSends: Promise<unknown> | undefined): Promise<string[]> {
     const all = !rooms
       ? this.everyone(earlierSends)
       : rooms.length === 1
         ? this.rooms.members(rooms[0])
         : this.rooms.membersOfAny(rooms);
-    const wanted = except ? all.then((names) => names.filter((name) => !except.has(name))) : all;
-    return isOnlineOnly ? wanted.then((names) => this.host.online(names)) : wanted;
+    return except ? all.then((names) => names.filter((name) => !except.has(name))) : all;
   }
 
   private async everyone(earlierSends: Promise<unknown> | undefined): Promise<string[]> {

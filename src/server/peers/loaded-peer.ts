@@ -232,7 +232,8 @@ export class LoadedPeer implements ChannelOwner, Outlet {
   }
 
   maySend(backlogBytes: number): boolean {
-    return this.brakes.maySend(backlogBytes);
+    // A channel that is closing gets no later turn for its last acks.
+    return this.channel.endCode !== undefined || this.brakes.maySend(backlogBytes);
   }
 
   took(bytes: number): void {

@@ -1,6 +1,7 @@
 // Finds the node that has a name's client, to see whether it is connected or to disconnect it. The store says who owns
 // a name, and that node is asked, so a connected peer costs the store nothing until somebody wants to know.
 import { randomId } from "../../transport/hosting.js";
+import type { Recipients } from "../mail/audience.js";
 import type { HubNode } from "../node.js";
 import { hubIn, isForClient, ownerLabel, takesRequests } from "./owner-label.js";
 import type { Peers } from "./peers.js";
@@ -9,6 +10,8 @@ import { Requests, type RequestKind } from "./requests.js";
 const READS_AT_ONCE = 256;
 const NAMES_PER_REQUEST = 2000;
 const ITEMS_PER_READ = 1 / 4;
+/** All of a hub's later sends wait this long at most for other nodes' answers. */
+const SEND_PATIENCE_MS = 100;
 
 /** By name, the label of its owner. */
 type Owners = Map<string, string>;
@@ -26,13 +29,24 @@ export class Locator {
   /** Those of the names that are connected to any node, in the same order. */
   async online(names: readonly string[]): Promise<string[]> {
     const online = new Set(names.filter((name) => this.isHere(name)));
-    if (this.node.settings.ownStore) return [...online];
-    const owners = await this.ownersOf(names.filter((name) => !online.has(name)));
-    const denied = await this.askOwners(owners, online);
-    // A name can pass to another node between the read of its owner and that owner's answer.
-    const moved = [...(await this.ownersOf(denied))].filter(([name, owner]) => owner !== owners.get(name));
-    await this.askOwners(new Map(moved), online);
+    await this.search(await this.ownersOf(names.filter((name) => !online.has(name))), online);
     return names.filter((name) => online.has(name) || this.isHere(name));
+  }
+
+  /** The same for a send, which does not wait long for a node that is slow or dead. */
+  async recipients(names: readonly string[]): Promise<Recipients> {
+    const online = new Set(names.filter((name) => this.isHere(name)));
+    const isOnline = (name: string): boolean => online.has(name) || this.isHere(name);
+    const owners = await this.ownersOf(names.filter((name) => !online.has(name)));
+    if (owners.size === 0) return { members: names.filter(isOnline) };
+    const search = this.search(owners, online);
+    if (await this.node.within(SEND_PATIENCE_MS, Promise.allSettled([search]))) {
+      return search.then(() => ({ members: names.filter(isOnline) }));
+    }
+    const undecided = [...owners.keys()].filter((name) => !isOnline(name));
+    // The others may have the message by the time that the store fails. Mail that waits is then better than none.
+    const found = search.then(() => undecided.filter(isOnline)).catch(() => undecided);
+    return { members: names.filter(isOnline), late: { undecided, found } };
   }
 
   async disconnect(name: string): Promise<void> {
@@ -71,6 +85,7 @@ export class Locator {
   private async ownersOf(names: readonly string[]): Promise<Owners> {
     const { node } = this;
     const owners: Owners = new Map();
+    if (node.settings.ownStore) return owners;
     const read = async (name: string): Promise<void> => {
       const owner = (await node.persist(() => node.settings.store.describe(name)))?.owner;
       if (this.isElsewhere(owner)) owners.set(name, owner);
@@ -82,6 +97,13 @@ export class Locator {
       await Promise.all(reads);
     }
     return owners;
+  }
+
+  private async search(owners: Owners, online: Set<string>): Promise<void> {
+    const denied = await this.askOwners(owners, online);
+    // A name can pass to another node between the read of its owner and that owner's answer.
+    const moved = [...(await this.ownersOf(denied))].filter(([name, owner]) => owner !== owners.get(name));
+    await this.askOwners(new Map(moved), online);
   }
 
   /** Asks all the nodes at once. Adds to `online`, and returns the names that a node said it has no client for. */

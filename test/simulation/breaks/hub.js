@@ -118,4 +118,7 @@ export const HUB_BREAKS = [
   breakOf("a removal keeps the dead letters", "server/peers/removals.ts",
     ["await this.deadLetters.run(name);", ""],
     "faults at removal", 124, /^left by removal/),
+  breakOf("a send overtakes one that waits for a slow node", "server/mail/slow-lane.ts",
+    ["return this.names.has(name);", "return false;"],
+    "presence", 1, /^out of order/),
 ];

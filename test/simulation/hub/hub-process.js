@@ -160,7 +160,13 @@ export class HubProcess {
     const address = this.hub.in(room);
     const viaPeer = peer && (member ? peer.join(room) : peer.leave(room));
     const promise = viaPeer ?? (member ? address.add(name) : address.remove(name));
-    this.followRoomCall(`a change of ${room}`, this.world.memberships.change(this, room, name, member, promise));
+    const { memberships, removals, stays } = this.world;
+    const changed = memberships.change(this, room, name, member, promise).catch((error) => {
+      // A peer object whose removal has been called joins no room.
+      const stay = member && peer && error.code === "PEER_REMOVED" && stays.find((each) => each.peer === peer);
+      if (!stay || !removals.wasCalledOn(this, name, stay.loadedAt)) throw error;
+    });
+    this.followRoomCall(`a change of ${room}`, changed);
   }
 
   readMembers(room) {

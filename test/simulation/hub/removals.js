@@ -34,6 +34,10 @@ export class Removals {
     return this.#of(name).some((removal) => removal.process === process && removal.until === Infinity);
   }
 
+  wasCalledOn(process, name, since) {
+    return this.#of(name).some((removal) => removal.process === process && removal.until >= since);
+  }
+
   mayHaveHit(name, since) {
     return this.#of(name).some(({ until }) => until >= since);
   }
