@@ -30,7 +30,7 @@ export const HUB_BREAKS = [
     ['[this.byRoom.enter(room, "read")]', "[]"],
     "rooms", 1, /^wrong members/),
   breakOf("a send overtakes an earlier one to a room", "server/mail/addresses.ts",
-    ["if (!this.lastWaiting) return", "return"],
+    ["if (!this.lastWaiting && !slowLane", "if (!slowLane"],
     "rooms", 6, /^out of order/),
   breakOf("close() does not wait for room sends", "server/hub.ts",
     ["await this.#addresses.settled();", ""],
