@@ -34,7 +34,7 @@ export const HUB_BREAKS = [
     "rooms", 6, /^out of order/),
   breakOf("close() does not wait for room sends", "server/hub.ts",
     ["await this.#addresses.settled();", ""],
-    "closes", 7, /^(needless failure|leftover|unsettled)/),
+    "closes", 164, /^(needless failure|leftover|unsettled)/),
   breakOf("close() does not wait for handlers", "server/hub.ts",
     ["await peers.finishHandlers();", ""],
     "closes", 11, /^(handled twice|unloaded too soon)/),
@@ -120,5 +120,5 @@ export const HUB_BREAKS = [
     "faults at removal", 124, /^left by removal/),
   breakOf("a send overtakes one that waits for a slow node", "server/mail/slow-lane.ts",
     ["return this.names.has(name);", "return false;"],
-    "presence", 1, /^out of order/),
+    "presence", 320, /^out of order/),
 ];
