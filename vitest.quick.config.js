@@ -4,7 +4,7 @@ import { project, sources } from "./vitest.config.js";
 
 const { test, ...settings } = project("quick", sources, [
   "test/protocol/!(cost).test.js",
-  "test/transport/!(cuts|failures|flow|parsed-size|sockets|types).test.js",
+  "test/transport/!(cuts|failures|flow|parsed-size|sockets|spares|types).test.js",
   "test/hub/!(crowds|fatal-messages|mail-memory|memory|processes|redis-faults|socket-io).test.js",
   "test/simulation/regressions.test.js",
 ]);

@@ -1,9 +1,10 @@
-import { hearProblems, invalidArgument } from "../transport/hosting.js";
+import { hearProblems, hearWarnings, invalidArgument } from "../transport/hosting.js";
 import type { DefaultEventsMap, Events, EventsMap, Observer, Store } from "../transport/hosting.js";
 import { Addresses, type GroupAddress, type PeerAddress, type RoomAddress } from "./mail/addresses.js";
 import { audienceIn } from "./mail/audience.js";
 import { deadLettersOf, type DeadLetters } from "./mail/dead-letters.js";
 import { Mailer } from "./mail/mailer.js";
+import { SendOrder } from "./mail/send-order.js";
 import { mistakeIn, namespaceOf, onEachSocket, type Namespace, type ServerLike } from "./namespaces.js";
 import { hubClosed, HubNode, type HubEvents } from "./node.js";
 import { hubSettingsFrom, type HubOptions } from "./options.js";
@@ -45,6 +46,7 @@ export class Hub<
   readonly #node: HubNode;
   readonly #mailer: Mailer;
   readonly #rooms: Rooms;
+  readonly #order: SendOrder;
   readonly #addresses: Addresses;
   readonly #peers: Peers;
   readonly #retention: Retention;
@@ -59,14 +61,14 @@ export class Hub<
     const mailer = (this.#mailer = new Mailer(node));
     const mistakes = new RoomAsName(node, (name) => this.#peers.loaded.has(name));
     const rooms = (this.#rooms = new Rooms(node, mistakes));
-    this.#addresses = new Addresses(node, mailer, rooms, mistakes, {
+    this.#order = new SendOrder(node, mailer, rooms, {
       online: (names) => this.#locator.online(names),
       recipients: (names) => this.#locator.recipients(names),
-      disconnect: (name) => this.#locator.disconnect(name),
       remove: (name, turn) => this.#removals.remove(name, turn),
     });
-    this.#peers = new Peers(node, mailer, this.#addresses, rooms);
+    this.#peers = new Peers(node, mailer, this.#order, rooms);
     this.#locator = new Locator(node, this.#peers);
+    this.#addresses = new Addresses(node, mailer, this.#order, rooms, mistakes, this.#locator);
     this.#removals = new Removals(node, this.#peers, rooms.membership, mailer, this.#locator);
     this.#retention = new Retention(node, this.#peers, rooms, mailer.bodies);
     this.deadLetters = deadLettersOf(node, mailer);
@@ -78,7 +80,7 @@ export class Hub<
     if (mistake) queueMicrotask(() => node.raise("warning", invalidArgument(mistake)));
     const stopHearing = hearProblems(this.store, (error) => node.raise("error", error));
     this.signal.addEventListener("abort", stopHearing);
-    void this.store.warnings?.().then((warnings) => warnings.forEach((warning) => node.raise("warning", warning)));
+    hearWarnings(this.store, (warning) => node.raise("warning", warning));
   }
 
   get store(): Store {
@@ -193,7 +195,7 @@ export class Hub<
     await this.#addresses.finishCalls();
     this.#removals.stop();
     node.refusesSends = true;
-    await this.#addresses.settled();
+    await this.#order.settled();
     await Promise.all([mailer.flush(), this.#rooms.settled(), node.work.finished()]);
     await this.#locator.requests.stop();
     // A removal holds later letters back until it ends, and a request may have come meanwhile.

@@ -4,6 +4,10 @@ export class OpenWork {
 
   constructor(private readonly node: { storeFailed(cause: unknown): unknown }) {}
 
+  get count(): number {
+    return this.running.size;
+  }
+
   get isIdle(): boolean {
     return this.running.size === 0;
   }

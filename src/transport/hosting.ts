@@ -47,7 +47,7 @@ export type { EndCode } from "./part.js";
 export type { StoreTask } from "./persistence/commit-loop.js";
 export * from "./persistence/dead-letters.js";
 export type { LiveState };
-export { hearProblems } from "./persistence/problems.js";
+export { hearProblems, hearWarnings } from "./persistence/problems.js";
 export { decodeMessages, encodeMessages, sizeOfRecords } from "./persistence/records.js";
 export * from "./persistence/store.js";
 export { randomId } from "./random.js";

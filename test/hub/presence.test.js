@@ -23,6 +23,18 @@ function viewOf(store) {
 }
 
 describe("on the default store", () => {
+  test("lookups, disconnects and removals count against maxWaitingCalls together", async () => {
+    const ann = (await startNode({ maxWaitingCalls: 2 })).hub.to("ann");
+    const outcomes = await Promise.allSettled([ann.isOnline(), ann.remove(), ann.disconnect(), ann.remove()]);
+    expect(outcomes.map(({ value, reason }) => reason?.code ?? value)).toEqual([
+      false,
+      0,
+      "OUTBOX_FULL",
+      "OUTBOX_FULL",
+    ]);
+    await until(async () => (await ann.isOnline().catch(() => undefined)) === false);
+  });
+
   test("online and offline take turns through a second tab, disconnect() and close()", async () => {
     let identified = 0;
     const node = await startNode({ ...PATIENT, identify: () => (identified++, "ann") });

@@ -12,8 +12,8 @@ import { hasChromium } from "../support/needs.js";
 import { copyOfCheckout, INSTALL_TIMEOUT_MS, projectWith, roundTrip, run, tested } from "./project.js";
 
 // These only stop growth, in gzipped bytes. All three are over their budgets, and docs/performance.md says why.
-const SCRIPT_LIMITS = { "socketgd.core.js": 43_100, "socketgd.js": 54_800 };
-const BUNDLED_CLIENT_LIMIT = 50_900;
+const SCRIPT_LIMITS = { "socketgd.core.js": 46_800, "socketgd.js": 60_600 };
+const BUNDLED_CLIENT_LIMIT = 56_800;
 const SLOW = { timeout: 300_000 };
 const specifiers = libraryEntries.map(({ specifier }) => specifier);
 

@@ -146,6 +146,8 @@ export class Ledger {
       // What the application dropped itself is no dead letter, and its process can die with the report unmade.
       const dropped = message.controller?.signal.aborted || message.mayBeCleared || message.cancelled;
       if (!message.stored || !side.disk || message.n < side.messagesAtLoss || dropped) continue;
+      // An `erase` that is still under way deletes new mail too, and has to report it.
+      if (!life && message.failures.some(({ code }) => code === "CLEARED")) continue;
       const handled = answers.length > 0 && !message.rejects;
       const isDeadLetter = deadLettersOf(side).some(({ n }) => n === message.n);
       this.require(handled || isDeadLetter, "lost", message, "after it was stored");

@@ -175,3 +175,14 @@ test("a parting frame from an earlier connection does not deliver what has been 
   expect(messages[0].failures.map(({ code }) => code)).toEqual(["CLEARED"]);
   expect([messages[0].deliveries.length, messages[1].deliveries.length > 0]).toEqual([0, true]);
 });
+
+test("mail that comes while erase() is under way is reported as cleared", async () => {
+  const steps = Object.entries({ erase: 0, failStore: 93, store: 128, mail: 96 });
+  const { messages } = await play({
+    sides: ["slow", "instant"].map((store) => ({ store, limits: {} })),
+    maxHttpBufferSize: 2000,
+    steps: steps.map(([action, pick]) => ({ action, side: 0, pick, message })),
+  });
+  expect(messages[0].failures.map(({ code }) => code)).toEqual(["CLEARED"]);
+  expect(messages[0].deliveries).toEqual([]);
+});

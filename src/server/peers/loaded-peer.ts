@@ -29,9 +29,9 @@ import type {
 } from "../../transport/hosting.js";
 import type { Admission, Client } from "../admission/admission.js";
 import { identityOf } from "../admission/identity.js";
-import type { Addresses } from "../mail/addresses.js";
 import type { EncodedMessage, Mailer } from "../mail/mailer.js";
 import { routeReplies } from "../mail/replies.js";
+import type { SendOrder } from "../mail/send-order.js";
 import type { Account } from "../memory/pool.js";
 import type { HubNode } from "../node.js";
 import { Brakes } from "./brakes.js";
@@ -47,7 +47,7 @@ export interface LoadedPeerHost {
   readonly node: HubNode;
   readonly mailer: Pick<Mailer, "encode" | "concludedHere" | "bodies" | "memory">;
   readonly loads: OutboxLoads;
-  readonly addresses: Pick<Addresses, "send">;
+  readonly order: Pick<SendOrder, "send">;
   /** Counts the times that this process has stood still. */
   countStalls(): number;
   /** The socket now speaks for another client, and has to be identified again. */
@@ -312,9 +312,9 @@ export class LoadedPeer implements ChannelOwner, Outlet {
   }
 
   private mail(message: EncodedMessage): Promise<unknown> {
-    const { addresses, node } = this.host;
+    const { order, node } = this.host;
     // Mail from a handler that still runs would bring a removed name back.
-    if (!this.isTransient && !this.isRemoved) return addresses.send(this.name, message);
+    if (!this.isTransient && !this.isRemoved) return order.send(this.name, message);
     const error = failure(this.isRemoved ? "PEER_REMOVED" : "PEER_EXPIRED", { event: message.event, delivered: "no" });
     node.reportUndeliverable(error, observedBody(message.body, "", this.name), true);
     return Promise.reject(error);

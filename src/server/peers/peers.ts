@@ -33,7 +33,7 @@ export class Peers implements LoadedPeerHost {
   constructor(
     readonly node: HubNode,
     readonly mailer: LoadedPeerHost["mailer"],
-    readonly addresses: LoadedPeerHost["addresses"],
+    readonly order: LoadedPeerHost["order"],
     private readonly rooms: Pick<Rooms, "set" | "of" | "isBeingRemoved">,
   ) {
     this.loads = new OutboxLoads(node);

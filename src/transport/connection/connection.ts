@@ -4,7 +4,6 @@ import { elapsedOn, type Cancel } from "../../common/clock.js";
 import type { Batch, Endpoint } from "../../protocol/endpoint.js";
 import { expectOfPeer, messageOf, SocketGDError } from "../../protocol/errors.js";
 import { DATA, HELLO, PARTING, type Frame, type Introduction, type PartingFrame } from "../../protocol/frames.js";
-import { warnOnce } from "../mistakes.js";
 import type { ChannelOwner } from "../owner.js";
 import type { Pending } from "../sending/pending.js";
 import { transition, type Transitions } from "../states.js";
@@ -13,21 +12,18 @@ import { EarlyPackets, readV1, type V1Packet } from "../v1/format.js";
 import { V1Wire, type V1Host } from "../v1/wire.js";
 import { readFrame } from "./frame-payload.js";
 import { answerCallback, type LinkSink, type SocketHolder, type SocketLink } from "./socket-link.js";
+import { Silence, type SilenceHost } from "./silence.js";
 import { HANDSHAKE_PATIENCE, V2Wire } from "./v2-wire.js";
 import type { Wire } from "./wire.js";
 
 const MAX_TIMER_MS = 500;
 /** In handshake timeouts: how long a peer that has spoken version 2 before may stay silent. */
 const KNOWN_PEER_PATIENCE = 4;
-/** The share of `stallWarningMs`, ten seconds by default, after which a silent peer is suspected of having no wrapper. */
-const SILENCE_SHARE = 1 / 3;
 
-export interface ConnectionHost extends V1Host {
+export interface ConnectionHost extends V1Host, SilenceHost {
   /** The stored state is here, so a handshake may begin. */
   readonly isReady: boolean;
   readonly pending: number;
-  /** An own message waits for an ack, or a listener has been given a plain message. */
-  readonly needsWrappedPeer: boolean;
   introduction(link: SocketLink): Introduction;
   readonly owner?: Pick<ChannelOwner, "acceptsHello" | "maySend" | "worked">;
   /** Follows each piece of the peer's input. */
@@ -83,9 +79,8 @@ export class Connection implements LinkSink, SocketHolder {
   /** A server socket that was still connected when another took its place, and the stream that it spoke for. */
   private displaced: { socket: SocketLike; stream: string | undefined } | undefined;
   private stopTimer: Cancel | undefined;
-  /** No peer has spoken either wire yet, and the application has not been warned of that. */
-  private mayBeAlone = true;
-  private stopSilenceTimer: Cancel | undefined;
+  /** Undefined once a peer has spoken either wire. */
+  private silence: Silence | undefined = new Silence();
   /** Another SocketGD took the socket, and the application has not been told of any message that this one holds. */
   private isStranded = false;
   /** Set between a hub's refusal and its disconnect. `connect()` does nothing until then, so it is made again after. */
@@ -223,7 +218,7 @@ export class Connection implements LinkSink, SocketHolder {
   receiveV1(packet: V1Packet): void {
     const { link, state, host } = this;
     if (!link) return;
-    this.#stopWatchingSilence(false);
+    this.#heardWrapper();
     this.#receive((now) => {
       if (state.is === "waiting") return (state.early ??= new EarlyPackets()).add(packet, host.settings.maxHeldBytes);
       if (this.endpoint.session) return;
@@ -248,7 +243,8 @@ export class Connection implements LinkSink, SocketHolder {
     // A socket's own listeners can end the connection in the middle of an emit, so the state is read afresh.
     this.state.v2?.transmit(now, this.host.owner);
     this.state.v1?.transmit();
-    if (this.mayBeAlone) this.#watchSilence();
+    if (this.silence && (this.state.v1 || (this.host.settings.protocol === 2 && this.state.is === "greeting")))
+      this.silence.watch(this.host);
     if (this.stopTimer || this.wire !== wire) return;
     const usualMs = Math.min(MAX_TIMER_MS, probeIntervalMs / 2, handshakeTimeoutMs / 2, stallWarningMs / 2);
     const timerMs = Math.min(wire.timerInMs(now, usualMs), this.endpoint.needsReview ? usualMs : Infinity);
@@ -278,7 +274,7 @@ export class Connection implements LinkSink, SocketHolder {
     if (is === "waiting") return;
     this.stopTimer?.();
     this.stopTimer = undefined;
-    this.#stopWatchingSilence(this.mayBeAlone);
+    this.silence?.stop();
     v1?.end();
     v2?.end();
     this.host.wireEnded();
@@ -302,7 +298,7 @@ export class Connection implements LinkSink, SocketHolder {
     const { host, endpoint, state } = this;
     if (frame.type === PARTING && !this.#isOfThisConnection(frame)) return;
     if (state.is !== "version 2") {
-      this.#stopWatchingSilence(false);
+      this.#heardWrapper();
       state.v1?.yieldToVersion2();
       this.peerWasV1 = false;
       this.#moveTo({ is: "version 2", v2: state.v2 });
@@ -374,25 +370,9 @@ export class Connection implements LinkSink, SocketHolder {
     this.host.later(() => this.host.raise("warning", warning));
   }
 
-  /** A 1.x peer says nothing until it sends or acks, so silence counts only while something depends on an answer. */
-  #watchSilence(): void {
-    const { host, state } = this;
-    const { clock, protocol, handshakeTimeoutMs, stallWarningMs } = host.settings;
-    const isOverdue = state.v1 !== undefined || (protocol === 2 && state.is === "greeting");
-    if (this.stopSilenceTimer || !isOverdue || !host.needsWrappedPeer || stallWarningMs === Infinity) return;
-    this.stopSilenceTimer = clock.after(Math.max(stallWarningMs * SILENCE_SHARE, handshakeTimeoutMs), () => {
-      this.#stopWatchingSilence(!host.needsWrappedPeer);
-      const text =
-        "The other side has not answered as socketgd does, so nothing is acked or guaranteed. " +
-        "Wrap its socket too, with new SocketGD(socket) or createHub(io). If it runs 1.x, it has to call ack().";
-      if (!this.mayBeAlone) warnOnce(host, "NO_WRAPPER", text);
-    });
-  }
-
-  #stopWatchingSilence(mayBeAlone: boolean): void {
-    this.mayBeAlone = mayBeAlone;
-    this.stopSilenceTimer?.();
-    this.stopSilenceTimer = undefined;
+  #heardWrapper(): void {
+    this.silence?.stop();
+    this.silence = undefined;
   }
 
   #warnOfSecondClient(stream?: string): void {
