@@ -4,9 +4,9 @@ import { defineConfig } from "vitest/config";
 import { libraryEntries, root } from "./scripts/entries.js";
 import { SkipReporter } from "./test/support/skip-reporter.js";
 
-const luaAsText = {
-  name: "lua-as-text",
-  transform: (source, id) => (id.endsWith(".lua") ? `export default ${JSON.stringify(source)};` : undefined),
+const scriptsAsText = {
+  name: "scripts-as-text",
+  transform: (source, id) => (/\.(lua|sql)$/.test(id) ? `export default ${JSON.stringify(source)};` : undefined),
 };
 
 // Tests import the public names and get the source. Their child processes get the build.
@@ -16,7 +16,7 @@ const pageCodec = [[/^.*\/msgpack\.js$/, "browser/msgpack/index.ts"], ...sources
 const coreFile = [[/^socketgd$/, "test/support/script-tag.js"], ...pageCodec];
 
 export const project = (name, aliases, include) => ({
-  plugins: [luaAsText],
+  plugins: [scriptsAsText],
   resolve: { alias: aliases.map(([find, path]) => ({ find, replacement: join(root, path) })) },
   // Deadlines only catch a hang; they are wide enough for a loaded machine.
   test: { name, include, testTimeout: 60_000, hookTimeout: 60_000 },

@@ -11,7 +11,7 @@ import { commandEntries, libraryEntries, root } from "./entries.js";
 import { PAGE_CODEC, standInPlugin } from "./stand-ins.js";
 
 const { values: flags } = parseArgs({ options: { "js-only": { type: "boolean" }, partial: { type: "boolean" } } });
-const loader = { ".lua": "text" };
+const loader = { ".lua": "text", ".sql": "text" };
 
 async function faultOf(source) {
   if (!existsSync(source)) return "the file does not exist";

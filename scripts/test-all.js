@@ -1,10 +1,20 @@
 // Every check, from a fresh clone. It runs before `npm ci`, so it imports nothing from node_modules.
 import { spawnSync } from "node:child_process";
-import { findChromium, findProgram, findRedis, RUNTIMES_FOLDER } from "../test/support/needs.js";
+import {
+  findChromium,
+  findPgBouncer,
+  findPostgres,
+  findProgram,
+  findRedis,
+  RUNTIMES_FOLDER,
+} from "../test/support/needs.js";
 import { root } from "./entries.js";
 
 const SYSTEM_NEEDS = [
   { name: "redis-server", find: findRedis, apt: "redis-server", brew: ["redis"] },
+  { name: "PostgreSQL", find: findPostgres, apt: "postgresql", brew: ["postgresql"] },
+  { name: "PgBouncer", find: findPgBouncer, apt: "pgbouncer", brew: ["pgbouncer"] },
+  { name: "pgrep", find: () => findProgram("pgrep"), apt: "procps", brew: ["proctools"] },
   { name: "Chromium", find: findChromium, apt: "chromium", brew: ["--cask", "google-chrome"] },
   { name: "git", find: () => findProgram("git"), apt: "git", brew: ["git"] },
   { name: "openssl", find: () => findProgram("openssl"), apt: "openssl", brew: ["openssl"] },

@@ -19,6 +19,7 @@ export type {
   CommitResult,
   Fence,
   Mail,
+  MailForMany,
   NameStatus,
   Refusal,
   Row,

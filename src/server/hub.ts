@@ -5,6 +5,7 @@ import { audienceIn } from "./mail/audience.js";
 import { deadLettersOf, type DeadLetters } from "./mail/dead-letters.js";
 import { Mailer } from "./mail/mailer.js";
 import { SendOrder } from "./mail/send-order.js";
+import { TransactionSends } from "./mail/transaction-sends.js";
 import { mistakeIn, namespaceOf, onEachSocket, type Namespace, type ServerLike } from "./namespaces.js";
 import { hubClosed, HubNode, type HubEvents } from "./node.js";
 import { hubSettingsFrom, type HubOptions } from "./options.js";
@@ -66,9 +67,10 @@ export class Hub<
       recipients: (names) => this.#locator.recipients(names),
       remove: (name, turn) => this.#removals.remove(name, turn),
     });
-    this.#peers = new Peers(node, mailer, this.#order, rooms);
+    const inTransaction = new TransactionSends(node, mailer, this.#order);
+    this.#peers = new Peers(node, mailer, this.#order, rooms, inTransaction);
     this.#locator = new Locator(node, this.#peers);
-    this.#addresses = new Addresses(node, mailer, this.#order, rooms, mistakes, this.#locator);
+    this.#addresses = new Addresses(node, mailer, this.#order, inTransaction, rooms, mistakes, this.#locator);
     this.#removals = new Removals(node, this.#peers, rooms.membership, mailer, this.#locator);
     this.#retention = new Retention(node, this.#peers, rooms, mailer.bodies);
     this.deadLetters = deadLettersOf(node, mailer);

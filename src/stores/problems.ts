@@ -1,6 +1,6 @@
 import type { SocketGDError } from "../protocol/errors.js";
 
-type Subject = "connection" | "hints" | "other tabs";
+type Subject = "connection" | "hints" | "other tabs" | "transactions";
 
 interface Hearer {
   readonly listener: (error: SocketGDError) => void;

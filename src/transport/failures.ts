@@ -6,7 +6,7 @@ import type { TransportEvents } from "./types.js";
 const MAX_REJECTION_LENGTH = 4096;
 
 const EXPLANATIONS = {
-  ABORTED: "was aborted by its signal or by cancel()",
+  ABORTED: "was aborted by its signal, cancel() or a rollback",
   CLEARED: "was dropped by clearPending() or erase()",
   CLOSED: "was not settled before close(). Await drained() first",
   EXPIRED: "was not settled within its ttlMs. Check the other side, or allow more time",

@@ -136,7 +136,11 @@ export function requireOwnEvent(event: unknown): string {
 }
 
 export function requireSendOptions(options: SendOptions): void {
-  requireOptions(options, ["ttlMs", "signal", "headers", "secret"]);
+  requireOptions(options, ["ttlMs", "signal", "headers", "secret", "transaction"]);
+  // The calls that can join a transaction have taken it out.
+  if ((options as { transaction?: unknown }).transaction !== undefined) {
+    throw invalidArgument("Only enqueue takes a transaction, on a hub with a PostgresStore.");
+  }
   const { ttlMs, signal, headers, secret } = options;
   if (ttlMs !== undefined && !(typeof ttlMs === "number" && ttlMs > 0)) {
     throw invalidArgument("Set ttlMs to a number of milliseconds above 0.");

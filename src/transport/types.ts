@@ -77,6 +77,8 @@ export interface MessageInfo {
   readonly id: number;
   /** Unique across senders, and the same on every resend and after every restart. */
   readonly key: string;
+  /** The `name` of the SocketGD that received it: on a hub, the peer's. */
+  readonly name: string;
   /** The application may have had this message before. */
   readonly redelivered: boolean;
   /** Counts from 1. Only a handler with the `retry` option sees more. */

@@ -87,8 +87,8 @@ export function startChild(program, { args = [], execArgv = [], env, cwd } = {})
 }
 
 /** Starts any program, with no message channel. */
-export function startProgram(command, args = [], { env, cwd } = {}) {
-  return new Child(command, args.map(String), { env, cwd, stdio: ["ignore", "pipe", "pipe"] });
+export function startProgram(command, args = [], { env, cwd, uid, gid } = {}) {
+  return new Child(command, args.map(String), { env, cwd, uid, gid, stdio: ["ignore", "pipe", "pipe"] });
 }
 
 /** Runs a program to its end. Resolves with `{ code, signal, stdout, stderr }`, whatever the code. */

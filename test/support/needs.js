@@ -1,9 +1,10 @@
 // What this machine has, for `describe.skipIf(!hasRedis)`. Imports nothing from node_modules.
-import { existsSync, readdirSync } from "node:fs";
-import { delimiter, join } from "node:path";
+import { existsSync, readdirSync, realpathSync } from "node:fs";
+import { delimiter, dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
 
 const MAC_BROWSERS = ["Chromium", "Google Chrome"].map((name) => `/Applications/${name}.app/Contents/MacOS/${name}`);
+const DEBIAN_POSTGRES = "/usr/lib/postgresql";
 const PROGRAM_SUFFIX = process.platform === "win32" ? ".exe" : "";
 
 /** The full path of the first of these programs that is on PATH. */
@@ -13,6 +14,16 @@ export function findProgram(...names) {
 }
 
 export const findRedis = () => findProgram("redis-server");
+
+/** Debian keeps PostgreSQL's server programs off PATH, in a folder for each version. */
+export function findPostgres(program = "postgres") {
+  const versions = existsSync(DEBIAN_POSTGRES) ? readdirSync(DEBIAN_POSTGRES).sort((a, b) => b - a) : [];
+  const initdb =
+    findProgram("initdb") ?? versions.map((each) => join(DEBIAN_POSTGRES, each, "bin/initdb")).find(existsSync);
+  return initdb && join(dirname(realpathSync(initdb)), program + PROGRAM_SUFFIX);
+}
+
+export const findPgBouncer = () => findProgram("pgbouncer") ?? ["/usr/sbin/pgbouncer"].find(existsSync);
 
 export function findChromium() {
   if (process.env.CHROMIUM_PATH) return process.env.CHROMIUM_PATH;
@@ -40,6 +51,8 @@ export const hasJest = existsSync(runtimePackage("jest"));
 export const hasWebpack = existsSync(runtimePackage("webpack"));
 export const hasNest = existsSync(runtimePackage("@nestjs/core"));
 export const hasRedis = Boolean(findRedis());
+export const hasPostgres = Boolean(findPostgres());
+export const hasPgBouncer = hasPostgres && Boolean(findPgBouncer());
 export const hasChromium = Boolean(findChromium());
 export const hasGit = Boolean(findProgram("git"));
 export const hasOpenssl = Boolean(findProgram("openssl"));

@@ -1,4 +1,15 @@
-import { hasBun, hasChromium, hasDeno, hasGit, hasJest, hasNest, hasRedis, hasWebpack } from "./needs.js";
+import {
+  hasBun,
+  hasChromium,
+  hasDeno,
+  hasGit,
+  hasJest,
+  hasNest,
+  hasPgBouncer,
+  hasPostgres,
+  hasRedis,
+  hasWebpack,
+} from "./needs.js";
 
 /** Says what was skipped and what this machine lacks. With FAIL_ON_SKIP set, a skip fails the run. */
 export class SkipReporter {
@@ -18,6 +29,8 @@ export class SkipReporter {
       }
       const needs = {
         "redis-server": hasRedis,
+        PostgreSQL: hasPostgres,
+        PgBouncer: hasPgBouncer,
         Chromium: hasChromium,
         git: hasGit,
         Bun: hasBun,

@@ -6,6 +6,7 @@ import type { Mailer } from "./mailer.js";
 import type { MembersHost } from "./members.js";
 import type { MemberOutcome } from "./outcomes.js";
 import type { SendOrder } from "./send-order.js";
+import { hasTransaction, type EnqueueOptions, type TransactionSends } from "./transaction-sends.js";
 import { hubClosed, type HubNode } from "../node.js";
 import { OpenWork } from "../open-work.js";
 import type { RoomAsName } from "../rooms/room-as-name.js";
@@ -14,7 +15,10 @@ import type { Rooms } from "../rooms/rooms.js";
 /** One peer, online or not, on this node or another. */
 export interface PeerAddress<Events extends EventsMap> {
   /** Waits for room in the mailbox, and resolves with the message's key once it is in the store. */
-  enqueue<Name extends EventName<Events>>(event: Name, ...args: SendArgs<Events[Name], SendOptions>): Promise<string>;
+  enqueue<Name extends EventName<Events>>(
+    event: Name,
+    ...args: SendArgs<Events[Name], EnqueueOptions>
+  ): Promise<string>;
   emitWithAck<Name extends EventName<Events>>(
     event: Name,
     ...args: SendArgs<Events[Name], SendOptions>
@@ -35,7 +39,7 @@ export interface GroupAddress<Events extends EventsMap> {
   /** Resolves once every member's message is stored. A member whose mailbox is full fails, and holds nobody up. */
   enqueue<Name extends EventName<Events>>(
     event: Name,
-    ...args: SendArgs<Events[Name], SendOptions>
+    ...args: SendArgs<Events[Name], EnqueueOptions>
   ): Promise<MemberOutcome<string>[]>;
   /** Resolves once every member has answered or failed. Set `ttlMs`, or it waits for those that are offline. */
   emitWithAck<Name extends EventName<Events>>(
@@ -69,6 +73,7 @@ export class Addresses {
     private readonly node: HubNode,
     private readonly mailer: Pick<Mailer, "encode">,
     private readonly order: Pick<SendOrder, "send" | "sendToGroup" | "membersOf" | "remove">,
+    private readonly inTransaction: TransactionSends,
     private readonly rooms: Pick<Rooms, "readInTurn" | "set">,
     private readonly mistakes: Pick<RoomAsName, "mailed">,
     private readonly host: AddressesHost,
@@ -81,7 +86,9 @@ export class Addresses {
     return {
       enqueue: (event, data, options, ...extra) => {
         warnOfExtraArguments(this.node, "enqueue", event, extra);
-        return this.sendToPeer(name, event, data, options, false);
+        if (!hasTransaction(options)) return this.sendToPeer(name, event, data, options, false);
+        this.mistakes.mailed(name);
+        return this.inTransaction.toPeer(name, event, data, options);
       },
       emitWithAck: (event, data, options, ...extra) => {
         warnOfExtraArguments(this.node, "emitWithAck", event, extra);
@@ -106,6 +113,7 @@ export class Addresses {
     return {
       enqueue: (event, data, options, ...extra) => {
         warnOfExtraArguments(this.node, "enqueue", event, extra);
+        if (hasTransaction(options)) return this.inTransaction.toGroup(audience, event, data, options);
         return this.order.sendToGroup(audience, event, data, options, false);
       },
       emitWithAck: (event, data, options, ...extra) => {

@@ -1,5 +1,6 @@
 import { invalidArgument, SocketGD } from "../../transport/hosting.js";
-import type { DefaultEventsMap, Erased, EventsMap, SocketLike } from "../../transport/hosting.js";
+import type { DefaultEventsMap, Erased, EventName, EventsMap, SendArgs, SocketLike } from "../../transport/hosting.js";
+import { hasTransaction, type EnqueueOptions, type TransactionSends } from "../mail/transaction-sends.js";
 import type { Rooms } from "../rooms/rooms.js";
 
 /** One client of a hub, across all its connections to this node. */
@@ -10,11 +11,22 @@ export class Peer<
   Socket = any,
 > extends SocketGD<ListenEvents, EmitEvents, Socket> {
   readonly #rooms: Pick<Rooms, "set" | "of">;
+  readonly #inTransaction: Pick<TransactionSends, "toPeer">;
 
   /** Only a hub makes peers. */
-  constructor(options: never, rooms: never) {
+  constructor(options: never, rooms: never, inTransaction: never) {
     super(null, options);
     this.#rooms = rooms;
+    this.#inTransaction = inTransaction;
+  }
+
+  override enqueue<Name extends EventName<EmitEvents>>(
+    event: Name,
+    ...args: SendArgs<EmitEvents[Name], EnqueueOptions>
+  ): Promise<string> {
+    const [data, options] = args;
+    if (!hasTransaction(options)) return super.enqueue(event, ...args);
+    return this.#inTransaction.toPeer(this.name, event, data, options);
   }
 
   override setSocket(socket?: SocketLike | null): this {

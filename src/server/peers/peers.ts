@@ -2,6 +2,7 @@
 // newer of two clients with one name wins. A socket that has said nothing never evicts one that has spoken.
 import { encodeNotice, firstIdAt, type Hello, type SocketLike, type SocketLink } from "../../transport/hosting.js";
 import { Admissions, type Admission, type Client } from "../admission/admission.js";
+import type { TransactionSends } from "../mail/transaction-sends.js";
 import type { HubNode } from "../node.js";
 import type { Rooms } from "../rooms/rooms.js";
 import { LoadedPeer, type LoadedPeerHost } from "./loaded-peer.js";
@@ -35,6 +36,7 @@ export class Peers implements LoadedPeerHost {
     readonly mailer: LoadedPeerHost["mailer"],
     readonly order: LoadedPeerHost["order"],
     private readonly rooms: Pick<Rooms, "set" | "of" | "isBeingRemoved">,
+    private readonly inTransaction: Pick<TransactionSends, "toPeer">,
   ) {
     this.loads = new OutboxLoads(node);
     this.presence = new Presence(node, (name) => this.hasClient(name));
@@ -186,7 +188,11 @@ export class Peers implements LoadedPeerHost {
     if (channel.endCode) return client.link.closeConnection();
     if (present) this.evict(present);
     if (!peer.api) {
-      peer.api = new Peer(channel.options as never, new PeerRooms(this.rooms, peer) as never);
+      peer.api = new Peer(
+        channel.options as never,
+        new PeerRooms(this.rooms, peer) as never,
+        this.inTransaction as never,
+      );
       this.node.events.emit("peer", peer.api);
     }
     channel.catchUp(early.packets, plain.messages);

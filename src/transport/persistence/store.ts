@@ -37,6 +37,11 @@ export interface Store {
   /** Adds mail, creating the name if need be, and hints its watchers. */
   append(name: string, append: Append): Awaitable<"appended" | "full">;
   /**
+   * Adds mail if and only if the application's `transaction` commits, and holds up no other call while that is open.
+   * The transaction is the one that is open at this call. Returns the names that get nothing, as their mailbox is full.
+   */
+  appendIn?(transaction: unknown, mail: Promise<MailForMany>): Promise<string[]>;
+  /**
    * The oldest mail, until `maxBytes` is reached or passed; 0 only checks ownership. What it returns stays in the
    * mailbox until a commit takes it, but can no longer be withdrawn.
    */
@@ -152,6 +157,14 @@ export interface Append {
   /** "full", with nothing written, when the mailbox already holds at least this much. */
   readonly maxMessages: number;
   readonly maxBytes: number;
+}
+
+/** One message for each of some names. The bytes of a name's mail are its `head`, and then the `body`. */
+export interface MailForMany extends Pick<Append, "maxMessages" | "maxBytes"> {
+  readonly pieces: readonly { readonly name: string; readonly id: string; readonly head: Uint8Array }[];
+  readonly body: Uint8Array;
+  /** Called if the store learns that the transaction was rolled back. */
+  readonly onRollback?: () => void;
 }
 
 export interface NameStatus {

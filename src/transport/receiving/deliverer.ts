@@ -8,6 +8,7 @@ import { rejected, rejectionOf } from "../failures.js";
 import { warnOfExtraArguments, warnOfFailedHandler, type MistakeHost } from "../mistakes.js";
 import { isSecret, observed, shownError } from "../observers.js";
 import type { PartHost } from "../part.js";
+import { IS_HEARD } from "./heard.js";
 import { Retries, type RetryPolicy } from "./retries.js";
 import type { Registration, Route, Routes } from "./routes.js";
 import type { Stalls } from "./stalls.js";
@@ -19,8 +20,8 @@ const REJECTION_LIMITS = { maxMessageBytes: Infinity, maxNestingLevels: 2 };
 
 const WITHHELD = "the reason was withheld";
 
-export function infoOf({ id, key, redelivered, headers }: Incoming): MessageInfo {
-  return headers ? { id, key, redelivered, attempt: 1, headers } : { id, key, redelivered, attempt: 1 };
+export function infoOf({ id, key, redelivered, headers }: Incoming, name: string): MessageInfo {
+  return headers ? { id, key, name, redelivered, attempt: 1, headers } : { id, key, name, redelivered, attempt: 1 };
 }
 
 /** Calls listeners and handlers, and turns what they do into acks. */
@@ -87,8 +88,7 @@ export class Deliverer {
 
   /** Rejects a message with a reason that the other side may read. */
   refuse(message: Incoming, reason: unknown, thrown = reason): number {
-    // The handler may have failed only because this object is closing. The name's next owner delivers it again.
-    if (this.host.ending && this.host.settings.store) return message.id;
+    if (this.#leavesToNextOwner()) return message.id;
     const rejection = rejectionOf(reason, thrown);
     if (this.#settle(message, encodeBody([REJECTED, rejection], REJECTION_LIMITS)) && this.views) {
       this.#tellAnswer(message, { error: rejected(rejection, { event: message.event, key: message.key }) });
@@ -106,10 +106,19 @@ export class Deliverer {
     this.host.schedule();
   }
 
+  /** A handler may fail only because this object is closing. The name's next owner delivers the message again. */
+  #leavesToNextOwner(): boolean {
+    return !!(this.host.ending && this.host.settings.store);
+  }
+
+  #withIsHeard(message: Incoming, info: MessageInfo): MessageInfo {
+    return { ...info, [IS_HEARD]: () => message.state !== GONE && !this.#leavesToNextOwner() } as MessageInfo;
+  }
+
   #call(message: Incoming, route: Route): void {
     const { data } = message;
     const { handler } = route;
-    const info = infoOf(message);
+    const info = infoOf(message, this.host.name);
     this.delivered++;
     message.isPassed = false;
     this.inbox.markDelivered(message, handler ? RUNNING : SEEN);
@@ -154,6 +163,7 @@ export class Deliverer {
 
   #callHandler(message: Incoming, route: Route, handler: Registration, data: unknown, info: MessageInfo): void {
     let result: unknown;
+    if (IS_HEARD in handler.callback) info = this.#withIsHeard(message, info);
     message.isInHandler = true;
     try {
       result = route.retry

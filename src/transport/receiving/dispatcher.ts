@@ -258,7 +258,7 @@ export class Dispatcher implements Takers {
     if (checks.length === 0 || this.passed?.get(message)?.checks === checks) return true;
     if (this.checking === message) return false;
     this.checking = message;
-    const packet: Packet = [message.event, message.data, infoOf(message)];
+    const packet: Packet = [message.event, message.data, infoOf(message, this.host.name)];
     runChecks(checks, packet, (refusal) => {
       if (this.checking === message) this.checking = undefined;
       if (message.state !== QUEUED) return;
