@@ -1,31 +1,34 @@
-// Books each deposit once: node server.js <folder> <port> [<balance at which to crash>]
+// Books each deposit once: node server.js <schema> <port> [<balance at which to crash>]
 import { createServer } from "node:http";
-import { join } from "node:path";
+import { escapeIdentifier } from "pg";
 import { Server } from "socket.io";
-import { FileStore } from "socketgd/file";
+import { PostgresStore } from "socketgd/postgres";
 import { createHub } from "socketgd/server";
-import { openLedger } from "./ledger.js";
 
-const [folder, port, crashAt] = process.argv.slice(2);
-const ledger = openLedger(join(folder, "ledger.jsonl"));
+const [schema, port, crashAt] = process.argv.slice(2);
+const deposits = `${escapeIdentifier(schema)}.deposits`;
 const http = createServer();
-const hub = createHub(new Server(http), { store: new FileStore(join(folder, "store")) });
+const store = new PostgresStore(process.env.DATABASE_URL, { schema });
+const hub = createHub(new Server(http), { store });
 
-hub.on("peer", (peer) => {
-  peer.handle("deposit", (amount, { key, redelivered }) => {
-    if (!Number.isSafeInteger(amount) || amount <= 0) {
-      throw Object.assign(new Error("Deposit a whole amount above 0."), { code: "BAD_AMOUNT" });
-    }
-    const booked = ledger.find(key);
-    if (booked) {
-      console.log(`server: ${amount} is booked already (redelivered: ${redelivered})`);
-      return booked.balance;
-    }
-    const { balance } = ledger.add(key, amount);
-    // The worst moment: the side effect has happened, and the ack is not stored.
-    if (balance === Number(crashAt)) process.kill(process.pid, "SIGKILL");
-    return balance;
-  });
+const deposit = store.transactional(async (amount, { name, transaction }) => {
+  if (!Number.isSafeInteger(amount) || amount <= 0) {
+    throw Object.assign(new Error("Deposit a whole amount above 0."), { code: "BAD_AMOUNT" });
+  }
+  console.log(`server: booking ${amount}`);
+  await transaction.query(`insert into ${deposits} (account, amount) values ($1, $2)`, [name, amount]);
+  await hub.to(name).enqueue("receipt", amount, { transaction });
+  const { rows } = await transaction.query(`select sum(amount) from ${deposits} where account = $1`, [name]);
+  return Number(rows[0].sum);
+});
+hub.on("peer", (peer) => peer.handle("deposit", deposit));
+
+// The worst moment: the transaction has committed, and the ack is neither stored nor sent.
+hub.observe({
+  answered(message, { reply }) {
+    if (reply === Number(crashAt)) process.kill(process.pid, "SIGKILL");
+  },
 });
 
+process.on("disconnect", () => process.exit()); // run.js has ended
 http.listen(Number(port), "127.0.0.1", () => process.send?.(http.address().port));

@@ -1,29 +1,43 @@
-import { appendFileSync } from "node:fs";
-import { join } from "node:path";
 import { fileURLToPath } from "node:url";
-import { expect, it } from "vitest";
-import { openLedger } from "../../examples/once/ledger.js";
+import { expect, it, onTestFinished } from "vitest";
 import { runProgram } from "../support/child.js";
-import { tempDir } from "../support/cleanup.js";
+import { hasPostgres } from "../support/needs.js";
+import { startPostgres } from "../support/postgres.js";
 
-it("books a deposit once though the server dies before its ack", async () => {
-  const program = fileURLToPath(new URL("../../examples/once/run.js", import.meta.url));
-  const { code, stdout, stderr } = await runProgram(process.execPath, [program]);
+const program = fileURLToPath(new URL("../../examples/once/run.js", import.meta.url));
+const runWith = (url) => runProgram(process.execPath, [program], { env: { DATABASE_URL: url } });
+
+it.skipIf(!hasPostgres)("books a deposit once though the server dies before its ack, and leaves nothing", async () => {
+  const postgres = await startPostgres();
+  onTestFinished(() => postgres.stop());
+  await postgres.query("create table deposits as select 1 as amount; create schema socketgd");
+  const contents = () =>
+    postgres.query(
+      `select nspname, relname from pg_namespace n left join pg_class on relnamespace = n.oid
+       where nspname !~ '^pg_' order by 1, 2`,
+    );
+  const before = await contents();
+
+  const { code, stdout, stderr } = await runWith(postgres.url);
   expect([code, stderr]).toEqual([0, ""]);
   expect(stdout.trim().split("\n")).toEqual([
+    "server: booking 10",
     "client: deposited 10, balance 10",
+    "server: booking 20",
     "The server died of SIGKILL. Starting it again.",
-    "server: 20 is booked already (redelivered: true)",
     "client: deposited 20, balance 30",
+    "server: booking 40",
     "client: deposited 40, balance 70",
-    "The ledger has 3 entries.",
+    "Rows: 10, 20, 40. Receipts: 10, 20, 40.",
   ]);
+  expect(await contents()).toEqual(before);
+  expect(await postgres.query("select * from deposits")).toEqual([{ amount: 1 }]);
 });
 
-it("drops a ledger line that a crash cut short", () => {
-  const path = join(tempDir(), "ledger.jsonl");
-  openLedger(path).add("a", 1);
-  appendFileSync(path, '{"key":"b","amo');
-  openLedger(path).add("b", 2);
-  expect(openLedger(path).find("b")).toEqual({ key: "b", amount: 2, balance: 3 });
+it.skipIf(!hasPostgres)("asks for a URL, and does not fall back on pg's defaults", async () => {
+  const postgres = await startPostgres();
+  onTestFinished(() => postgres.stop());
+  const env = { DATABASE_URL: "", PGHOST: postgres.host, PGPORT: postgres.port };
+  const { code, stdout, stderr } = await runProgram(process.execPath, [program], { env });
+  expect([code, stdout, stderr]).toEqual([1, "", expect.stringMatching(/^Set DATABASE_URL .*\n$/)]);
 });
