@@ -1,8 +1,9 @@
 import { MemoryStore, SocketGD } from "socketgd";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { backlogOf, codesOf, connected, failureOf, range, startNode, startWorker } from "../hub/rig.js";
+import { backlogOf, codesOf, connected, failureOf, gate, range, startNode, startWorker } from "../hub/rig.js";
 import { hasPgBouncer, hasPostgres } from "../support/needs.js";
 import { startPgBouncer } from "../support/postgres.js";
+import { startProxy } from "../support/proxy.js";
 import { until } from "../support/wait.js";
 import { infoOf, usePostgres } from "./rig.js";
 
@@ -71,6 +72,24 @@ describe.skipIf(!hasPostgres)("enqueue with a transaction", () => {
     expect(await node.hub.to("bob").remove()).toBe(1);
   });
 
+  test("mail is delivered although the answer to its move was lost", async () => {
+    const proxy = await startProxy(rig.server.port);
+    onTestFinished(() => proxy.close());
+    const node = await startNode({
+      store: rig.openStore(rig.server.url.replace(rig.server.port, proxy.port), { pollMs: 3000 }),
+    });
+    const ann = await connected(node, "ann");
+    const [transaction, holder] = [await rig.begin(), await rig.begin()];
+    await node.hub.to("ann").enqueue("note", "hello", { transaction });
+    await holder.query(`lock table ${rig.schema}.gd_mail in share mode`);
+    await transaction.query("commit");
+    await rig.untilWaitingForLocks(1);
+    proxy.cut();
+    await holder.query("commit");
+    await until(() => ann.notes.length > 0);
+    expect(ann.notes).toEqual(["hello"]);
+  });
+
   test("a room's large body is stored once, and freed after its last member", async () => {
     const node = await startNode({ store: rig.openStore() });
     const names = range(3).map((index) => `user${index}`);
@@ -99,9 +118,10 @@ describe.skipIf(!hasPostgres)("enqueue with a transaction", () => {
       { name: "ann", status: "rejected", reason: full },
       { name: "bob", status: "fulfilled" },
     ]);
+    expect(await failureOf(hub.to("bob").enqueue("note", "and more", { transaction }))).toMatchObject(full);
     await transaction.query("commit");
     expect([await backlogOf(hub.store, "ann"), await backlogOf(hub.store, "bob")]).toEqual([1, 1]);
-    expect(codesOf(seen.undeliverable)).toEqual(["OUTBOX_FULL", "OUTBOX_FULL"]);
+    expect(codesOf(seen.undeliverable)).toEqual(range(3).map(() => "OUTBOX_FULL"));
   });
 
   test("a message that outlives its ttlMs becomes a dead letter", async () => {
@@ -169,6 +189,29 @@ describe.skipIf(!hasPostgres)("enqueue with a transaction", () => {
     }
     await transaction.query("commit");
     expect(await backlogOf(hub.store, "ann")).toBe(0);
+  });
+
+  test.skipIf(!hasPgBouncer).each([
+    ["make way after a stall", () => ({ timeoutMs: 2000 }), true],
+    ["leave a direct connection alone", () => ({ directUrl: rig.server.url }), false],
+  ])("handlers that hold all of PgBouncer's connections %s", async (_, options, isReported) => {
+    const bouncer = await startPgBouncer(rig.server, { poolSize: 2 });
+    onTestFinished(() => bouncer.stop());
+    const store = rig.openStore(bouncer.url, options());
+    const { hub, seen, ...node } = await startNode({ store });
+    await hub.in("kitchen").add("cook");
+    const { open, opened } = gate();
+    let runs = 0;
+    const takeOrder = store.transactional(async (sku, { transaction }) => {
+      if (++runs === 2) open();
+      await opened;
+      await hub.in("kitchen").enqueue("note", sku, { transaction });
+    });
+    hub.on("peer", (peer) => peer.handle("order", takeOrder));
+    const { gd } = await connected(node, "ann");
+    await Promise.all(range(9).map((sku) => gd.emitWithAck("order", sku)));
+    expect(await backlogOf(store, "cook")).toBe(9);
+    expect(seen.error.length > 0).toBe(isReported);
   });
 
   test.skipIf(!hasPgBouncer)("works between two nodes through PgBouncer in transaction mode", async () => {

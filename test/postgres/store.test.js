@@ -2,7 +2,7 @@ import { inspect } from "node:util";
 import pg from "pg";
 import { PostgresStore } from "socketgd/postgres";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { appendOf, mail } from "../../src/stores/testing/kit.js";
+import { appendOf, commitOf, mail } from "../../src/stores/testing/kit.js";
 import { failureOf, range } from "../hub/rig.js";
 import { hasPostgres } from "../support/needs.js";
 import { startProxy } from "../support/proxy.js";
@@ -66,6 +66,25 @@ describe.skipIf(!hasPostgres)("PostgresStore", () => {
     };
     await Promise.all([appendAll(rig.openStore(), names, "a"), appendAll(rig.openStore(), names.toReversed(), "b")]);
     expect(await rig.count("gd_mail")).toBe(1000);
+  });
+
+  test("a node that stops reading holds up only its own name, and not for ever", async () => {
+    const store = rig.openStore();
+    const request = (claimId) => ({ claimId, owner: "node" });
+    const { token } = await store.claim("ann", request("first"));
+    await store.commit("ann", commitOf(token, 1, {}, { records: new Map([["large", new Uint8Array(16e6)]]) }));
+    const frozen = await throughProxy({ timeoutMs: 60_000 });
+    await frozen.store.countRows("t");
+    frozen.proxy.throttle(2000);
+    const unread = failureOf(frozen.store.claim("ann", request("frozen")));
+    await until(
+      async () => (await rig.server.query("select from pg_stat_activity where wait_event = 'ClientWrite'")).length,
+    );
+    const outcomes = await Promise.allSettled(["ann", "bob"].map((name) => store.claim(name, request("next"))));
+    expect(outcomes).toMatchObject([{ reason: { code: "STORE_UNAVAILABLE" } }, { status: "fulfilled" }]);
+    await until(() => store.claim("ann", request("last")).catch(() => false), { timeoutMs: 50_000 });
+    frozen.proxy.cut();
+    await unread;
   });
 
   test("a call that PostgreSQL cannot take fails alone", async () => {

@@ -1,3 +1,4 @@
+import { inspect } from "node:util";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { codesOf, connected, failureOf, gate, range, startNode } from "../hub/rig.js";
 import { hasPostgres } from "../support/needs.js";
@@ -105,17 +106,49 @@ describe.skipIf(!hasPostgres)("a transactional handler", () => {
       ["has a query fail", (client) => client.query("select 1 / 0"), { code: "22012" }],
       ["swallows a failed query", (client) => client.query("select 1 / 0").catch(() => {}), { code: "25P02" }],
       ["returns what cannot be carried", () => () => {}, { code: "UNENCODABLE" }],
-      ["returns too much", () => "x".repeat(2000), { code: "MESSAGE_TOO_LARGE" }],
-      ["rolls back itself", (client) => client.query("rollback"), { message: /ended its transaction itself/ }],
+      ["rolls back itself", (client) => client.query("rollback"), { message: /must not begin, commit or roll back/ }],
+      ["commits, as an ORM would", (client) => client.query({ text: " COMMIT" }), { message: /must not begin/ }],
+      ["hides a rollback", (client) => client.query("select; rollback"), { message: /This one did/ }],
+      [
+        "takes a role that cannot store the key",
+        async (client) => void (await client.query("set local role pg_monitor")),
+        { code: "42501" },
+      ],
       ["releases the client", (client) => client.release(), { message: /Do not release/ }],
     ])("one that %s rolls back and rejects, with no second run", async (_, then, { code, message = /./ }) => {
       let runs = 0;
       const handler = async (sku, info) => (runs++, await placeOrder(sku, info), then(info.transaction));
-      const error = await failureOf(
-        rig.openStore().transactional(handler, { maxReplyBytes: 1000 })("tea", infoOf("k")),
-      );
+      const error = await failureOf(rig.openStore().transactional(handler)("tea", infoOf("k")));
       expect(error).toMatchObject({ code: code ?? "INVALID_ARGUMENT", message: expect.stringMatching(message) });
       expect([runs, await rig.stored()]).toEqual([1, []]);
+    });
+
+    test("a savepoint lets a handler go on after a failed query", async () => {
+      const handler = rig.openStore().transactional(async (sku, info) => {
+        await info.transaction.query("savepoint risky");
+        await info.transaction.query("select 1 / 0").catch(() => info.transaction.query("rollback to risky"));
+        return placeOrder(sku, info);
+      });
+      expect([await handler("tea", infoOf("k")), await rig.stored()]).toEqual([1, [{ id: 1, sku: "tea" }]]);
+    });
+
+    test("bad SQL is reported once, a broken constraint never, and no report quotes a handler's error", async () => {
+      const store = rig.openStore();
+      const problems = [];
+      store.onProblem((error) => problems.push(error));
+      const wrap = (cause) => Promise.reject(new Error("Failed with the card 4111", { cause }));
+      const handler = store.transactional((text, { transaction }) => transaction.query(text).catch(wrap), {
+        attempts: 1,
+      });
+      const statements = [
+        "selekt",
+        "selekt 2",
+        `insert into ${rig.orders} values (null)`,
+        "select pg_terminate_backend(pg_backend_pid())",
+      ];
+      for (const text of statements) await failureOf(handler(text, infoOf(text)));
+      expect(problems.map(({ code }) => code)).toEqual(["HANDLER_FAILED", "STORE_UNAVAILABLE"]);
+      expect(inspect(problems, { depth: 9 })).not.toContain("card 4111");
     });
 
     test("a deferred constraint that fails at the commit rejects", async () => {
@@ -226,6 +259,53 @@ describe.skipIf(!hasPostgres)("a transactional handler", () => {
       expect((await failureOf(gd.emitWithAck("order", "never"))).cause.code).toBe("REFUSED_ORDER");
       expect(await rig.stored()).toEqual([{ id: 2, sku: "tea" }]);
       expect(codesOf([...node.seen.error, ...node.seen.warning])).toEqual([]);
+    });
+
+    test("a reply that the hub could not carry rolls back, also through a wrapper", async () => {
+      const store = rig.openStore();
+      const node = await startNode({ store, maxMessageBytes: 100_000 });
+      const handler = store.transactional(async (sku, info) => (await placeOrder(sku, info), "x".repeat(200_000)));
+      node.hub.on("peer", (peer) => peer.handle("order", async (sku, info) => handler(await sku, info)));
+      const { gd } = await connected(node, "ann");
+      expect((await failureOf(gd.emitWithAck("order", "tea"))).cause.code).toBe("MESSAGE_TOO_LARGE");
+      expect(await rig.stored()).toEqual([]);
+    });
+
+    test("a second transaction for one message is an error", async () => {
+      const store = rig.openStore();
+      const node = await startNode({ store });
+      const step = store.transactional(placeOrder);
+      node.hub.on("peer", (peer) =>
+        peer.handle("order", async (_, info) => [await step("charge", info), await step("ship", info)]),
+      );
+      const { gd } = await connected(node, "ann");
+      expect((await failureOf(gd.emitWithAck("order"))).message).toMatch(/one transaction/);
+    });
+
+    test("with its pool ended, a message is not rejected, and goes to the next node", async () => {
+      const pool = rig.openPool();
+      const oldNode = await startShop(placeOrder, { store: rig.openStore(pool), closeGraceMs: 1 });
+      const newNode = await startShop(placeOrder);
+      const proxy = await startProxy(oldNode.port);
+      onTestFinished(() => proxy.close());
+      const { gd } = await connected(proxy, "ann");
+      await pool.end();
+      const reply = gd.emitWithAck("order", "tea");
+      await until(() => oldNode.seen.error.some(([{ message }]) => message.includes("pool is closed")));
+      proxy.retarget(newNode.port);
+      await oldNode.hub.close();
+      expect(await reply).toBe(1);
+    });
+
+    test("one peer's stuck handlers leave a connection for the others", async () => {
+      const { open, opened } = gate();
+      const node = await startShop(async (sku, info) => (sku === "stuck" && (await opened), placeOrder(sku, info)));
+      const [ann, bob] = [await connected(node, "ann"), await connected(node, "bob")];
+      const stuck = range(20).map(() => ann.gd.emitWithAck("order", "stuck"));
+      await ann.gd.emitWithAck("echo");
+      expect(await bob.gd.emitWithAck("order", "tea")).toBe(1);
+      open();
+      await Promise.all(stuck);
     });
 
     test("a backlog takes neither the store's connection nor another peer's turn", async () => {

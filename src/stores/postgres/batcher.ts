@@ -5,7 +5,7 @@ import { isWellFormed } from "../../protocol/carriable.js";
 import { invalidArgument } from "../../protocol/errors.js";
 import { Fifo } from "../../protocol/fifo.js";
 import { Blob } from "./blob.js";
-import { isBadValue, lacksSchema, sqlStateOf, unavailable } from "./failures.js";
+import { busy, isBadValue, lacksSchema, sqlStateOf, unavailable } from "./failures.js";
 import { WRONG_FORMAT, WRONG_ISOLATION, wrongFormat } from "./failures.js";
 import type { Settings } from "./options.js";
 import type { Pools } from "./pools.js";
@@ -46,9 +46,11 @@ export interface BatcherHost {
   wrote(): void;
 }
 
+const newSender = (schema: string): string => `${Buffer.from(schema).toString("hex")} ${randomUUID()}`;
+
 export class Batcher {
-  /** Marks this store's hints. The schema is in it, as all schemas share one channel. */
-  readonly sender: string;
+  /** Marks the hints that this store has passed on itself. The schema is in it, as all schemas share one channel. */
+  sender: string;
   /** A batch has succeeded, so the schema is there. */
   hasWorked = false;
   private readonly statement: string;
@@ -62,7 +64,7 @@ export class Batcher {
     private readonly settings: Settings,
     private readonly host: BatcherHost,
   ) {
-    this.sender = `${Buffer.from(settings.schema).toString("hex")} ${randomUUID()}`;
+    this.sender = newSender(settings.schema);
     this.statement = `select * from ${quoted(settings.schema)}.gd_batch($1, $2, $3, $4, $5)`;
   }
 
@@ -102,6 +104,8 @@ export class Batcher {
       const values = this.valuesOf(calls, hinted);
       rows = await (await this.pools.ownSession()).use((session) => this.query(session, values));
     } catch (thrown) {
+      // The batch may have committed, or may yet. A poll will take its hints for another store's.
+      this.sender = newSender(this.settings.schema);
       return this.failed(calls, thrown);
     }
     this.hasWorked = true;
@@ -112,7 +116,9 @@ export class Batcher {
       const answer = { facts: facts && (JSON.parse(facts as string) as unknown), key: key?.toString() ?? "" };
       answers[Number(nth)].push({ ...answer, bytes: bytes as Buffer | null });
     }
-    calls.forEach((call, nth) => call.resolve(answers[nth]));
+    calls.forEach((call, nth) =>
+      answers[nth][0]?.facts === "busy" ? call.reject(busy()) : call.resolve(answers[nth]),
+    );
   }
 
   private valuesOf(calls: readonly Call[], hinted: readonly string[]): unknown[] {

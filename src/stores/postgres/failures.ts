@@ -31,6 +31,8 @@ export function sqlStateOf(thrown: unknown): string {
 export const lacksSchema = (thrown: unknown): boolean => /^(3F000|42883)/.test(sqlStateOf(thrown));
 /** A serialization failure or a deadlock. */
 export const isConflict = (thrown: unknown): boolean => /^(40001|40P01)/.test(sqlStateOf(thrown));
+/** Bad SQL, missing rights, or a transaction in the wrong state: no data makes a correct handler fail like that. */
+export const isBug = (thrown: unknown): boolean => /^(0A|25|3F|42)/.test(sqlStateOf(thrown));
 /** PostgreSQL could not take a value, so one call is to blame and not its whole batch. */
 export const isBadValue = (thrown: unknown): boolean => /^(22|23|54)/.test(sqlStateOf(thrown));
 
@@ -51,6 +53,21 @@ export function wrongFormat(schema: string, found: string, readable: number): So
     `The schema ${JSON.stringify(schema)} has format version ${found}, and this release reads version ${readable}. ` +
       "It was left untouched. Upgrade socketgd, or use another schema.",
   );
+}
+
+export function busy(): SocketGDError {
+  const text = "Another process has held this name or table for 2 s. If that lasts, look for it in pg_stat_activity.";
+  return new SocketGDError("STORE_UNAVAILABLE", text);
+}
+
+/** A transaction waited for the store, which may in turn be waiting for a connection that such transactions hold. */
+export class StarvedError extends SocketGDError {
+  constructor() {
+    const text =
+      "The store gave no answer while a transaction waited for it. Behind PgBouncer, open transactions may hold " +
+      "every connection: raise its pool size, or set directUrl.";
+    super("STORE_UNAVAILABLE", text, { delivered: "no" });
+  }
 }
 
 export function closed(): SocketGDError {

@@ -77,10 +77,10 @@ export class Hints {
   }
 
   private start(): void {
-    const { sender } = this.batcher;
-    const schema = sender.slice(0, sender.indexOf(" ") + 1);
+    const { batcher } = this;
+    const schema = batcher.sender.slice(0, batcher.sender.indexOf(" ") + 1);
     const listener = new Listener(this.pools, (from) => {
-      if (from !== sender && from.startsWith(schema)) void this.keepPolling(watch);
+      if (from !== batcher.sender && from.startsWith(schema)) void this.keepPolling(watch);
     });
     const watch: Watch = (this.current = { listener, isPolling: false, pollsAgain: false });
     void this.keepPolling(watch);

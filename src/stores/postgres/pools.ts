@@ -4,6 +4,7 @@ import type { Pool, PoolConfig } from "pg";
 import { invalidArgument } from "../../protocol/errors.js";
 import { loadOptional } from "../optional.js";
 import { closed } from "./failures.js";
+import { requireUrl, type Settings } from "./options.js";
 import { Session } from "./session.js";
 
 /** One for the store's calls, one that listens, and for a moment one that reads the server's settings. */
@@ -12,26 +13,26 @@ const OWN_CONNECTIONS = 3;
 type PoolClass = new (config: PoolConfig) => Pool;
 
 export class Pools {
+  private readonly timeoutMs: number;
   private readonly own: Pool;
   private readonly forHandlers: Pool;
   private readonly opened: Pool[] = [];
   private ended: Promise<unknown> | undefined;
   private refusesHandlers = false;
 
-  constructor(
-    poolOrUrl: Pool | string,
-    private readonly timeoutMs: number,
-  ) {
+  constructor(poolOrUrl: Pool | string, { timeoutMs, directUrl }: Settings) {
+    this.timeoutMs = timeoutMs;
     if (typeof poolOrUrl === "string") {
-      if (!/^postgres(ql)?:\/\//.test(poolOrUrl)) throw invalidArgument("Start the URL with postgres://.");
+      const connectionString = requireUrl(poolOrUrl);
       const { Pool } = loadOptional<{ Pool: PoolClass }>("pg", "PostgresStore");
-      this.forHandlers = this.open(Pool, { connectionString: poolOrUrl });
+      this.forHandlers = this.open(Pool, { connectionString });
     } else if (typeof poolOrUrl?.totalCount === "number" && typeof poolOrUrl.options === "object") {
       this.forHandlers = poolOrUrl;
     } else throw invalidArgument("Pass a pg Pool or a postgres:// URL. A single Client will not do.");
     const { constructor, options } = this.forHandlers;
     // pg hides the password from a spread.
     const config = { ...options, ...(options.password && { password: options.password }) };
+    if (directUrl) config.connectionString = directUrl;
     this.own = this.open(constructor as PoolClass, { ...config, min: 0, max: OWN_CONNECTIONS });
   }
 

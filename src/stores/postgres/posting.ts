@@ -4,6 +4,8 @@ import type { ClientBase } from "pg";
 import { invalidArgument, SocketGDError } from "../../protocol/errors.js";
 import type { MailForMany } from "../../transport/persistence/store.js";
 import { Blob } from "./blob.js";
+import { StarvedError } from "./failures.js";
+import type { Settings } from "./options.js";
 import { quoted } from "./schema.js";
 import { rowsOf } from "./session.js";
 
@@ -17,13 +19,17 @@ export interface PostingHost {
 
 /** The mail of one transaction. */
 class Posts {
-  readonly names = new Set<string>();
+  /** By name. No mailbox counts these until the transaction has committed. */
+  readonly posted = new Map<string, [messages: number, bytes: number]>();
   readonly onRollback: (() => void)[] = [];
   /** Posts take turns: they keep the order of the calls, and pg wants one query at a time. */
   last: Promise<unknown> = Promise.resolve();
   hasEnded = false;
 
-  constructor(readonly xid: Promise<string>) {}
+  constructor(
+    readonly xid: Promise<string>,
+    readonly end: () => void,
+  ) {}
 }
 
 function notInTransaction(): SocketGDError {
@@ -43,10 +49,10 @@ export class Posting {
   private readonly statement: string;
 
   constructor(
-    schema: string,
+    private readonly settings: Settings,
     private readonly host: PostingHost,
   ) {
-    this.statement = `select ${quoted(schema)}.gd_post($1, $2, $3, $4, $5, $6)`;
+    this.statement = `select ${quoted(settings.schema)}.gd_post($1, $2, $3, $4, $5, $6)`;
   }
 
   async post(transaction: unknown, mail: Promise<MailForMany>): Promise<string[]> {
@@ -67,8 +73,6 @@ export class Posting {
    * COMMIT, or in the next transaction of the same client.
    */
   private begin(client: ClientBase): Posts {
-    const posts = new Posts(rowsOf(client, "select pg_current_xact_id()").then(([[xid]]) => xid as string));
-    this.byClient.set(client, posts);
     const { connection } = client as { connection?: EventEmitter };
     const end = (): void => {
       if (posts.hasEnded) return;
@@ -77,6 +81,11 @@ export class Posting {
       this.byClient.delete(client);
       void this.ended(posts);
     };
+    const posts = new Posts(
+      rowsOf(client, "select pg_current_xact_id()").then(([[xid]]) => xid as string),
+      end,
+    );
+    this.byClient.set(client, posts);
     const onReady = ({ status }: { status: string }): void => void (status === "I" && end());
     connection?.prependListener("readyForQuery", onReady).on("end", end);
     // `write` reports the failure. A client that is already closed has no end to wait for.
@@ -85,23 +94,45 @@ export class Posting {
   }
 
   private async write(client: ClientBase, posts: Posts, promised: Promise<MailForMany>): Promise<string[]> {
-    const [xid, mail] = await Promise.all([posts.xid, promised, this.host.ready()]);
+    const [xid, mail] = await Promise.all([posts.xid, this.inTime(promised)]);
     if (posts.hasEnded) throw notInTransaction();
     const { pieces, body, maxMessages, maxBytes, onRollback } = mail;
+    const postedFor = (name: string): number[] => posts.posted.get(name) ?? [0, 0];
     const blob = new Blob();
-    const parts = pieces.map(({ name, id, head }) => [blob.add(name), blob.add(id), blob.add(head)]);
+    const parts = pieces.map(({ name, id, head }) => [
+      blob.add(name),
+      blob.add(id),
+      blob.add(head),
+      ...postedFor(name),
+    ]);
     const values = [xid, JSON.stringify(parts), blob.join(), body, maxMessages, maxBytes];
     const [[answer]] = await rowsOf(client, this.statement, values);
-    if (answer === null) throw notInTransaction();
-    for (const { name } of pieces) posts.names.add(name);
+    if (answer === null) {
+      posts.end();
+      throw notInTransaction();
+    }
+    for (const { name, head } of pieces) {
+      const [messages, bytes] = postedFor(name);
+      posts.posted.set(name, [messages + 1, bytes + head.length + body.length]);
+    }
     if (onRollback) posts.onRollback.push(onRollback);
     return (JSON.parse(answer as string) as number[]).map((nth) => pieces[nth - 1].name);
   }
 
+  /** A room's members are read on the store's own connection, and an open transaction must not wait for ever. */
+  private inTime(promised: Promise<MailForMany>): Promise<MailForMany> {
+    return new Promise((resolve, reject) => {
+      const timer = setTimeout(() => reject(new StarvedError()), this.settings.timeoutMs);
+      Promise.all([promised, this.host.ready()])
+        .then(([mail]) => resolve(mail), reject)
+        .finally(() => clearTimeout(timer));
+    });
+  }
+
   private async ended(posts: Posts): Promise<void> {
     await posts.last;
-    if (posts.names.size === 0) return;
-    this.host.collect([...posts.names]);
+    if (posts.posted.size === 0) return;
+    this.host.collect([...posts.posted.keys()]);
     if (posts.onRollback.length === 0 || !(await this.host.wasRolledBack(await posts.xid))) return;
     for (const tell of posts.onRollback) tell();
   }

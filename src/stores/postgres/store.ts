@@ -1,4 +1,3 @@
-import { setMaxListeners } from "node:events";
 import type { Pool } from "pg";
 import type { SocketGDError } from "../../protocol/errors.js";
 import type { MailForMany, Store } from "../../transport/persistence/store.js";
@@ -8,25 +7,28 @@ import { Batcher, type Answer, type Request } from "./batcher.js";
 import { StoreCalls } from "./calls.js";
 import { closed, unavailable } from "./failures.js";
 import { Hints } from "./hints.js";
+import { Jobs } from "./jobs.js";
 import { settingsFrom, type PostgresStoreOptions } from "./options.js";
 import { Pools } from "./pools.js";
 import { Posting } from "./posting.js";
 import { requireSchema, schemaSql } from "./schema.js";
-import { Transactions, type TransactionalHandler, type TransactionalOptions } from "./transactional.js";
+import { transactional, type TransactionalHandler, type TransactionalOptions } from "./transactional.js";
 import { unsafeSettings } from "./warnings.js";
 
 const SWEEP_INTERVAL_MS = 5000;
+/** Acks must not wait behind all the members of a large room. */
+const COLLECTED_AT_ONCE = 64;
 
 /** Keeps state in PostgreSQL, and lets handlers and sends share the application's transactions. See docs/postgres.md. */
 export class PostgresStore extends StoreCalls implements Store {
   private readonly problems = new Problems();
-  private readonly closing = new AbortController();
   private readonly pools: Pools;
   private readonly batcher: Batcher;
   private readonly hints: Hints;
   private readonly posting: Posting;
-  private readonly transactions: Transactions;
+  private readonly jobs: Jobs;
   private sweepAt = 0;
+  private isClosed = false;
 
   /** The SQL that creates the schema, for a team that runs its own migrations. */
   static schemaSql(schema?: string): string {
@@ -40,9 +42,8 @@ export class PostgresStore extends StoreCalls implements Store {
     const sweep = (): void => this.sweepIfDue();
     const ready = (): Promise<unknown> | undefined =>
       batcher.hasWorked ? undefined : this.run({ operation: "nothing" });
-    setMaxListeners(0, this.closing.signal);
 
-    const pools = (this.pools = new Pools(poolOrUrl, settings.timeoutMs));
+    const pools = (this.pools = new Pools(poolOrUrl, settings));
     const batcher = new Batcher(pools, settings, { hinted: (names) => this.hints.wake(names), wrote: sweep });
     this.batcher = batcher;
     this.hints = new Hints(pools, batcher, settings.pollMs, {
@@ -50,7 +51,7 @@ export class PostgresStore extends StoreCalls implements Store {
       collect: (names) => this.collect(names),
       polled: sweep,
     });
-    this.posting = new Posting(settings.schema, {
+    this.posting = new Posting(settings, {
       ready,
       collect: (names) => void this.inBackground(this.collect(names)),
       wasRolledBack: async (xid) => {
@@ -58,9 +59,8 @@ export class PostgresStore extends StoreCalls implements Store {
         return answers?.[0].facts === "aborted";
       },
     });
-    this.transactions = new Transactions(pools, this.posting, settings, {
+    this.jobs = new Jobs(pools, this.posting, settings, {
       problems,
-      closing: this.closing.signal,
       ready,
       failed: () => void (batcher.hasWorked = false),
       wrote: sweep,
@@ -75,7 +75,7 @@ export class PostgresStore extends StoreCalls implements Store {
     handler: TransactionalHandler<Data, Reply>,
     options: TransactionalOptions = {},
   ): (data: Data, info: MessageInfo) => Promise<Reply> {
-    return this.transactions.wrap(handler, options);
+    return transactional(this.jobs, handler, options);
   }
 
   appendIn(transaction: unknown, mail: Promise<MailForMany>): Promise<string[]> {
@@ -100,7 +100,7 @@ export class PostgresStore extends StoreCalls implements Store {
 
   /** Closes the store's own connections. A pool that was passed in stays open. */
   async close(): Promise<void> {
-    this.closing.abort();
+    this.isClosed = true;
     this.hints.stop();
     this.pools.refuseHandlers();
     await this.batcher.idle();
@@ -111,13 +111,13 @@ export class PostgresStore extends StoreCalls implements Store {
     return this.isClosed ? Promise.reject(closed()) : this.batcher.run(request);
   }
 
-  private get isClosed(): boolean {
-    return this.closing.signal.aborted;
-  }
-
   /** Moves what transactions have committed for these names into their mailboxes. */
   private async collect(names: readonly string[]): Promise<void> {
-    await Promise.all(names.map((subject) => this.run({ operation: "collect", subject, locks: true, hints: true })));
+    const collect = (subject: string): Promise<unknown> =>
+      this.run({ operation: "collect", subject, locks: true, hints: true });
+    for (let from = 0; from < names.length; from += COLLECTED_AT_ONCE) {
+      await Promise.all(names.slice(from, from + COLLECTED_AT_ONCE).map(collect));
+    }
   }
 
   /** Only a store that writes or watches sweeps, so a reader needs no right to delete. */

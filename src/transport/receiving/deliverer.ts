@@ -8,7 +8,7 @@ import { rejected, rejectionOf } from "../failures.js";
 import { warnOfExtraArguments, warnOfFailedHandler, type MistakeHost } from "../mistakes.js";
 import { isSecret, observed, shownError } from "../observers.js";
 import type { PartHost } from "../part.js";
-import { IS_HEARD } from "./heard.js";
+import { DELIVERY, type Delivery } from "./delivery.js";
 import { Retries, type RetryPolicy } from "./retries.js";
 import type { Registration, Route, Routes } from "./routes.js";
 import type { Stalls } from "./stalls.js";
@@ -111,8 +111,13 @@ export class Deliverer {
     return !!(this.host.ending && this.host.settings.store);
   }
 
-  #withIsHeard(message: Incoming, info: MessageInfo): MessageInfo {
-    return { ...info, [IS_HEARD]: () => message.state !== GONE && !this.#leavesToNextOwner() } as MessageInfo;
+  #withDelivery(message: Incoming, { callback, generation }: Registration): Registration {
+    const isHeard = (): boolean => message.state !== GONE && !this.#leavesToNextOwner();
+    const call = (data: unknown, info: MessageInfo): unknown => {
+      const value: Delivery = { limits: this.host.settings, isHeard };
+      return callback(data, Object.defineProperty(info, DELIVERY, { value }));
+    };
+    return { callback: call, generation };
   }
 
   #call(message: Incoming, route: Route): void {
@@ -163,7 +168,8 @@ export class Deliverer {
 
   #callHandler(message: Incoming, route: Route, handler: Registration, data: unknown, info: MessageInfo): void {
     let result: unknown;
-    if (IS_HEARD in handler.callback) info = this.#withIsHeard(message, info);
+    if (DELIVERY in handler.callback || this.host.settings.store?.appendIn)
+      handler = this.#withDelivery(message, handler);
     message.isInHandler = true;
     try {
       result = route.retry

@@ -1,3 +1,25 @@
+-- Every batch takes its locks first and in one order, so no two can deadlock. Returns the subjects that another batch
+-- holds for too long: their calls fail, and the others go on.
+create function gd_lock(calls jsonb) returns text[] language plpgsql set lock_timeout = '2s' as $$
+declare
+  wanted record;
+  busy text[] := '{}';
+begin
+  for wanted in
+    select distinct hashtextextended(call ->> 'subject', 'gd_format'::regclass::bigint) as id, call ->> 'subject' as subject
+    from jsonb_array_elements(calls) call where call -> 'locks' = 'true' order by id
+  loop
+    continue when pg_try_advisory_xact_lock(wanted.id);
+    begin
+      if busy <> '{}' then raise lock_not_available; end if;
+      perform pg_advisory_xact_lock(wanted.id);
+    exception when lock_not_available then
+      busy := busy || wanted.subject;
+    end;
+  end loop;
+  return busy;
+end $$;
+
 -- Runs one turn's store calls in one transaction. The planner's settings keep a plan that was made while a table was
 -- empty from scanning it once it is large.
 create function gd_batch(version integer, calls jsonb, blob bytea, sender text, hinted bytea)
@@ -10,23 +32,20 @@ declare
   answers gd_answer[];
   own_blob bytea;
   subject bytea;
+  busy text[];
 begin
   if stored_version is distinct from version then
     raise exception using errcode = 'GD001', message = coalesce(stored_version::text, 'none');
   end if;
   -- Under a stricter level, a call would read what was there before it got its lock.
   if current_setting('transaction_isolation') <> 'read committed' then raise exception using errcode = 'GD002'; end if;
-  -- Every batch takes its locks first and in one order, so no two can deadlock.
-  perform pg_advisory_xact_lock(id) from (
-    select distinct hashtextextended(each_call ->> 'subject', 'gd_format'::regclass::bigint) as id
-    from jsonb_array_elements(calls) each_call where each_call -> 'locks' = 'true' order by id
-  ) locks;
+  busy := gd_lock(calls);
 
   nth := 0;
-  for call in select * from jsonb_to_recordset(calls) as (operation text, subject text, args jsonb, part jsonb) loop
+  for call in select * from jsonb_to_recordset(calls) as (operation text, subject text, locks boolean, args jsonb, part jsonb) loop
     subject := decode(call.subject, 'hex');
     own_blob := gd_bytes(blob, call.part);
-    case call.operation
+    case (case when call.locks and call.subject = any (busy) then 'busy' else call.operation end)
       when 'commit' then answers := array(select gd_commit(subject, call.args, own_blob));
       when 'readMail' then answers := array(select gd_read_mail(subject, call.args));
       when 'append' then answers := array(select gd_append(subject, call.args, own_blob));
@@ -45,12 +64,15 @@ begin
       when 'poll' then answers := array(select gd_poll(call.args, sender));
       when 'sweep' then answers := array(select gd_sweep());
       when 'fate' then answers := array[gd_say(pg_xact_status((call.args ->> 'xid')::xid8))];
+      when 'busy' then answers := array[gd_say('busy'::text)];
       when 'nothing' then answers := '{}';
     end case;
     return query select nth, answer.facts::text, answer.key, answer.bytes from unnest(answers) answer;
     nth := nth + 1;
   end loop;
 
+  -- The answer is sent before the commit, so a node that stops reading would keep its locks for ever.
+  perform set_config('tcp_user_timeout', '10000', true);
   if hinted is not null then
     insert into gd_hints (sender, sent_at, names) values (sender, gd_now(), hinted);
     perform pg_notify('socketgd', sender);

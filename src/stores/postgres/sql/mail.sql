@@ -124,12 +124,15 @@ begin
     insert into gd_bodies (bytes) values (body) returning id into shared_id;
   end if;
   with piece as (
-    select nth, gd_bytes(blob, given -> 0) as name, gd_bytes(blob, given -> 1) as id, gd_bytes(blob, given -> 2) as head
+    select nth, gd_bytes(blob, given -> 0) as name, gd_bytes(blob, given -> 1) as id, gd_bytes(blob, given -> 2) as head,
+      (given -> 3)::float8 as posted_messages, (given -> 4)::float8 as posted_bytes
     from jsonb_array_elements(pieces) with ordinality as list (given, nth)
   ),
   judged as (
-    select piece.*, coalesce(
-      (select mail_messages >= max_messages or mail_bytes >= max_bytes from gd_names where name = piece.name), false
+    select piece.*, (
+      select coalesce(sum(mail_messages), 0) + posted_messages >= max_messages
+        or coalesce(sum(mail_bytes), 0) + posted_bytes >= max_bytes
+      from gd_names where name = piece.name
     ) as is_full from piece
   ),
   posted as (

@@ -5,8 +5,11 @@ declare
   seen pg_snapshot := args ->> 'snapshot';
 begin
   return next gd_say(pg_current_snapshot()::text);
-  return query select '"hints"'::jsonb, null::bytea, names from gd_hints
-  where xid >= pg_snapshot_xmin(seen) and not pg_visible_in_snapshot(xid, seen) and sender <> own_sender;
+  -- One range from the snapshot's lowest id would grow for as long as any transaction stays open.
+  return query select '"hints"'::jsonb, null::bytea, names from (
+    select names, sender from gd_hints where xid >= pg_snapshot_xmax(seen)
+    union all select names, sender from gd_hints where xid = any (array(select pg_snapshot_xip(seen)))
+  ) unseen where sender <> own_sender;
   return query select '"posted"'::jsonb, name, null::bytea
   from (select distinct name from gd_posted order by name limit (args -> 'maxPosted')::integer) posted;
 end $$;
