@@ -58,7 +58,7 @@ export class Removals {
     return this.#of(name).some(({ isDone, from, until }) => isDone && storedAt < from && until < connectedAt);
   }
 
-  #checkGone({ name, from }, letters, tenures) {
+  #checkGone({ process: remover, name, from }, letters, tenures) {
     const { world } = this;
     const { memory, history } = world.store;
     world.count("removal");
@@ -68,7 +68,9 @@ export class Removals {
     world.require(left.length === 0 || mayReturn, "left by removal", `a dead letter of ${name}`);
     const isServed = world.clients.some((client) => client.name === name && !client.isAway);
     const isCalled = [...world.openCalls].some(({ label }) => label !== "remove()");
-    const isMailed = world.ledger.messages.some(({ sentAt }) => sentAt >= from - 200);
+    // Another hub's send may go either way, also one that had long waited for room in the mailbox.
+    const isOverlapped = [...history.of(name).mailedAt].some(([process, at]) => process !== remover && at >= from);
+    const isMailed = isOverlapped || world.ledger.messages.some(({ sentAt }) => sentAt >= from - 200);
     const isClaimed = history.of(name).tenures.length > tenures + 1;
     if (isServed || isCalled || isMailed || isClaimed || mayReturn || world.memberships.joinedSince(from)) return;
     world.count("quiet removal");

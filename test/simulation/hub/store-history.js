@@ -15,8 +15,17 @@ export class StoreHistory {
   }
 
   of(name) {
-    if (!this.#names.has(name))
-      this.#names.set(name, { written: [], tenures: [], wasContended: false, lastFullAt: 0, deletions: 0 });
+    if (!this.#names.has(name)) {
+      const history = {
+        written: [],
+        tenures: [],
+        mailedAt: new Map(),
+        wasContended: false,
+        lastFullAt: 0,
+        deletions: 0,
+      };
+      this.#names.set(name, history);
+    }
     return this.#names.get(name);
   }
 
@@ -41,7 +50,7 @@ export class StoreHistory {
     else if (kind === "release" && result) this.of(target).tenures.at(-1).hasEnded = true;
     else if (kind === "forget" && result) this.#deleted(process, target);
     else if (kind === "append" && result === "full") this.of(target).lastFullAt = time.now;
-    else if (kind === "append") for (const mail of request.mail) this.#appended(target, mail);
+    else if (kind === "append") for (const mail of request.mail) this.#appended(process, target, mail);
     else if (kind === "write shared-bodies")
       for (const { key, value } of request.filter((row) => row.value)) this.#bodies.set(key, value);
     else if (kind === "commit" && (result === "committed" || result === "mail")) {
@@ -55,11 +64,12 @@ export class StoreHistory {
     }
   }
 
-  #appended(name, { id, bytes, size }) {
+  #appended(process, name, { id, bytes, size }) {
     const body = size && this.#bodies.get(`b:${id.split("@")[1]}`);
     this.world.require(!size || body, "enqueue before store", `mail for ${name} came before its body`);
     if (body) this.world.count("reference");
     this.of(name).written.push(body || bytes);
+    this.of(name).mailedAt.set(process, this.world.time.now);
   }
 
   #deleted(process, name) {
