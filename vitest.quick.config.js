@@ -1,4 +1,4 @@
-// The tests of `npm run test:quick`. They need no build, Redis or Chromium, and wait out no long timer.
+// The tests of `npm run test:quick`. They need no build, database or Chromium, and wait out no long timer.
 import { defineConfig } from "vitest/config";
 import { project, sources } from "./vitest.config.js";
 
@@ -9,8 +9,8 @@ const { test, ...settings } = project("quick", sources, [
   "test/simulation/regressions.test.js",
 ]);
 
-/** These tests, in files that are otherwise quick, start Redis or a child process that imports the build. */
-const LEFT_OUT = ["on Redis", "the process exits by itself"];
+/** These tests, in files that are otherwise quick, start a database or a child process that imports the build. */
+const LEFT_OUT = ["on Redis", "on PostgreSQL", "the process exits by itself"];
 
 export default defineConfig({
   ...settings,

@@ -5,10 +5,12 @@ import { createServer } from "node:http";
 import { Server } from "socket.io";
 import { io as connect } from "socket.io-client";
 import { MemoryStore, SocketGD } from "socketgd";
+import { PostgresStore } from "socketgd/postgres";
 import { RedisStore } from "socketgd/redis";
 import { createHub } from "socketgd/server";
 import { afterAll, beforeAll, describe, onTestFinished } from "vitest";
-import { hasRedis } from "../support/needs.js";
+import { hasPostgres, hasRedis } from "../support/needs.js";
+import { startPostgres } from "../support/postgres.js";
 import { startRedis } from "../support/redis.js";
 import { until } from "../support/wait.js";
 
@@ -44,6 +46,12 @@ export function openRedisStore(target, options) {
   return store;
 }
 
+export function openPostgresStore(target, options) {
+  const store = new PostgresStore(target, options);
+  onTestFinished(() => store.close());
+  return store;
+}
+
 /** Runs a suite on each store. `sharedStore()` gives a function that opens one node's view of a fresh store. */
 export function onEachStore(title, suite) {
   describe(`${title}, on MemoryStore`, () => {
@@ -59,6 +67,15 @@ export function onEachStore(title, suite) {
     suite(() => {
       const prefix = randomUUID();
       return () => openRedisStore(redis.url, { prefix });
+    });
+  });
+  describe.skipIf(!hasPostgres)(`${title}, on PostgreSQL`, () => {
+    let postgres;
+    beforeAll(async () => void (postgres = await startPostgres()));
+    afterAll(() => postgres?.stop());
+    suite(() => {
+      const schema = randomUUID();
+      return () => openPostgresStore(postgres.url, { schema });
     });
   });
 }
