@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { MemoryStore, SocketGDError } from "socketgd";
 import { FileStore } from "socketgd/file";
+import { PostgresStore } from "socketgd/postgres";
 import { RedisStore } from "socketgd/redis";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { DeliveryQueue } from "../../src/adapters/delivery/index.js";
@@ -10,7 +11,9 @@ import { limitsFrom } from "../../src/adapters/delivery/limits.js";
 import { currentInterchangeId, withInterchangeId } from "../../src/adapters/shared/targets.js";
 import { backoffMs } from "../../src/common/retry.js";
 import { tempDir } from "../support/cleanup.js";
+import { hasPostgres, hasRedis } from "../support/needs.js";
 import { freePort } from "../support/ports.js";
+import { startPostgres } from "../support/postgres.js";
 import { startRedis } from "../support/redis.js";
 import { until } from "../support/wait.js";
 import { closing, endpoint, faulty, QUICK, startHub } from "./delivery-helpers.js";
@@ -313,21 +316,31 @@ describe("the queue", () => {
       onTestFinished(() => redis.stop());
       return () => closing(new RedisStore(redis.url));
     },
+    async postgres() {
+      const postgres = await startPostgres();
+      onTestFinished(() => postgres.stop());
+      return () => closing(new PostgresStore(postgres.url));
+    },
   };
+  const isMissing = { redis: !hasRedis, postgres: !hasPostgres };
 
-  test.each(Object.keys(shared))("three nodes on one %s store send each record once, in order", async (kind) => {
-    const storeOf = await shared[kind]();
-    const seen = [[], [], []];
-    const destination = (n, { key, attempt }) => (n % 7 === 0 && attempt === 1 ? down() : seen[key].push(n));
-    const nodes = range(3).map(() => open(destination, { store: storeOf(), limits: { leaseMs: 30_000 } }));
-    await Promise.all(
-      range(3).map(async (key) => {
-        for (const body of range(40)) await nodes[(key + body) % 3].push({ key: String(key), body });
-      }),
-    );
-    await nodes[0].drained();
-    expect(seen).toEqual([range(40), range(40), range(40)]);
-  });
+  test.for(Object.keys(shared))(
+    "three nodes on one %s store send each record once, in order",
+    async (kind, { skip }) => {
+      skip(isMissing[kind] === true);
+      const storeOf = await shared[kind]();
+      const seen = [[], [], []];
+      const destination = (n, { key, attempt }) => (n % 7 === 0 && attempt === 1 ? down() : seen[key].push(n));
+      const nodes = range(3).map(() => open(destination, { store: storeOf(), limits: { leaseMs: 30_000 } }));
+      await Promise.all(
+        range(3).map(async (key) => {
+          for (const body of range(40)) await nodes[(key + body) % 3].push({ key: String(key), body });
+        }),
+      );
+      await nodes[0].drained();
+      expect(seen).toEqual([range(40), range(40), range(40)]);
+    },
+  );
 
   test("a row from a later format stops the queue with a clear error, and stays", async () => {
     const store = new MemoryStore();

@@ -1,8 +1,10 @@
 import { ConnectorBackend } from "socketgd/connector";
+import { PostgresStore } from "socketgd/postgres";
 import { RedisStore } from "socketgd/redis";
 import { createHub } from "socketgd/server";
 import { expect, onTestFinished, test } from "vitest";
-import { hasRedis } from "../support/needs.js";
+import { hasPostgres, hasRedis } from "../support/needs.js";
+import { startPostgres } from "../support/postgres.js";
 import { startRedis } from "../support/redis.js";
 import { until } from "../support/wait.js";
 import { failureOf, gate, ID, makeBl, record, startBackend, startController, startPair, stored } from "./rig.js";
@@ -160,26 +162,33 @@ test("a new backend takes the rest of a sync by its task id", async () => {
   expect([added, idsOf(got)]).toEqual([40, [...bl.source.keys()]]);
 });
 
-test.skipIf(!hasRedis)("a node without the socket syncs, acts, downloads and sees progress", async () => {
-  const redis = await startRedis();
-  const stores = [new RedisStore(redis.url), new RedisStore(redis.url)];
-  const far = createHub(null, { store: stores[1] });
-  onTestFinished(async () => {
-    await far.close();
-    for (const store of stores) await store.close();
-    await redis.stop();
-  });
-  const file = Buffer.alloc(2_000_000, "abc");
-  const progressed = gate();
-  const bl = makeBl(500, { downloadAttachment: () => progressed.then(() => file) });
-  await startPair(bl, {
-    backend: { hub: { store: stores[0] } },
-    settings: { bulkSize: 20_000, taskProgressInterval: 20 },
-  });
-  const backend = new ConnectorBackend(far);
-  const got = [];
-  await backend.sync(ID, { onBulk: (bulk) => got.push(...bulk) });
-  expect(got).toHaveLength(500);
-  expect((await backend.approve(ID, { approval: got[0] })).approval.deleted).toBe(true);
-  expect(file.equals(await backend.downloadAttachment(ID, {}, { onProgress: progressed.open }))).toBe(true);
-});
+test.for([
+  ["Redis", hasRedis, startRedis, RedisStore],
+  ["PostgreSQL", hasPostgres, startPostgres, PostgresStore],
+])(
+  "a node without the socket syncs, acts, downloads and sees progress, on %s",
+  async ([, isHere, start, Store], { skip }) => {
+    skip(!isHere);
+    const server = await start();
+    const stores = [new Store(server.url), new Store(server.url)];
+    const far = createHub(null, { store: stores[1] });
+    onTestFinished(async () => {
+      await far.close();
+      for (const store of stores) await store.close();
+      await server.stop();
+    });
+    const file = Buffer.alloc(2_000_000, "abc");
+    const progressed = gate();
+    const bl = makeBl(500, { downloadAttachment: () => progressed.then(() => file) });
+    await startPair(bl, {
+      backend: { hub: { store: stores[0] } },
+      settings: { bulkSize: 20_000, taskProgressInterval: 20 },
+    });
+    const backend = new ConnectorBackend(far);
+    const got = [];
+    await backend.sync(ID, { onBulk: (bulk) => got.push(...bulk) });
+    expect(got).toHaveLength(500);
+    expect((await backend.approve(ID, { approval: got[0] })).approval.deleted).toBe(true);
+    expect(file.equals(await backend.downloadAttachment(ID, {}, { onProgress: progressed.open }))).toBe(true);
+  },
+);
