@@ -14,13 +14,17 @@ const COMMANDS: Record<string, { summary: string; load(): Promise<Command> }> = 
     summary: "show a store's peers and backlog; resend or purge dead letters",
     load: async () => (await import("./inspect/index.js")).inspectCommand,
   },
+  "postgres-schema": {
+    summary: "print the SQL that creates a PostgresStore's schema",
+    load: async () => (await import("./postgres-schema.js")).postgresSchemaCommand,
+  },
 };
 
 const HELP = `Usage: socketgd <command> [options]
 
 Commands:
 ${Object.entries(COMMANDS)
-  .map(([name, { summary }]) => `  ${name.padEnd(12)}${summary}`)
+  .map(([name, { summary }]) => `  ${name.padEnd(17)}${summary}`)
   .join("\n")}
 
 Options:
