@@ -4,14 +4,16 @@ import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { createServer } from "node:net";
 import { join } from "node:path";
 import { Cluster } from "ioredis";
+import pg from "pg";
 import { FileStore } from "socketgd/file";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { root } from "../../scripts/entries.js";
 import { systemClock } from "../../src/common/clock.js";
-import { backlogOf, connected, openRedisStore, range, startNode, startWorker } from "../hub/rig.js";
+import { backlogOf, connected, openPostgresStore, openRedisStore, range, startNode, startWorker } from "../hub/rig.js";
 import { runProgram } from "../support/child.js";
 import { tempDir } from "../support/cleanup.js";
-import { hasRedis } from "../support/needs.js";
+import { hasPostgres, hasRedis } from "../support/needs.js";
+import { startPostgres } from "../support/postgres.js";
 import { startCluster, startRedis, startSentinelSet } from "../support/redis.js";
 import { until } from "../support/wait.js";
 
@@ -237,7 +239,7 @@ describe("a folder", () => {
     const [id] = await addDeadLetters(hub, "ann", [["note", 1]]);
     const wrong = [
       ...["purge", "purge --yes --limit 50", `purge --yes ${id}`, "resend", `resend --all ${id}`, "remove --all"],
-      ...["resend ann", "peer", "peers ann", "list", "--limit 0", "--limit 1.5", "--prefix a", "--jsn"],
+      ...["resend ann", "peer", "peers ann", "list", "--limit 0", "--limit 1.5", "--prefix a", "--schema a", "--jsn"],
     ];
     for (const line of wrong) {
       expect(await inspect(...line.split(" ")), line).toMatchObject({
@@ -254,7 +256,7 @@ test("--help and the manual agree on options, defaults and exit codes", async ()
   const { code, stdout } = await run(["--help"]);
   const options = [...stdout.matchAll(/^ {2}(--[\w-]+).*?(?:\(default (\w+)\))?$/gm)].map((match) => match.slice(1));
   const documented = [...PAGE.matchAll(/^\| `(--[\w-]+)` +\| +(\w+)? *\|/gm)].map((match) => match.slice(1));
-  expect([code, options.length]).toEqual([0, 8]);
+  expect([code, options.length]).toEqual([0, 9]);
   expect(documented).toEqual(options);
   expect(PAGE.match(/(?<=^\| )\d(?= )/gm)).toEqual(stdout.match(/(?<=^ {2})\d(?= )/gm));
 });
@@ -312,6 +314,7 @@ describe.skipIf(!hasRedis)("Redis", () => {
       [2, /percent-encoded/, `redis:/:hunter2@${at}`],
       [2, /percent-encoded/, `reds://:hunter2@${at}`],
       [2, /percent-encoded/, `:hunter2@${at}`],
+      [2, /--schema is for PostgreSQL/, good, "--schema", "a"],
       [2, /Give the store/, "peers", good],
       [2, /Use:/, good, "remove", good],
       [2, /option/, url, "--password:hunter2"],
@@ -370,5 +373,117 @@ describe.skipIf(!hasRedis)("Redis", () => {
       run([set.sentinel.url, "--sentinel", set.name], { SOCKETGD_SENTINEL_PASSWORD: password });
     expect((await withPassword(PASSWORD)).stdout).toMatch(/^ann /m);
     expect(await withPassword("hunter2")).toMatchObject({ code: 1, stderr: expect.not.stringContaining("hunter2") });
+  });
+});
+
+describe.skipIf(!hasPostgres)("PostgreSQL", () => {
+  let postgres;
+  beforeAll(async () => void (postgres = await startPostgres()));
+  afterAll(() => postgres?.stop());
+
+  onAnyStore(() => {
+    const schema = `Shop "${randomUUID()}"`;
+    return { store: openPostgresStore(postgres.url, { schema }), ...inspector(postgres.url, "--schema", schema) };
+  });
+
+  /** A server with a store in the default schema, and the manual's read-only role, which needs a password. */
+  async function withInspector() {
+    const server = await startPostgres();
+    onTestFinished(() => server.stop());
+    const { hub } = startWorker({ store: openPostgresStore(server.url) });
+    await addDeadLetters(hub, "ann", [["note", 1]]);
+    await server.query(`create role inspector login password '${PASSWORD}'`);
+    await server.query(PAGE.match(/^grant .* to inspector;$/gm).join("\n"));
+    const rules = "host all inspector 127.0.0.1/32 scram-sha-256\nhost all all 127.0.0.1/32 trust\n";
+    writeFileSync(join(server.dir, "data/pg_hba.conf"), rules);
+    await server.query("select pg_reload_conf()");
+    await until(() => server.log().includes("reloading configuration"));
+    return { server, hub, at: `${server.host}:${server.port}` };
+  }
+
+  test("the manual's read-only role can read all of it, and is never denied", async () => {
+    const { server, hub, at } = await withInspector();
+    await Promise.all(range(250).map((index) => hub.to(`peer ${index}`).enqueue("note")));
+    // The store is closed before the commit, so this mail stays where the transaction put it.
+    const transaction = new pg.Client(server.url);
+    await transaction.connect();
+    onTestFinished(() => transaction.end());
+    await transaction.query("begin");
+    await hub.to("bob").enqueue("posted", 1, { transaction });
+    await hub.close();
+    await hub.store.close();
+    await transaction.query("commit");
+
+    const { json } = inspector(`postgresql://inspector:${ENCODED}@${at}/postgres`);
+    expect((await json()).totals).toMatchObject({ peers: 252, messages: 251, deadLetters: 1 });
+    expect((await json("peer", "peer 7")).waiting).toHaveLength(1);
+    expect((await json("peer", "bob")).waiting).toMatchObject([{ place: "mailbox", event: "posted" }]);
+    expect((await json("dead-letters")).deadLetters).toHaveLength(1);
+    expect(server.log()).not.toContain("permission denied");
+  });
+
+  test("that role can change nothing, and is told why", async () => {
+    const { hub, at } = await withInspector();
+    const [{ id }] = await hub.deadLetters.list();
+    const { inspect } = inspector(`postgres://inspector:${ENCODED}@${at}/postgres`);
+    for (const action of [
+      ["purge", "--yes"],
+      ["remove", id],
+      ["resend", id],
+    ]) {
+      const { code, stdout, stderr } = await inspect(...action);
+      expect([code, stdout, stderr], action[0]).toEqual([1, "", expect.stringContaining("permission denied")]);
+      expect(stderr).not.toContain("hunter2");
+    }
+    expect([await backlogOf(hub.store, "ann"), await hub.deadLetters.count()]).toEqual([0, 1]);
+  });
+
+  test("a password can come from the environment, and no mistake prints it", async () => {
+    const { server, at } = await withInspector();
+    const bare = `postgres://inspector@${at}/postgres`;
+    const good = `postgres://inspector:${ENCODED}@${at}/postgres`;
+    const found = { code: 0, stdout: expect.stringContaining(` in ${at}/postgres under the schema "socketgd".\n`) };
+    expect(await run([bare], { PGPASSWORD: PASSWORD })).toMatchObject(found);
+    expect(await run([`${bare}?password=${ENCODED}`])).toMatchObject(found);
+    const mistakes = [
+      [1, /Cannot use PostgreSQL.*Check the user name and password/, `postgres://inspector:hunter2@${at}/postgres`],
+      [1, /Cannot use PostgreSQL.*Check the name of the database/, `${good}s`],
+      [2, /percent-encoded/, `postgres://inspector:${PASSWORD}@${at}/postgres`],
+      [2, /percent-encoded/, `postgres://${server.host}:${server.port}/hunter2@${at}/postgres`],
+      [2, /percent-encoded/, `postgres:/inspector:hunter2@${at}/postgres`],
+      [2, /postgres:.*percent-encoded/, `postgress://inspector:hunter2@${at}/postgres`],
+      [2, /are for Redis/, good, "--prefix", "a"],
+      [2, /Set schema/, good, "--schema", ""],
+    ];
+    for (const [exitCode, says, ...args] of mistakes) {
+      const { code, stdout, stderr } = await run(args);
+      expect([code, stdout, stderr], args.join(" ")).toEqual([exitCode, "", expect.stringMatching(says)]);
+      expect(stderr).not.toContain("hunter2");
+    }
+  });
+
+  test("a schema that is missing or holds no store is an error, and nothing is created", async () => {
+    const objects = () => postgres.query("select oid from pg_namespace union select oid from pg_class order by 1");
+    const before = await objects();
+    for (const [schema, ...action] of [["mistyped"], ["mistyped", "purge", "--yes"], ["public", "dead-letters"]]) {
+      expect(await run([postgres.url, "--schema", schema, ...action])).toMatchObject({
+        code: 2,
+        stderr: expect.stringContaining(`There is no store in the schema "${schema}"`),
+      });
+    }
+    expect(await objects()).toEqual(before);
+  });
+
+  test("a server that is down fails without waiting for the timeout, and a silent one at it", async () => {
+    const silent = createServer((socket) => socket.on("error", () => {}).resume());
+    await once(silent.listen(0, "127.0.0.1"), "listening");
+    onTestFinished(() => void silent.close());
+    const url = `postgres://ann:hunter2@127.0.0.1:${silent.address().port}/shop`;
+    const slow = await run([url, "--timeout-ms", "300"]);
+    expect(slow).toMatchObject({ code: 1, stderr: expect.stringMatching(/^Cannot use PostgreSQL at .*timeout.*\n$/) });
+    await once(silent.close(), "close");
+    const down = await run([url, "--timeout-ms", "3600000"]);
+    expect(down).toMatchObject({ code: 1, stderr: expect.stringMatching(/^Cannot use PostgreSQL at .*ECONNREFUSED/) });
+    expect(slow.stderr + down.stderr).not.toContain("hunter2");
   });
 });

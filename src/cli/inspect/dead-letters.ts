@@ -5,7 +5,7 @@ import { contentLines, contentOf } from "./content.js";
 import { EXIT_NOT_DONE, within, type Report } from "./report.js";
 import { count, spellings } from "./text.js";
 
-/** A page is one Redis call, and brings its payloads along. */
+/** A page is one store call, and brings its payloads along. */
 const LETTERS_PER_PAGE = 10;
 
 type Result = "resent" | "removed" | "not found" | keyof typeof NOT_RESENDABLE;

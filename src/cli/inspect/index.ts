@@ -26,10 +26,11 @@ const OPTIONS = {
   yes: { type: "boolean" },
   prefix: { type: "string" },
   sentinel: { type: "string" },
+  schema: { type: "string" },
   "timeout-ms": { type: "string", default: "5000" },
 } as const;
 
-const HELP = `Usage: socketgd inspect <redis-url | folder> [action] [options]
+const HELP = `Usage: socketgd inspect <url | folder> [action] [options]
 
 Actions that only read:
   peers           each peer's backlog, oldest message and owner, largest first (the default)
@@ -49,15 +50,16 @@ Options:
   --max-read-bytes <bytes>  peer: leave a larger backlog unread (default ${OPTIONS["max-read-bytes"].default})
   --prefix <prefix>         the RedisStore's prefix, after any keyPrefix (default socketgd)
   --sentinel <master>       the URL is a Sentinel's, and this is the master's name
-  --timeout-ms <ms>         for connecting, each Redis call and each resend (default ${OPTIONS["timeout-ms"].default})
+  --schema <name>           the PostgresStore's schema (default socketgd)
+  --timeout-ms <ms>         for connecting, each store call and each resend (default ${OPTIONS["timeout-ms"].default})
 
-For a Cluster, give the URL of any node. Passwords can come from SOCKETGD_REDIS_PASSWORD and
-SOCKETGD_SENTINEL_PASSWORD.
+The URL starts with redis://, rediss://, postgres:// or postgresql://. For a Redis Cluster, give any
+node's. Passwords can come from SOCKETGD_REDIS_PASSWORD, SOCKETGD_SENTINEL_PASSWORD and PGPASSWORD.
 
 Exit codes:
   0  done
   1  the store cannot be reached, read or written
-  2  a wrong command line, a folder with no store, or a missing package
+  2  a wrong command line, a folder or schema with no store, or a missing package
   3  no such peer or dead letter, or a secret one that cannot be resent`;
 
 const parse = (args: string[]) => parseArgs({ args, allowPositionals: true, options: OPTIONS });
@@ -74,9 +76,14 @@ function onDeadLetters(work: (letters: DeadLetters) => Promise<Report>): Action 
   return async ({ store }) => {
     // A hub with no server claims nothing. Left unheard, its events would be printed unescaped.
     const hub = createHub(null, { store });
-    for (const event of ["warning", "error", "undeliverable"] as const) hub.on(event, () => {});
+    for (const event of ["warning", "undeliverable"] as const) hub.on(event, () => {});
+    // The hub retries a write that fails, so only this event says why a resend ran out of time.
+    let trouble: Error | undefined;
+    hub.on("error", (error) => (trouble = error));
     try {
       return await work(hub.deadLetters);
+    } catch (cause) {
+      throw trouble ? new Error(`${messageOf(cause)} ${trouble.message}`, { cause }) : cause;
     } finally {
       await hub.close();
     }
@@ -90,7 +97,7 @@ function actionOf([action = "peers", ...names]: string[], flags: Flags, timeoutM
   const maxReadBytes = wholeNumber(flags, "max-read-bytes", Number.MAX_SAFE_INTEGER);
   const after = flags.after && spellings(flags.after).at(-1);
   const expect = (met: boolean | undefined, form: string): void => {
-    if (!met) throw new UsageError(`Use: socketgd inspect <redis-url | folder> ${form}`);
+    if (!met) throw new UsageError(`Use: socketgd inspect <url | folder> ${form}`);
   };
   const hasIds = names.length > 0 && names.every((id) => /^\d+:/.test(id) && id.length <= MAX_ID_LENGTH);
   // A filter that was ignored would make a change reach further than it was meant to.
@@ -127,10 +134,12 @@ async function inspect(args: string[]): Promise<number> {
     return 0;
   }
   const [location, ...words] = positionals;
-  if (!location) throw new UsageError("Give a redis:// URL or a FileStore's folder. See socketgd inspect --help.");
+  if (!location)
+    throw new UsageError("Give a redis:// or postgres:// URL, or a FileStore's folder. See socketgd inspect --help.");
   const timeoutMs = wholeNumber(flags, "timeout-ms", MAX_TIMEOUT_MS);
   const action = actionOf(words, flags, timeoutMs);
-  const opened = await openStore(location, { prefix: flags.prefix, sentinel: flags.sentinel, timeoutMs });
+  const { prefix, sentinel, schema } = flags;
+  const opened = await openStore(location, { prefix, sentinel, schema, timeoutMs });
   try {
     const { json, lines, exitCode = 0 } = await action(opened);
     print(flags.json ? JSON.stringify(json, null, 2).split("\n") : lines);

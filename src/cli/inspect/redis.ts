@@ -39,7 +39,8 @@ export function parseAddress(text: string, masterName: string | undefined): Redi
     // The parser's error would quote the URL, password and all.
   }
   throw new UsageError(
-    "Give a folder that exists, or a URL like redis://user:password@host:6379/0 with its password percent-encoded.",
+    "Give a folder that exists, or a URL like redis://user:password@host:6379/0 or " +
+      "postgres://user:password@host:5432/database with its password percent-encoded.",
   );
 }
 
