@@ -1,7 +1,8 @@
 import { join } from "node:path";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { runProgram } from "../support/child.js";
-import { findBun, findDeno, hasRedis } from "../support/needs.js";
+import { findBun, findDeno, hasPostgres, hasRedis } from "../support/needs.js";
+import { startPostgres } from "../support/postgres.js";
 import { startRedis } from "../support/redis.js";
 import { applicationWith, EXCHANGED, SOCKET_IO } from "./application.js";
 
@@ -13,7 +14,7 @@ describe.each([
   ["Deno", findDeno(), ["run", "--node-modules-dir=manual", "--cached-only", ...DENO_PERMISSIONS]],
 ])("a hub and a client in %s", (_, program, flags) => {
   async function expectExchange(...args) {
-    const cwd = applicationWith(...SOCKET_IO, "ioredis", "lmdb");
+    const cwd = applicationWith(...SOCKET_IO, "ioredis", "lmdb", "pg");
     const env = { DO_NOT_TRACK: "1", DENO_NO_UPDATE_CHECK: "1", DENO_DIR: join(cwd, "cache") };
     const { code, stdout, stderr } = await runProgram(program, [...flags, "server.mjs", ...args], { cwd, env });
     expect(code, stderr).toBe(0);
@@ -28,5 +29,11 @@ describe.each([
     const redis = await startRedis();
     onTestFinished(() => redis.kill());
     await expectExchange(redis.url);
+  });
+
+  it.skipIf(!program || !hasPostgres)("do so on PostgresStore", async () => {
+    const postgres = await startPostgres();
+    onTestFinished(() => postgres.stop());
+    await expectExchange(postgres.url);
   });
 });

@@ -1,4 +1,4 @@
-// A server is bundled where neither ioredis nor lmdb is installed, and then runs from another folder.
+// A server is bundled where none of ioredis, lmdb and pg is installed, and then runs from another folder.
 import { cpSync, rmSync } from "node:fs";
 import { createRequire } from "node:module";
 import { join } from "node:path";
@@ -6,7 +6,8 @@ import { promisify } from "node:util";
 import * as esbuild from "esbuild";
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
 import { runProgram } from "../support/child.js";
-import { hasRedis, hasWebpack, runtimePackage } from "../support/needs.js";
+import { hasPostgres, hasRedis, hasWebpack, runtimePackage } from "../support/needs.js";
+import { startPostgres } from "../support/postgres.js";
 import { startRedis } from "../support/redis.js";
 import { applicationWith, EXCHANGED, folderWith, SOCKET_IO } from "./application.js";
 
@@ -52,6 +53,10 @@ let redis;
 beforeAll(async () => void (redis = hasRedis ? await startRedis() : undefined));
 afterAll(() => redis?.kill());
 
+let postgres;
+beforeAll(async () => void (postgres = hasPostgres ? await startPostgres() : undefined));
+afterAll(() => postgres?.stop());
+
 for (const [bundler, extension] of Object.keys(bundlers).flatMap((name) => [
   [name, "cjs"],
   [name, "mjs"],
@@ -76,11 +81,13 @@ for (const [bundler, extension] of Object.keys(bundlers).flatMap((name) => [
       expect(JSON.parse(stdout)).toEqual(EXCHANGED);
     }
 
-    it("runs without ioredis and lmdb", () => expectExchange([]));
+    it("runs without ioredis, lmdb and pg", () => expectExchange([]));
 
     it("finds lmdb", () => expectExchange(["lmdb"], "data"));
 
     it.skipIf(!hasRedis)("finds ioredis", () => expectExchange(["ioredis"], redis.url));
+
+    it.skipIf(!hasPostgres)("finds pg", () => expectExchange(["pg"], postgres.url));
 
     it.skipIf(!hasRedis)("finds both from CommonJS source", async () => {
       const { stdout, stderr } = await runWith(["lmdb", "ioredis"], "stores", "data", redis.url);
