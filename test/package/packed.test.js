@@ -3,6 +3,7 @@ import { copyFileSync, readdirSync, readFileSync, symlinkSync, writeFileSync } f
 import { join } from "node:path";
 import { gzipSync } from "node:zlib";
 import * as esbuild from "esbuild";
+import { PostgresStore } from "socketgd/postgres";
 import { build as viteBuild } from "vite";
 import { beforeAll, describe, expect, it } from "vitest";
 import { openBundle } from "../examples/bundled-page.js";
@@ -27,7 +28,10 @@ beforeAll(async () => {
   await run(checkout, "npm", "pack");
   tarball = join(checkout, `${manifest.name}-${manifest.version}.tgz`);
   bare = await projectWith(tarball);
-  full = await projectWith(tarball, ...[...Object.keys(manifest.peerDependencies), "@types/node"].map(tested));
+  full = await projectWith(
+    tarball,
+    ...[...Object.keys(manifest.peerDependencies), "@types/node", "@types/pg"].map(tested),
+  );
 }, INSTALL_TIMEOUT_MS);
 
 const installed = (...path) => join(bare, "node_modules/socketgd", ...path);
@@ -68,6 +72,7 @@ describe.each(["import", "require"])("through %s", (how) => {
 
   it.each([
     ["socketgd/redis", "RedisStore", "redis://127.0.0.1:1", "ioredis"],
+    ["socketgd/postgres", "PostgresStore", "postgres://127.0.0.1:1/shop", "pg"],
     ["socketgd/file", "FileStore", "data", "lmdb"],
   ])("%s says what to install for %s", async (entry, store, place, peer) => {
     const failureOf = async (load, [name, exported, argument]) => {
@@ -190,8 +195,14 @@ describe("types", () => {
   ])("check with %s resolution, as %s in %j", SLOW, async (resolution, module, extensions, ...more) => {
     const everyEntry = specifiers.map((specifier, index) => `export * as entry${index} from "${specifier}";\n`);
     const program = readFileSync(join(full, "typed.ts"), "utf8") + everyEntry.join("");
-    const files = extensions.map((extension) => `${resolution}.${extension}`);
-    for (const file of files) writeFileSync(join(full, file), program);
+    const programs = { main: program, postgres: readFileSync(join(full, "typed-postgres.ts"), "utf8") };
+    const files = [];
+    for (const [name, text] of Object.entries(programs)) {
+      for (const extension of extensions) {
+        files.push(`${name}-${resolution}.${extension}`);
+        writeFileSync(join(full, files.at(-1)), text);
+      }
+    }
     expect(await typeErrors(full, files, "--module", module, "--moduleResolution", resolution, ...more)).toEqual([]);
   });
 
@@ -228,6 +239,15 @@ describe("the packed file", () => {
 
   it("installs the socketgd command", async () => {
     expect(await run(bare, join(bare, "node_modules/.bin/socketgd"), "--help")).toContain("socketgd");
+  });
+
+  it("prints the PostgreSQL schema without pg, and says that inspect needs it", async () => {
+    const command = join(bare, "node_modules/.bin/socketgd");
+    expect(await run(bare, command, "postgres-schema")).toBe(PostgresStore.schemaSql());
+    expect(await runProgram(command, ["inspect", "postgres://127.0.0.1:1/shop"], { cwd: bare })).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining("npm install pg"),
+    });
   });
 
   it("keeps classes and operators native in CommonJS", () => {
