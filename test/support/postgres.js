@@ -1,6 +1,6 @@
 // Real PostgreSQL and PgBouncer processes on loopback, each in a folder of its own.
 import { execFileSync } from "node:child_process";
-import { chownSync, rmSync, writeFileSync } from "node:fs";
+import { chownSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import pg from "pg";
 import { runProgram, startProgram } from "./child.js";
@@ -11,6 +11,8 @@ import { until } from "./wait.js";
 
 const host = "127.0.0.1";
 const USER = "socketgd";
+/** The line of postmaster.pid that has the key and the id of the System V segment. */
+const SEGMENT_LINE = 6;
 
 /** Both programs refuse to run as root. */
 function accountFor(dir) {
@@ -40,6 +42,24 @@ function serverAt(port) {
   };
 }
 
+/**
+ * A killed server would leave its System V segment behind for good. Once marked as removed, the segment goes with the
+ * last process that uses it, however that ends.
+ */
+async function markSegmentRemoved(data) {
+  const [, id] = readFileSync(join(data, "postmaster.pid"), "utf8").split("\n")[SEGMENT_LINE].trim().split(/\s+/);
+  const { code, stderr } = await runProgram("ipcrm", ["-m", id]);
+  if (code !== 0) throw new Error(`ipcrm failed: ${stderr}`);
+}
+
+function killUnlessEnded(pid) {
+  try {
+    process.kill(pid, "SIGKILL");
+  } catch (error) {
+    if (error.code !== "ESRCH") throw error;
+  }
+}
+
 /** `settings` are PostgreSQL's own, as in `{ fsync: "off" }`. The defaults are durable. */
 export async function startPostgres({ settings = {} } = {}) {
   const dir = tempDir("postgres");
@@ -65,7 +85,9 @@ export async function startPostgres({ settings = {} } = {}) {
       // A stopped server starts no process while its children are listed.
       child.signal("SIGSTOP");
       const listed = await runProgram("pgrep", ["-P", child.pid]);
-      for (const pid of listed.stdout.split("\n").filter(Boolean)) process.kill(Number(pid), "SIGKILL");
+      // Code 1 means that there is none.
+      if (listed.code !== 0 && listed.code !== 1) throw new Error(`pgrep failed: ${listed.stderr}`);
+      for (const pid of listed.stdout.split("\n").filter(Boolean)) killUnlessEnded(Number(pid));
       await child.kill();
     },
     /** Kills the server if it is running, then starts it on the same port and folder. */
@@ -73,6 +95,7 @@ export async function startPostgres({ settings = {} } = {}) {
       if (child) await server.kill();
       child = startProgram(findPostgres("postgres"), args, account);
       await child.output(/ready to accept connections/, { timeoutMs: 50_000 });
+      await markSegmentRemoved(data);
     },
     async stop() {
       await child.kill("SIGQUIT");
