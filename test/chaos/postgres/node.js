@@ -41,3 +41,7 @@ async function deliver(order, info) {
 // The hub reads a mark on the transactional handler, which the wrapper has to keep.
 Object.assign(deliver, transactional);
 hub.on("peer", (peer) => peer.handle("transfer", deliver));
+hub.on("warning", ({ code, message }) => {
+  // On a loaded machine, a transfer can wait for its turn for longer than the hub thinks is normal.
+  if (code !== "NOT_ACKED") process.send({ type: "problem", text: `warning: ${message}` });
+});
