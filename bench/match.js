@@ -9,10 +9,13 @@ const WARM_UP_ROUNDS = 4;
 /** Per message. */
 const COSTS = ["wireBytes", "serverCpuUs", "clientCpuUs"];
 
-export async function startEntrant({ contender, clients = 1, delayMs, entryUrls = {} }, { redisUrl, profile }) {
+export async function startEntrant(
+  { contender, clients = 1, delayMs, entryUrls = {} },
+  { redisUrl, postgresUrl, profile },
+) {
   const start = () => startRemote(WORKER, { profile, env: { BENCH_ENTRY_URLS: JSON.stringify(entryUrls) } });
   const [server, client] = await Promise.all([start(), start()]);
-  const ports = await server.call("serve", { contender, redisUrl });
+  const ports = await server.call("serve", { contender, redisUrl, postgresUrl });
   const proxy = delayMs && (await startProxy(ports[0]));
   if (proxy) proxy.delay(delayMs);
   const emptyHeapBytes = await server.call("heapBytes");
@@ -21,7 +24,7 @@ export async function startEntrant({ contender, clients = 1, delayMs, entryUrls 
   return { server, client, emptyHeapBytes, stop };
 }
 
-/** One timed turn. Throws unless each message arrived once. */
+/** One timed turn. Throws unless each message arrived once, and has its row if the contender writes rows. */
 export async function playTurn({ server, client }, entry, seconds) {
   const { contender, load = "saturate", clients = 1, inFlight, binaryBytes, perSecond, down } = entry;
   const [sender, receiver] = down ? [server, client] : [client, server];
@@ -35,6 +38,8 @@ export async function playTurn({ server, client }, entry, seconds) {
     throw new Error(`${contender} sent ${sent} messages, and ${count} arrived, or not the same ones.`);
   }
   const after = await usage();
+  const rows = (await server.call("newRows")) ?? sent;
+  if (rows !== sent) throw new Error(`${contender} acked ${sent} messages, and committed ${rows} rows.`);
   const each = (side, field) => (after[side][field] - before[side][field]) / sent;
   const costs = { wireBytes: each(0, "wireBytes"), serverCpuUs: each(0, "cpuUs"), clientCpuUs: each(1, "cpuUs") };
   return { ...turn, ...costs, perSecond: sent / turn.seconds };

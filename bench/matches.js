@@ -73,6 +73,21 @@ export const matches = {
       { contender: "socketgd hub, Redis", against: REDIS_ACKS.contender },
     ],
   },
+  postgres: {
+    title: "1,000 in flight, a hub on PostgreSQL",
+    needsPostgres: true,
+    shared: { inFlight: 1000 },
+    entries: [ACKS, { contender: "socketgd hub, PostgreSQL", label: "socketgd client to hub, PostgreSQL" }],
+  },
+  transactional: {
+    title: "1,000 in flight, a transaction and a reply for each",
+    needsPostgres: true,
+    shared: { inFlight: 1000 },
+    entries: [
+      { contender: "socket.io acks, a transaction with a key table" },
+      { contender: "socketgd hub, transactional" },
+    ],
+  },
   "64kB": binary("64 kB binary, 64 in flight", 64_000, 64),
   "8MiB": binary("8 MiB binary, 2 in flight", 8 * 1024 * 1024, 2),
   p99: {

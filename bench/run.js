@@ -6,7 +6,8 @@ import { execFileSync } from "node:child_process";
 import { mkdirSync, writeFileSync } from "node:fs";
 import { availableParallelism, cpus } from "node:os";
 import { parseArgs } from "node:util";
-import { hasRedis } from "../test/support/needs.js";
+import { hasPostgres, hasRedis } from "../test/support/needs.js";
+import { startPostgres } from "../test/support/postgres.js";
 import { startRedis } from "../test/support/redis.js";
 import { playMatch } from "./match.js";
 import { matches } from "./matches.js";
@@ -42,9 +43,12 @@ if (flags.released && (positionals.length > 0 || flags.all)) {
   console.error("--released has cases of its own. Pick among them with --only.");
   process.exit(2);
 }
-const isComplete = Object.keys(matches).every((name) => names.includes(name)) && hasRedis && !flags.only;
-if (flags.write && (!isComplete || flags.profile || flags.released || rounds < 5 || seconds < 1)) {
-  console.error("--write needs Redis, and every match at five rounds of a second or more, with no profile.");
+const isComplete = Object.keys(matches).every((name) => names.includes(name)) && !flags.only;
+const hasServers = hasRedis && hasPostgres;
+if (flags.write && (!isComplete || !hasServers || flags.profile || flags.released || rounds < 5 || seconds < 1)) {
+  console.error(
+    "--write needs Redis, PostgreSQL, and every match at five rounds of a second or more, with no profile.",
+  );
   process.exit(2);
 }
 if ((flags.released || flags.write) && !isBuildCurrent()) {
@@ -79,8 +83,18 @@ const machine = {
 
 const results = {};
 for (const name of names) {
+  const { needsPostgres } = matches[name] ?? studies[name];
+  if (needsPostgres && !hasPostgres) {
+    console.error(`PostgreSQL is not installed, so "${name}" is left out.`);
+    continue;
+  }
   progress(`${name}: starting`);
-  results[name] = await (matches[name] ? playMatch(matches[name], options) : studies[name](options));
+  // A server of its own, so that its vacuums and checkpoints disturb nothing that comes later.
+  const postgres = needsPostgres ? await startPostgres() : undefined;
+  if (postgres) machine.postgres = (await postgres.query("show server_version"))[0].server_version;
+  const given = { ...options, postgres, postgresUrl: postgres?.url };
+  results[name] = await (matches[name] ? playMatch(matches[name], given) : studies[name](given));
+  await postgres?.stop();
   progress("");
   console.log(matches[name] ? matchTable(results[name]) : studyTable(results[name]));
   await redis?.command("flushall");

@@ -9,6 +9,7 @@ const CONNECTS_AT_ONCE = 200;
 
 const sends = [];
 let tally = { count: 0, sum: 0 };
+let rows = 0;
 let server;
 let joined;
 
@@ -18,8 +19,8 @@ function receive({ n }) {
 }
 
 serveCalls({
-  async serve({ contender, redisUrl }) {
-    server = await contenders[contender].serve({ receive, redisUrl, connected: (send) => sends.push(send) });
+  async serve({ contender, ...urls }) {
+    server = await contenders[contender].serve({ receive, ...urls, connected: (send) => sends.push(send) });
     return server.ports ?? [server.port];
   },
 
@@ -53,6 +54,14 @@ serveCalls({
     const startedAt = performance.now();
     await server.sendToAll(loads.smallObject(1));
     return performance.now() - startedAt;
+  },
+
+  /** The rows committed since the last call, if the contender writes any. */
+  async newRows() {
+    if (!server?.countRows) return undefined;
+    const before = rows;
+    rows = await server.countRows();
+    return rows - before;
   },
 
   usage() {

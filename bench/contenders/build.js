@@ -6,3 +6,6 @@ export const { SocketGD } = await load("socketgd");
 export const { FileStore } = await load("socketgd/file");
 export const { RedisStore } = await load("socketgd/redis");
 export const { createHub } = await load("socketgd/server");
+
+/** On demand, as the released build has no such store. */
+export const loadPostgresStore = async () => (await load("socketgd/postgres")).PostgresStore;

@@ -1,7 +1,8 @@
 // The built package, through its public API, with default options.
 import { tempDir } from "../../test/support/cleanup.js";
 import { until } from "../../test/support/wait.js";
-import { createHub, FileStore, RedisStore, SocketGD } from "./build.js";
+import { createHub, FileStore, loadPostgresStore, RedisStore, SocketGD } from "./build.js";
+import { openOrders, withId } from "./orders.js";
 import { connectSocket, startSocketServer } from "./sockets.js";
 
 function withCallbacks(gd, receive) {
@@ -34,9 +35,9 @@ function pair(join, clientOptions = () => undefined) {
 /** With several nodes, all run in the server's process, each with a port and a store connection of its own. */
 function hub({ storeFor = () => undefined, join = withCallbacks, nodes = 1 } = {}) {
   return {
-    async serve({ receive, connected, redisUrl }) {
+    async serve({ receive, connected, ...urls }) {
       const servers = await Promise.all(Array.from({ length: nodes }, () => startSocketServer()));
-      const hubs = servers.map(({ io }) => createHub(io, { store: storeFor(redisUrl) }));
+      const hubs = await Promise.all(servers.map(async ({ io }) => createHub(io, { store: await storeFor(urls) })));
       const [hub] = hubs;
       const peers = () => hubs.flatMap((each) => each.peers());
       for (const each of hubs) {
@@ -62,7 +63,30 @@ function hub({ storeFor = () => undefined, join = withCallbacks, nodes = 1 } = {
   };
 }
 
-const onRedis = (url) => new RedisStore(url, { prefix: `bench-${process.pid}` });
+const onRedis = ({ redisUrl }) => new RedisStore(redisUrl, { prefix: `bench-${process.pid}` });
+
+async function onPostgres(poolOrUrl) {
+  const PostgresStore = await loadPostgresStore();
+  return new PostgresStore(poolOrUrl, { schema: `bench_${process.pid}` });
+}
+
+const transactional = {
+  async serve({ receive, postgresUrl }) {
+    const { pool, insert, countRows } = await openOrders(postgresUrl);
+    const store = await onPostgres(pool);
+    const server = await startSocketServer();
+    const handler = store.transactional((data, { transaction }) => {
+      receive(data);
+      return insert(transaction, data);
+    });
+    createHub(server.io, { store }).on("peer", (peer) => peer.handle("message", handler));
+    return { ...server, countRows };
+  },
+  async connect({ port }) {
+    const gd = new SocketGD(await connectSocket(port));
+    return (data, done) => gd.emitWithAck("message", data).then(withId(done));
+  },
+};
 
 export const socketgd = {
   socketgd: pair(withCallbacks),
@@ -71,5 +95,7 @@ export const socketgd = {
   "socketgd hub, emitWithAck": hub({ join: withPromises }),
   "socketgd hub, Redis": hub({ storeFor: onRedis }),
   "socketgd hub, two nodes on Redis": hub({ storeFor: onRedis, nodes: 2 }),
+  "socketgd hub, PostgreSQL": hub({ storeFor: ({ postgresUrl }) => onPostgres(postgresUrl) }),
+  "socketgd hub, transactional": transactional,
   "socketgd, client on FileStore": pair(withCallbacks, () => ({ store: new FileStore(tempDir("bench")) })),
 };
