@@ -36,12 +36,13 @@ export function releaseTable(rows) {
 }
 
 /** A study's result maps a label to a number. */
-export function studyTable({ title, figures }) {
+export function studyTable({ title, figures, series = [], failures }) {
   const cells = Object.entries(figures).map(([label, value]) => [
     label,
     Math.abs(value) >= 100 ? whole(value) : String(Number(value.toPrecision(3))),
   ]);
-  return table(title, cells);
+  const verdict = failures ? [`\nVerdict: ${failures.length > 0 ? "FAILED" : "passed"}`, ...failures] : [];
+  return [table(title, cells), ...series.map((each) => table(each.title, each.rows)), ...verdict].join("\n");
 }
 
 /** A bar for each row of a throughput match, on a white card so that it reads on a dark page too. */

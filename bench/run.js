@@ -1,6 +1,6 @@
-// npm run bench -- [names] [--all] [--rounds 5] [--seconds 1] [--only text] [--profile folder]
+// npm run bench -- [names] [--all] [--rounds 5] [--seconds 1] [--minutes 10] [--only text] [--profile folder]
 // --write also puts the matches' figures into docs/performance.md and its chart.
-// With no names it runs the matches; --all adds the studies, except the ten-minute soak, which must be named.
+// With no names it runs the matches; --all adds the studies, except the soaks, which must be named and last --minutes.
 // --released plays the current build against the released one instead, and writes no file.
 import { execFileSync } from "node:child_process";
 import { mkdirSync, writeFileSync } from "node:fs";
@@ -25,17 +25,19 @@ const { values: flags, positionals } = parseArgs({
     write: { type: "boolean" },
     rounds: text,
     seconds: text,
+    minutes: text,
     only: text,
     profile: text,
   },
 });
-const everyStudy = Object.keys(studies).filter((name) => name !== "soak");
+const everyStudy = Object.keys(studies).filter((name) => !name.startsWith("soak"));
 const names = positionals.length > 0 ? positionals : [...Object.keys(matches), ...(flags.all ? everyStudy : [])];
 const rounds = Number(flags.rounds ?? (flags.released ? 7 : 5));
 const seconds = Number(flags.seconds ?? 1);
+const minutes = Number(flags.minutes ?? 10);
 const known = [...Object.keys(matches), ...Object.keys(studies)];
-if (!names.every((name) => known.includes(name)) || !(rounds >= 1 && seconds > 0)) {
-  console.error(`Name any of: ${known.join(", ")}. --rounds and --seconds take positive numbers.`);
+if (!names.every((name) => known.includes(name)) || !(rounds >= 1 && seconds > 0 && minutes >= 1)) {
+  console.error(`Name any of: ${known.join(", ")}. --rounds, --seconds and --minutes take positive numbers.`);
   process.exit(2);
 }
 
@@ -64,7 +66,7 @@ function progress(line) {
 if (!hasRedis) console.error("redis-server is not installed, so the cases that need it are left out.");
 const redis = hasRedis ? await startRedis() : undefined;
 const keep = (label) => (hasRedis || !label.includes("Redis")) && label.includes(flags.only ?? "");
-const options = { rounds, seconds, progress, keep, redis, redisUrl: redis?.url, profile: flags.profile };
+const options = { rounds, seconds, minutes, progress, keep, redis, redisUrl: redis?.url, profile: flags.profile };
 
 if (flags.released) {
   const rows = await playAgainstRelease(options);
@@ -97,6 +99,7 @@ for (const name of names) {
   await postgres?.stop();
   progress("");
   console.log(matches[name] ? matchTable(results[name]) : studyTable(results[name]));
+  if (results[name].failures?.length > 0) process.exitCode = 1;
   await redis?.command("flushall");
 }
 await redis?.stop();
