@@ -14,6 +14,8 @@ import { serveCalls } from "../remote.js";
 const CUSTOMERS = 20;
 const COOKS = 2;
 const ORDERS_PER_VISIT = 50;
+/** Over 1 kB, so that the cooks share one stored body. */
+const RECIPE = "stir ".repeat(220);
 /** A pace that the machine can keep, since tables that follow a changing rate would prove nothing. */
 const ORDER_EVERY_MS = 200;
 const CUT_EVERY_MS = 2000;
@@ -71,7 +73,7 @@ serveCalls({
     const takeOrder = store.transactional(async (order, { name, transaction }) => {
       const id = await orders.insert(transaction, order);
       await hub.to(name).enqueue("notice", { id }, { transaction });
-      await hub.in("kitchen").enqueue("notice", { id, ...order }, { transaction });
+      await hub.in("kitchen").enqueue("notice", { id, recipe: RECIPE }, { transaction });
       return id;
     });
     hub.on("peer", (peer) => peer.handle("order", takeOrder));
