@@ -1,5 +1,6 @@
 import { inspect } from "node:util";
-import { describe, expect, onTestFinished, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { commitOf, own } from "../../src/stores/testing/kit.js";
 import { codesOf, connected, failureOf, gate, range, startNode } from "../hub/rig.js";
 import { hasPostgres } from "../support/needs.js";
 import { startProxy } from "../support/proxy.js";
@@ -24,6 +25,13 @@ describe.skipIf(!hasPostgres)("a transactional handler", () => {
       const again = await rig.openStore().transactional(reply)("tea", infoOf("k", { redelivered }));
       expect({ ...again, raw: [...again.raw] }).toEqual({ ...first, raw: [1] });
       expect(await rig.stored()).toEqual([{ id: first.id, sku: "tea" }]);
+    });
+
+    test("a repeat gets the first reply on a pool in pg's pipeline mode too", async () => {
+      const handler = rig.openStore(rig.openPool({ pipeline: true })).transactional(placeOrder);
+      const ids = [await handler("tea", infoOf("k")), await handler("tea", infoOf("k"))];
+      expect(await rig.stored()).toEqual([{ id: ids[0], sku: "tea" }]);
+      expect(ids[1]).toBe(ids[0]);
     });
 
     test("a flagged repeat does not run the handler, even if the first reply was empty", async () => {
@@ -306,6 +314,29 @@ describe.skipIf(!hasPostgres)("a transactional handler", () => {
       expect(await bob.gd.emitWithAck("order", "tea")).toBe(1);
       open();
       await Promise.all(stuck);
+    });
+
+    test("behind a long backlog, a commit waits a moment for others, and any other call ends the wait", async () => {
+      const store = rig.openStore(rig.openPool({ max: 2 }));
+      const { token } = await own(store, "ann");
+      await store.describe("ann"); // behind the sweep that the first write begins
+      const held = gate();
+      const handler = store.transactional(() => held.opened);
+      const calls = range(250).map((n) => handler(n, infoOf(`${n}`)));
+      vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout"] });
+      onTestFinished(() => vi.useRealTimers());
+      const commit = (sequence) => store.commit("ann", commitOf(token, sequence, { [sequence]: "stored" }));
+
+      const first = commit(1);
+      for (const _ of range(5)) expect(await rig.count("gd_records")).toBe(0);
+      await store.describe("ann");
+      expect(await first).toBe("committed");
+      const second = commit(2);
+      await vi.advanceTimersByTimeAsync(25);
+      expect(await second).toBe("committed");
+      vi.useRealTimers();
+      held.open();
+      await Promise.all(calls);
     });
 
     test("a backlog takes neither the store's connection nor another peer's turn", async () => {

@@ -15,6 +15,9 @@ import type { Rows, Session } from "./session.js";
 /** Each call may hold a lock, and PostgreSQL's table of locks is small. */
 const MAX_BATCH_CALLS = 128;
 const MAX_BATCH_BYTES = 1024 * 1024;
+const LINGER_MS = 25;
+/** With fewer, the handlers could run out of work while their senders wait for acks. */
+const MIN_BACKLOG_TO_LINGER = 200;
 
 export interface Request {
   /** One of the cases in sql/batch.sql. */
@@ -44,6 +47,8 @@ interface Call {
 export interface BatcherHost {
   hinted(names: readonly string[]): void;
   wrote(): void;
+  /** How many transactional handlers wait for a connection. */
+  backlog(): number;
 }
 
 const newSender = (schema: string): string => `${Buffer.from(schema).toString("hex")} ${randomUUID()}`;
@@ -58,6 +63,9 @@ export class Batcher {
   private draining: Promise<void> | undefined;
   /** The database's default isolation level is a stricter one. */
   private needsBegin = false;
+  /** A waiting call is not a peer's commit, so a handler may be waiting for it with a connection in its hands. */
+  private isUrgent = false;
+  private stopLingering: (() => void) | undefined;
 
   constructor(
     private readonly pools: Pick<Pools, "ownSession">,
@@ -75,6 +83,8 @@ export class Batcher {
       }
       const blob = new Blob();
       this.waiting.push({ request, args: request.args?.(blob), blob, resolve, reject });
+      this.isUrgent ||= request.operation !== "commit" || this.waiting.length >= MAX_BATCH_CALLS;
+      if (this.isUrgent) this.stopLingering?.();
       this.draining ??= this.drain();
     });
   }
@@ -86,15 +96,25 @@ export class Batcher {
   private async drain(): Promise<void> {
     const { waiting } = this;
     do {
+      if (!this.isUrgent && this.host.backlog() >= MIN_BACKLOG_TO_LINGER) await this.linger();
       await new Promise(setImmediate);
       const calls: Call[] = [];
       for (let bytes = 0; waiting.length > 0 && calls.length < MAX_BATCH_CALLS && bytes < MAX_BATCH_BYTES;) {
         calls.push(waiting.shift() as Call);
         bytes += calls[calls.length - 1].blob.size;
       }
+      this.isUrgent = waiting.length > 0;
       await this.send(calls);
     } while (waiting.length > 0);
     this.draining = undefined;
+  }
+
+  /** A batch costs as much as several handlers' transactions, so while those queue, more acks share each one. */
+  private async linger(): Promise<void> {
+    let timer: NodeJS.Timeout | undefined;
+    await new Promise<void>((resolve) => (timer = setTimeout((this.stopLingering = resolve), LINGER_MS)));
+    clearTimeout(timer);
+    this.stopLingering = undefined;
   }
 
   private async send(calls: readonly Call[]): Promise<void> {

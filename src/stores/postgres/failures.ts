@@ -3,6 +3,8 @@ import { messageOf, SocketGDError } from "../../protocol/errors.js";
 /** Raised by `gd_batch`. */
 export const WRONG_FORMAT = "GD001";
 export const WRONG_ISOLATION = "GD002";
+/** Raised by `gd_store_reply`. */
+export const NOT_FIRST = "GD003";
 
 const MAX_CAUSES = 8;
 

@@ -9,8 +9,9 @@ import { DEFAULT_LIMITS } from "../../protocol/limits.js";
 import { rejectionOf } from "../../transport/failures.js";
 import type { Delivery } from "../../transport/receiving/delivery.js";
 import type { Problems } from "../problems.js";
-import { closed, isBug, isConflict, sqlStateOf, StarvedError, unavailable } from "./failures.js";
+import { closed, isBug, isConflict, NOT_FIRST, sqlStateOf, StarvedError, unavailable } from "./failures.js";
 import { Keys, type Run } from "./keys.js";
+import type { LastStatement } from "./last-statement.js";
 import { lend, OWN_TRANSACTION } from "./lent-client.js";
 import type { Settings } from "./options.js";
 import type { Pools } from "./pools.js";
@@ -68,6 +69,10 @@ export class Jobs {
     this.keys = new Keys(settings);
   }
 
+  get backlog(): number {
+    return this.slots.backlog;
+  }
+
   /** While PostgreSQL is away, nobody can tell whether the message was committed, so it is neither acked nor rejected. */
   async finish(job: Job): Promise<Ending> {
     const { host, pools } = this;
@@ -106,31 +111,31 @@ export class Jobs {
     if (isBug(job.error)) this.reportBug(job.error);
     // The handler may have failed only because an earlier run had done the work.
     const rejection = encodeBody([REJECTED, rejectionOf(job.error)], DEFAULT_LIMITS);
-    const earlier = await keys.settle(session, job.run, rejection, true);
+    const earlier = await keys.reject(session, job.run, rejection);
     this.host.wrote();
     return earlier?.[0] === REPLIED ? endingOf(earlier) : { error: job.error };
   }
 
   /** Undefined if it rolled back for a reason that will not pass. */
   private async transact(session: Session, job: Job): Promise<Ending | undefined> {
-    await session.query("begin");
+    await session.command("begin");
     job.attemptsLeft--;
     job.mayBeRepeat = true;
-    let isStoring = false;
+    let storing: LastStatement | undefined;
     try {
       const reply = await this.callHandler(session, job);
-      const outcome = encodeBody([REPLIED, reply], job.limits);
-      isStoring = true;
-      const first = await this.keys.settle(session, job.run, outcome, false);
-      isStoring = false;
-      await session.query(first ? "rollback" : "commit");
+      storing = this.keys.storing(job.run, encodeBody([REPLIED, reply], job.limits));
+      await session.commitAfter(storing);
       this.host.wrote();
-      return first ? endingOf(first) : { reply };
+      return { reply };
     } catch (error) {
       job.error = error;
       if (error instanceof StarvedError) this.slots.shrink();
       // A handler's own error may quote its payload, so it stays out of the `error` event.
       await session.query("rollback").catch(() => Promise.reject(new Error("the connection was lost")));
+      const isStoring = storing?.hasRun === false;
+      const first = isStoring && sqlStateOf(error) === NOT_FIRST && (await this.keys.anyOutcome(session, job.run));
+      if (first) return endingOf(first);
       const mayPass = isConflict(error) || error instanceof StarvedError || (isStoring && !isBug(error));
       if (mayPass && job.attemptsLeft > 0) throw error;
       return undefined;

@@ -1,4 +1,5 @@
 import type { ClientBase, CustomTypesConfig, Pool, PoolClient } from "pg";
+import { commitAfter, type LastStatement } from "./last-statement.js";
 
 const BYTEA = 17;
 
@@ -52,6 +53,19 @@ export class Session {
   }
 
   query(text: string, values?: unknown[]): Promise<Rows> {
+    return this.inTime(rowsOf(this.client, text, values));
+  }
+
+  /** For a statement with no values and no rows. pg takes plain text faster than it takes options. */
+  command(text: string): Promise<unknown> {
+    return this.inTime(this.client.query(text));
+  }
+
+  commitAfter(last: LastStatement): Promise<void> {
+    return this.inTime(commitAfter(this.client, last));
+  }
+
+  private inTime<Result>(answer: Promise<Result>): Promise<Result> {
     return new Promise((resolve, reject) => {
       let isAnswered = false;
       const giveUp = (): void => {
@@ -62,8 +76,8 @@ export class Session {
       // After a blocked event loop, timers run before the answer that is already waiting has been read.
       const timer = setTimeout(() => setImmediate(giveUp), this.timeoutMs);
       const answered = (): void => ((isAnswered = true), clearTimeout(timer));
-      rowsOf(this.client, text, values).then(
-        (rows) => (answered(), resolve(rows)),
+      answer.then(
+        (result) => (answered(), resolve(result)),
         (error: Error) => (answered(), reject(error)),
       );
     });

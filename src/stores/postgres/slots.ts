@@ -7,6 +7,8 @@ const REGROWTH_MS = 30_000;
  * slot too, so one holder's backlog holds up no other. How many can wait is bounded by each peer's window.
  */
 export class Slots {
+  /** How many tasks wait. */
+  backlog = 0;
   private taken = 0;
   private readonly running = new Map<string, number>();
   /** In the order of the holders' next turns. */
@@ -19,6 +21,7 @@ export class Slots {
     await new Promise<void>((resolve) => {
       if (!this.waiting.has(holder)) this.waiting.set(holder, new Fifo());
       this.waiting.get(holder)?.push(resolve);
+      this.backlog++;
       this.fill();
     });
     try {
@@ -47,6 +50,7 @@ export class Slots {
       if (this.taken >= size) return;
       if ((this.running.get(holder) ?? 0) >= Math.max(1, size - 1)) continue;
       this.count(holder, 1);
+      this.backlog--;
       line.shift()?.();
       waiting.delete(holder);
       if (line.length > 0) waiting.set(holder, line);

@@ -44,7 +44,11 @@ export class PostgresStore extends StoreCalls implements Store {
       batcher.hasWorked ? undefined : this.run({ operation: "nothing" });
 
     const pools = (this.pools = new Pools(poolOrUrl, settings));
-    const batcher = new Batcher(pools, settings, { hinted: (names) => this.hints.wake(names), wrote: sweep });
+    const batcher = new Batcher(pools, settings, {
+      hinted: (names) => this.hints.wake(names),
+      wrote: sweep,
+      backlog: () => this.jobs.backlog,
+    });
     this.batcher = batcher;
     this.hints = new Hints(pools, batcher, settings.pollMs, {
       problems,

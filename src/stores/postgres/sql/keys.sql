@@ -24,3 +24,14 @@ begin
   if found then return null; end if;
   return (select outcome from gd_keys where id = key_id);
 end $$;
+
+-- As gd_settle, but it fails if another outcome came first, so that COMMIT can be sent without waiting for it.
+create function gd_store_reply(key_id bytea, age_ms float8, reply bytea, keep_ms bigint)
+returns void language plpgsql set search_path from current set lock_timeout = '5s' as $$
+begin
+  insert into gd_keys values (key_id, reply, null, gd_now() + keep_ms) on conflict (id) do nothing;
+  if found then return; end if;
+  if gd_settle(key_id, age_ms, reply, false, keep_ms) is not null then
+    raise 'This message was handled already, so its repeat is rolled back.' using errcode = 'GD003';
+  end if;
+end $$;
