@@ -30,6 +30,16 @@ describe.skipIf(!hasPostgres)("a PostgreSQL schema of format 1", () => {
 
   test("has its records, its read and unread mail and its rows", () => checkFixture(open()));
 
+  // A store never replaces the functions that it finds, so a change to one needs a new version and a migration.
+  test("has the functions that this release would make", async () => {
+    const list = `select pg_get_functiondef(oid) as text from pg_proc
+      where pronamespace = 'socketgd'::regnamespace order by proname`;
+    const stored = await postgres.query(list);
+    await postgres.query("drop schema socketgd cascade");
+    await open().describe("default");
+    expect(await postgres.query(list)).toEqual(stored);
+  });
+
   test("knows a repeated append", async () => {
     const store = open();
     const [{ about }] = await postgres.query("select about from socketgd.gd_memos");
