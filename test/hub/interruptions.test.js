@@ -143,6 +143,8 @@ it("a join that a leave on another node overtakes is still found by expiry", asy
     .remove("ann");
   memberWrite.open();
   await joined;
+  // An expiry that comes before any repair needs the index too.
+  expect([store.countRows("room:shop"), store.countRows("rooms-of:ann")]).toEqual([1, 1]);
   const { hub, seen } = await startNode({ store, ...options });
   await hub.in("shop").enqueue("note");
   await until(() => seen.expired.length === 1 && isEmpty(store, ...ROOM_TABLES));

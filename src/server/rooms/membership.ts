@@ -2,8 +2,9 @@
 // an index by which expiry finds that membership. No store writes two tables at once, so these rules keep them in step:
 //
 // - A join writes the index first, and gives both rows a new stamp. Expiry deletes only the stamps that it saw.
+// - A leave deletes the index only with the stamp of the member that it saw. Any other may be a join's that is half done.
 // - A removal is noted in the repairs table first. A later sweep finishes it if its process died, and restores an
-//   index that it took from under a join on another node.
+//   index that it still took from under a join on another node.
 import { createHash } from "node:crypto";
 import type { Clock } from "../../common/clock.js";
 import { decode, pack, randomId, type Row, type RowWrite, type Store } from "../../transport/hosting.js";
@@ -92,9 +93,10 @@ export class Membership {
 
   async leave(room: string, name: string): Promise<void> {
     const repair: Repair = [room, name, this.settings.clock.now()];
-    await this.note([{ key: repairKey("left", room, name), value: pack(repair) }]);
+    const noted = this.note([{ key: repairKey("left", room, name), value: pack(repair) }]);
+    const [stamp] = await Promise.all([this.memberStamp(room, name), noted]);
     await this.store.writeRows(membersTable(room), [{ key: name, value: null }]);
-    await this.store.writeRows(indexTable(name), [{ key: room, value: null }]);
+    if (stamp) await this.store.writeRows(indexTable(name), [{ key: room, value: null, expect: stamp }]);
   }
 
   /** Comes before the name is deleted, since afterwards no sweep would look at its index. */
@@ -160,7 +162,8 @@ export class Membership {
       await store.writeRows(indexTable(name), [{ key: room, value: memberStamp, expect: null }]);
       return;
     }
-    if (!memberStamp && indexIsOld) {
+    if (!memberStamp && indexStamp) {
+      if (!indexIsOld) return;
       await store.writeRows(indexTable(name), [{ key: room, value: null, expect: indexStamp }]);
     }
     await store.writeRows(REPAIRS, [{ key, value: null, expect: value }]);
