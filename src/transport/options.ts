@@ -139,7 +139,7 @@ export function requireSendOptions(options: SendOptions): void {
   requireOptions(options, ["ttlMs", "signal", "headers", "secret", "transaction"]);
   // The calls that can join a transaction have taken it out.
   if ((options as { transaction?: unknown }).transaction !== undefined) {
-    throw invalidArgument("Only enqueue takes a transaction, on a hub with a PostgresStore.");
+    throw invalidArgument("Only enqueue takes a transaction, on a hub.");
   }
   const { ttlMs, signal, headers, secret } = options;
   if (ttlMs !== undefined && !(typeof ttlMs === "number" && ttlMs > 0)) {

@@ -174,7 +174,7 @@ describe.skipIf(!hasPostgres)("enqueue with a transaction", () => {
       [send(hub.to("ann"), "emitWithAck"), /Only enqueue takes a transaction/],
       [send(hub.in("all"), "emitWithAck"), /Only enqueue takes a transaction/],
       [send(await node.peer("bob"), "emitWithAck"), /Only enqueue takes a transaction/],
-      [send(plain, "enqueue"), /on a hub with a PostgresStore/],
+      [send(plain, "enqueue"), /takes a transaction, on a hub/],
       [send(startWorker({ store: new MemoryStore() }).hub.to("ann"), "enqueue"), /cannot join a transaction/],
       [send((await startNode()).hub.in("all"), "enqueue"), /cannot join a transaction/],
       [send(hub.to("ann"), "enqueue", { signal: new AbortController().signal }), /Leave signal out/],
