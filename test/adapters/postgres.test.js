@@ -1,14 +1,12 @@
 // The adapters that keep things in a store, on nodes that share nothing but PostgreSQL.
-import { randomUUID } from "node:crypto";
 import { ConnectorBackend } from "socketgd/connector";
 import { createEventLog, withInterchangeId } from "socketgd/event-log";
 import { buildIri, publishRecords, receiveRecords } from "socketgd/identities";
 import { createReceipts, requestReceipts } from "socketgd/receipts";
-import { afterAll, beforeAll, describe, expect, test } from "vitest";
+import { describe, expect, test } from "vitest";
 import { ID, makeBl, startBackend, startController } from "../connector/rig.js";
-import { backlogOf, connected, openPostgresStore, range, startNode, startWorker } from "../hub/rig.js";
+import { backlogOf, connected, range, sharedPostgres, startNode, startWorker } from "../hub/rig.js";
 import { hasPostgres } from "../support/needs.js";
-import { startPostgres } from "../support/postgres.js";
 import { until } from "../support/wait.js";
 import { closing, QUICK } from "./delivery-helpers.js";
 
@@ -16,15 +14,7 @@ const iri = buildIri("Order", "7d1f0c52-93aa-4be1-8f06-2c5e1b7a90d4");
 const order = (step) => ({ dataAction: "UPDATE", dataId: { iri }, data: { step } });
 
 describe.skipIf(!hasPostgres)("on PostgreSQL", () => {
-  let postgres;
-  beforeAll(async () => void (postgres = await startPostgres()));
-  afterAll(() => postgres?.stop());
-
-  /** Gives a function that opens one node's view of a fresh store. */
-  function sharedStore() {
-    const schema = randomUUID();
-    return () => openPostgresStore(postgres.url, { schema });
-  }
+  const sharedStore = sharedPostgres();
 
   test("a connector's task outlives the worker that sent it, and another node gets the result", async () => {
     const open = sharedStore();

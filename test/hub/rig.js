@@ -69,15 +69,18 @@ export function onEachStore(title, suite) {
       return () => openRedisStore(redis.url, { prefix });
     });
   });
-  describe.skipIf(!hasPostgres)(`${title}, on PostgreSQL`, () => {
-    let postgres;
-    beforeAll(async () => void (postgres = await startPostgres()));
-    afterAll(() => postgres?.stop());
-    suite(() => {
-      const schema = randomUUID();
-      return () => openPostgresStore(postgres.url, { schema });
-    });
-  });
+  describe.skipIf(!hasPostgres)(`${title}, on PostgreSQL`, () => suite(sharedPostgres()));
+}
+
+/** Starts a PostgreSQL for the enclosing suite, and gives that suite's `sharedStore`. */
+export function sharedPostgres() {
+  let postgres;
+  beforeAll(async () => void (postgres = await startPostgres()));
+  afterAll(() => postgres?.stop());
+  return () => {
+    const schema = randomUUID();
+    return () => openPostgresStore(postgres.url, { schema });
+  };
 }
 
 export async function startServer(options) {

@@ -1,11 +1,9 @@
 import { messageOf } from "../../protocol/errors.js";
 import { loadOptional } from "../../stores/optional.js";
+import { NO_STORE } from "../../stores/postgres/failures.js";
 import { PostgresStore } from "../../stores/postgres/index.js";
 import { DEAD_LETTERS } from "../../transport/persistence/dead-letters.js";
 import { UsageError } from "../common.js";
-
-/** PostgreSQL's codes for an unknown schema and an unknown function. */
-const NO_STORE = ["3F000", "42883"];
 
 function isUnambiguous(text: string): boolean {
   if (!/^postgres(ql)?:\/\//.test(text) || !URL.canParse(text)) return false;
@@ -38,7 +36,7 @@ export async function connectPostgres(
   } catch (cause) {
     await store.close();
     const { code = "" } = ((cause as Error).cause ?? {}) as { code?: string };
-    if (NO_STORE.includes(code)) {
+    if (NO_STORE.test(code)) {
       throw new UsageError(`There is no store in the schema "${schema}" of ${place}. Check --schema and the database.`);
     }
     throw new Error(`Cannot use PostgreSQL at ${place}. ${messageOf(cause)}`, { cause });

@@ -6,6 +6,9 @@ export const WRONG_ISOLATION = "GD002";
 /** Raised by `gd_store_reply`. */
 export const NOT_FIRST = "GD003";
 
+/** PostgreSQL's codes for an unknown schema and an unknown function. */
+export const NO_STORE = /^(3F000|42883)/;
+
 const MAX_CAUSES = 8;
 
 const REMEDIES: readonly (readonly [code: RegExp, remedy: string])[] = [
@@ -30,7 +33,7 @@ export function sqlStateOf(thrown: unknown): string {
   return "";
 }
 
-export const lacksSchema = (thrown: unknown): boolean => /^(3F000|42883)/.test(sqlStateOf(thrown));
+export const lacksSchema = (thrown: unknown): boolean => NO_STORE.test(sqlStateOf(thrown));
 /** A serialization failure or a deadlock. */
 export const isConflict = (thrown: unknown): boolean => /^(40001|40P01)/.test(sqlStateOf(thrown));
 /** Bad SQL, missing rights, or a transaction in the wrong state: no data makes a correct handler fail like that. */

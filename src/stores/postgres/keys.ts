@@ -1,5 +1,6 @@
 // The table that says how each message of a transactional handler ended. sql/keys.sql has its rules.
 import { createHash } from "node:crypto";
+import { asBuffer } from "../../protocol/bytes.js";
 import { decodeBody, type Outcome } from "../../protocol/codec.js";
 import type { LastStatement } from "./last-statement.js";
 import type { Settings } from "./options.js";
@@ -46,9 +47,8 @@ export class Keys {
   }
 
   /** The statement fails with NOT_FIRST if the message has an outcome already. */
-  storing(run: Run, { buffer, byteOffset, length }: Uint8Array): LastStatement {
-    const reply = Buffer.from(buffer, byteOffset, length);
-    const values = [run.id, String(performance.now() - run.beganAt), reply, String(this.settings.keepKeysMs)];
+  storing(run: Run, reply: Uint8Array): LastStatement {
+    const values = [run.id, String(performance.now() - run.beganAt), asBuffer(reply), String(this.settings.keepKeysMs)];
     return { text: this.storeReply, values, hasRun: false };
   }
 
